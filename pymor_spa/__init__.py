@@ -1,0 +1,53 @@
+"""Singular perturbation approximation for pyMOR and python-control."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymor_spa.errors import (
+        ConvergenceError,
+        ImproperModelError,
+        InputError,
+        NoErrorBoundError,
+        SingularModelError,
+        SPAError,
+        SPAWarning,
+        UnstableModelError,
+    )
+    from pymor_spa.io.models import load_model, save_model
+    from pymor_spa.reductors.lrspa import LRSPAReductor
+    from pymor_spa.systems.inputs import from_control
+    from pymor_spa.systems.reciprocal import reciprocal
+    from pymor_spa.systems.to_control import to_control
+
+# Names load on first use, so that the command line's help need not wait for SciPy and pyMOR.
+_MODULES = {
+    'errors': (
+        'ConvergenceError',
+        'ImproperModelError',
+        'InputError',
+        'NoErrorBoundError',
+        'SingularModelError',
+        'SPAError',
+        'SPAWarning',
+        'UnstableModelError',
+    ),
+    'io.models': ('load_model', 'save_model'),
+    'reductors.lrspa': ('LRSPAReductor',),
+    'systems.inputs': ('from_control',),
+    'systems.reciprocal': ('reciprocal',),
+    'systems.to_control': ('to_control',),
+}
+
+__all__ = [name for names in _MODULES.values() for name in names]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f'{__name__}.{module}'), name)
+    raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,46 @@
+"""Exceptions and warnings."""
+
+import sys
+import warnings
+from pathlib import Path
+
+
+class SPAError(Exception):
+    """Base class of this package's exceptions."""
+
+
+class InputError(SPAError, ValueError):
+    """An argument, model or file cannot be used as given."""
+
+
+class UnstableModelError(InputError):
+    """The model has poles that are not asymptotically stable, and they cannot be split off."""
+
+
+class SingularModelError(InputError):
+    """A matrix or pencil that must be inverted is singular."""
+
+
+class ImproperModelError(InputError):
+    """The transfer function grows without bound at high frequencies."""
+
+
+class ConvergenceError(SPAError, RuntimeError):
+    """A computation did not reach the accuracy that a trustworthy model needs."""
+
+
+class NoErrorBoundError(SPAError, NotImplementedError):
+    """The chosen balancing has no error bound."""
+
+
+class SPAWarning(UserWarning):
+    """A result is returned, but needs a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue an `SPAWarning` that points at the first caller outside this package."""
+    package = Path(__file__).parent
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and package in Path(frame.f_code.co_filename).parents:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SPAWarning, stacklevel=level)

@@ -1,0 +1,77 @@
+"""Sparse models of any size, for trying the reductors."""
+
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+
+from pymor_spa.errors import InputError
+from pymor_spa.linalg.basics import Array, Matrix
+
+
+def heat_model(points: int = 100, *, dimension: int = 2) -> LTIModel:
+    """Return heat conduction in the unit square or cube, by finite differences, with the boundary held at zero.
+
+    Two heaters (the inputs) warm patches in opposite corners. Two sensors (the outputs) average the temperature
+    around the first heater and around the centre. The states are the temperatures on the grid, in C order.
+
+    Parameters
+    ----------
+    points
+        Grid points in each direction, at least 5. The order is `points**dimension`.
+    dimension
+        1, 2 or 3.
+
+    Examples
+    --------
+    >>> from pymor_spa.examples import heat_model
+    >>> heat_model(10, dimension=3).order
+    1000
+    """
+    return _transport_model(points, dimension, 0.0, 'heat')
+
+
+def convection_diffusion_model(points: int = 100, *, velocity: float = 100.0) -> LTIModel:
+    """Return the square of `heat_model` with a vortex that stirs it. A is nonsymmetric, with complex poles.
+
+    Parameters
+    ----------
+    points
+        Grid points in each direction, at least 5.
+    velocity
+        The speed of the flow at the middle of the sides. The diffusivity is 1.
+
+    Examples
+    --------
+    >>> from pymor_spa.examples import convection_diffusion_model
+    >>> convection_diffusion_model(30).order
+    900
+    """
+    return _transport_model(points, 2, velocity, 'convection_diffusion')
+
+
+def _transport_model(points: int, dimension: int, velocity: float, name: str) -> LTIModel:
+    if not isinstance(points, int | np.integer) or points < 5 or dimension not in (1, 2, 3):
+        raise InputError(f'Pass at least 5 points and a dimension of 1, 2 or 3, not {points!r} and {dimension!r}.')
+    h = 1 / (points + 1)
+    coordinates = (np.indices((points,) * dimension).reshape(dimension, -1) + 1) * h
+
+    def along(axis: int, stencil: list[float]) -> Matrix:
+        line = sps.diags(stencil, [-1, 0, 1], shape=(points, points))
+        return reduce(sps.kron, [line if k == axis else sps.identity(points) for k in range(dimension)])
+
+    def patch(low: float, high: float) -> Array:
+        return np.all((low <= coordinates) & (coordinates <= high), axis=0).astype(float)
+
+    A = sum(along(axis, [1.0, -2.0, 1.0]) for axis in range(dimension)) / h**2
+    if velocity:
+        x, y = 2 * coordinates - 1
+        for axis, flow in enumerate((y * (1 - x**2), -x * (1 - y**2))):
+            speed, slope = sps.diags(velocity * flow), along(axis, [-0.5 / h, 0.0, 0.5 / h])
+            A = A - (speed @ slope + slope @ speed) / 2  # skew-symmetric, so stable on every grid
+    A = sps.csc_matrix(A)
+    A.eliminate_zeros()
+    B = 100 * np.column_stack([patch(0.1, 0.3), patch(0.6, 0.9)])
+    C = np.array([sensor / sensor.sum() for sensor in (patch(0.1, 0.4), patch(0.4, 0.6))])
+    return LTIModel.from_matrices(A, B, C, name=name)

@@ -1,0 +1,1 @@
+"""Gramian factors of a model."""

@@ -1,0 +1,50 @@
+"""The factorizations of A + p·E that an ADI run keeps alive."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+
+from pymor_spa.errors import SingularModelError
+from pymor_spa.gramians.failures import unstable
+from pymor_spa.linalg.machine import core_count, in_threads
+from pymor_spa.linalg.pencil import Factorization, Pencil
+
+_MOST_ALIVE = 24
+
+
+class ShiftCache:
+    """Drops the least recently used factorization to stay within a memory budget. One is always allowed."""
+
+    def __init__(self, pencil: Pencil, budget: float, real_nbytes: int) -> None:
+        self._pencil, self._budget, self._real_nbytes = pencil, budget, real_nbytes
+        self._alive: OrderedDict[complex, Factorization] = OrderedDict()
+
+    @property
+    def shifts(self) -> list[complex]:
+        return list(self._alive)
+
+    def prepare(self, shifts: Sequence[complex]) -> None:
+        """Factorize side by side as many of the next shifts as fit, which uses the cores best."""
+        missing = [shift for shift in dict.fromkeys(shifts) if shift not in self._alive]
+        while missing and not self._fits(missing):
+            missing.pop()
+        threads = max(1, core_count() // max(1, len(missing)))
+        self._alive.update(zip(missing, in_threads(lambda p: self._factorize(p, threads), missing), strict=True))
+
+    def __getitem__(self, shift: complex) -> Factorization:
+        if shift not in self._alive:
+            while self._alive and not self._fits([shift]):
+                self._alive.popitem(last=False)
+            self._alive[shift] = self._factorize(shift, core_count())
+        self._alive.move_to_end(shift)
+        return self._alive[shift]
+
+    def _fits(self, shifts: list[complex]) -> bool:
+        used = sum(factorization.nbytes for factorization in self._alive.values())
+        needed = sum(self._real_nbytes * (2 if shift.imag else 1) for shift in shifts)
+        return used + needed <= self._budget and len(self._alive) + len(shifts) <= _MOST_ALIVE
+
+    def _factorize(self, shift: complex, threads: int) -> Factorization:
+        try:
+            return self._pencil.factorize(1, shift, threads=threads)
+        except SingularModelError as error:
+            raise unstable('an ADI shift hit the mirror image of a pole') from error

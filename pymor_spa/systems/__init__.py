@@ -1,0 +1,1 @@
+"""Linear systems: checks, conversions and exact transformations."""

@@ -1,0 +1,132 @@
+"""From the model a user passes to a non-parametric `LTIModel`."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.parameters.base import Mu
+from pymor.solvers.default import DefaultSolver
+from pymor.solvers.interface import Solver
+
+from pymor_spa.errors import ImproperModelError, InputError
+from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.matrices import checked_matrices
+
+
+def is_control(value: Any, *class_names: str) -> bool:
+    """Test for python-control's classes without importing it, which takes a second."""
+    control = sys.modules.get('control')
+    return control is not None and isinstance(value, tuple(getattr(control, name) for name in class_names))
+
+
+def is_state_space(value: Any) -> bool:
+    """Tell whether `as_lti` accepts `value`."""
+    return isinstance(value, LTIModel | SecondOrderModel) or is_control(value, 'StateSpace', 'TransferFunction')
+
+
+def parse_mu(model: Any, mu: Any) -> Mu:
+    """Return `mu` as values for all parameters of a pyMOR object."""
+    if not model.parametric and (mu is None or isinstance(mu, Mu)):
+        return Mu()
+    try:
+        mu = mu if isinstance(mu, Mu) else model.parameters.parse(mu)
+        if model.parameters.is_compatible(mu):
+            return mu
+    except (ValueError, TypeError, AssertionError):
+        pass
+    raise InputError(f'The model has the parameters {dict(model.parameters)}, but mu is {mu!r}. Pass matching values.')
+
+
+def as_lti(model: Any, mu: Any = None) -> LTIModel:
+    """Return a pyMOR or python-control model as an `LTIModel` whose operators are assembled at `mu`."""
+    if not is_state_space(model):
+        raise TypeError(
+            'Expected an LTIModel, SecondOrderModel or PHLTIModel from pyMOR, or a StateSpace or TransferFunction '
+            f'from python-control, not {type(model).__name__}. To reduce from a frequency response, use QuadSPAReductor.'
+        )
+    if isinstance(model, SecondOrderModel):
+        model = model.to_lti()
+    elif not isinstance(model, LTIModel):
+        model = from_control(model)
+    mu = parse_mu(model, mu)
+    if not model.parametric:
+        return model
+    return LTIModel(
+        *(getattr(model, name).assemble(mu) for name in 'ABCDE'),
+        sampling_time=model.sampling_time,
+        initial_data=None if model.T is None else model.initial_data.as_range_array(mu),
+        matrix_equation_solvers=model.matrix_equation_solvers,
+        shifted_system_solver=users_linear_solver(model),
+        name=model.name,
+        **time_stepping(model),
+    )
+
+
+def time_stepping(model: LTIModel) -> dict[str, Any]:
+    return {'T': model.T, 'time_stepper': model.time_stepper, 'num_values': model.num_values}
+
+
+def users_linear_solver(model: LTIModel, *, shifted: bool = True) -> Solver | None:
+    """Return the solver that the user set for sE − A, or for A alone. Either stands in for the other."""
+    is_default = type(model.A.solver) in (DefaultSolver, ScipyLUSolveSolver, ScipySpSolveSolver)
+    for_A = None if is_default else model.A.solver
+    adi = model.matrix_equation_solvers.lyapunov_lr
+    for_shifts = model.shifted_system_solver or getattr(adi, 'shifted_system_solver', None)
+    return (for_shifts or for_A) if shifted else (for_A or for_shifts)
+
+
+def from_control(sys: Any) -> LTIModel:
+    """Convert a python-control system to a pyMOR model.
+
+    Parameters
+    ----------
+    sys
+        A `control.StateSpace` or a proper `control.TransferFunction`. `dt=True` becomes the sampling time 1,
+        and `dt=None` continuous time. A transfer matrix is realized in companion form, one block for each
+        distinct denominator in a column, so the result need not be minimal.
+
+    Raises
+    ------
+    ImproperModelError
+        If a numerator has a higher degree than its denominator.
+
+    Examples
+    --------
+    >>> import control
+    >>> from pymor_spa import from_control
+    >>> from_control(control.tf([1], [1, 3, 2])).order
+    2
+    """
+    if is_control(sys, 'StateSpace'):
+        matrices = (sys.A, sys.B, sys.C, sys.D)
+    elif is_control(sys, 'TransferFunction'):
+        matrices = _realize(sys)
+    else:
+        raise TypeError(f'Expected a control.StateSpace or control.TransferFunction, not {type(sys).__name__}.')
+    return checked_matrices(*matrices, sampling_time=sys.dt or 0).to_model(name=sys.name)
+
+
+def _realize(sys: Any) -> tuple[Array, Array, Array, Array]:
+    # control.tf2ss needs slycot for several channels, and both its backends drop small coefficients.
+    p, m = sys.noutputs, sys.ninputs
+    D = np.zeros((p, m))
+    output_blocks: dict[tuple[int, tuple[float, ...]], Array] = {}
+    for i, j in np.ndindex(p, m):
+        numerator, denominator = (np.trim_zeros(np.asarray(c[i][j], float), 'f') for c in (sys.num, sys.den))
+        if len(numerator) > len(denominator):
+            raise ImproperModelError(
+                f'The transfer function from input {j} to output {i} is improper: its numerator has the higher degree. '
+                'Subtract the polynomial part, or add a fast pole.'
+            )
+        numerator = np.pad(numerator, (len(denominator) - len(numerator), 0)) / denominator[0]
+        denominator = denominator / denominator[0]
+        D[i, j] = numerator[0]
+        if len(denominator) > 1 and numerator.any():
+            block = output_blocks.setdefault((j, tuple(denominator)), np.zeros((p, len(denominator) - 1)))
+            block[i] = (numerator - D[i, j] * denominator)[1:]
+    A = spla.block_diag(np.zeros((0, 0)), *(spla.companion(denominator) for _, denominator in output_blocks))
+    B = [np.outer(np.eye(len(denominator) - 1)[0], np.eye(m)[j]) for j, denominator in output_blocks]
+    return A, np.vstack([np.zeros((0, m)), *B]), np.hstack([np.zeros((p, 0)), *output_blocks.values()]), D

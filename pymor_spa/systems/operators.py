@@ -1,0 +1,22 @@
+"""Helpers for models that are known through pyMOR's `Operator` interface alone."""
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+
+def input_vectors(model: LTIModel) -> VectorArray:
+    """Return the columns of B. Unlike `as_range_array`, this allows more than 100 of them."""
+    return model.B.apply(model.B.source.from_numpy(np.eye(model.dim_input)))
+
+
+def output_vectors(model: LTIModel) -> VectorArray:
+    """Return the columns of Cᵀ."""
+    return model.C.apply_adjoint(model.C.range.from_numpy(np.eye(model.dim_output)))
+
+
+def mass_operator(model: LTIModel) -> Operator | None:
+    """Return E as pyMOR's matrix equations take it."""
+    return None if isinstance(model.E, IdentityOperator) else model.E
