@@ -33,6 +33,10 @@ class NoErrorBoundError(SPAError, NotImplementedError):
     """The chosen balancing has no error bound."""
 
 
+class MissingExtraError(SPAError, ImportError):
+    """A file format needs a package that the default install leaves out."""
+
+
 class SPAWarning(UserWarning):
     """A result is returned, but needs a second look."""
 

@@ -47,7 +47,7 @@ class Monitor:
         scale = np.sqrt(weights)[:, None]
         W = scale * iteration.W
         if not np.isfinite(residuals).all() or min(residuals) == 0:
-            return Projection(float(np.max(residuals)), *[np.zeros(0)] * 2, np.zeros((0, 1)), np.zeros((0, 0)))
+            return Projection(float(np.max(residuals)), np.zeros(0), np.zeros(0), np.zeros((0, 1)), np.zeros((0, 0)))
 
         # A maps these blocks onto the span of the latest residuals, which include W.
         directions = spla.eigh(W.T @ W)[1][:, -_DIRECTIONS:]

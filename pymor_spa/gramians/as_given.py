@@ -55,7 +55,8 @@ def as_given(model: LTIModel, system: Matrices | None) -> Gramians:
                 factor = _solve(solver, equation)
             except InversionError as error:
                 raise SingularModelError(
-                    f'Solving with A + pE failed. If the operators are not matrices, set shifted_system_solver on the model. ({error})'
+                    'Solving with A + pE failed. If the operators are not matrices, '
+                    f'set shifted_system_solver on the model. ({error})'
                 ) from error
         residual = relative_residual(_continuous(equation), factor)
         is_adi = isinstance(solver, ADILyapunovSolver) and not is_preset
@@ -65,7 +66,8 @@ def as_given(model: LTIModel, system: Matrices | None) -> Gramians:
             )
         if residual > _SUSPECT_RESIDUAL:
             warn(
-                f'A Gramian from your solver or presets has the relative residual {residual:.1e}. The error bound may not hold.'
+                f'A Gramian from your solver or presets has the relative residual {residual:.1e}. '
+                'The error bound may not hold.'
             )
         factors.append(factor)
     resolution = adi_resolution(solver) if isinstance(solver, ADILyapunovSolver) else DENSE_RESOLUTION

@@ -48,10 +48,8 @@ class SchurLyapunovSolver(LyapunovSolverLR):
             rhs = Q.T @ (rhs if mass is None or equation.trans else mass.solve(rhs))
             if gain is not None:
                 rhs = (gain.T if equation.trans else gain) @ rhs
-            if equation.trans:  # reversing the order makes Tᵀ upper triangular
-                U = lyapunov_factor(T.T[::-1, ::-1].copy(), rhs[::-1])[::-1]
-            else:
-                U = lyapunov_factor(T, rhs)
+            order = slice(None, None, -1 if equation.trans else 1)  # reversing the order makes Tᵀ upper triangular
+            U = lyapunov_factor((T.T if equation.trans else T)[order, order].copy(), rhs[order])[order]
             energy = row_energy(U.T)
             Z = Q @ U[:, energy >= EPS**2.5 * energy.max()]
             if mass is not None and equation.trans:

@@ -11,7 +11,7 @@ import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_spa.linalg.basics import EPS, Array, row_energy
+from pymor_spa.linalg.basics import EPS, Array, row_energy, triangular_factor
 from pymor_spa.linalg.hammarling import lyapunov_factor
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.pencil import Factorization, Pencil
@@ -108,7 +108,7 @@ def _independent_columns(block: Array, weights: Array) -> Array:
     """Drop zero and dependent columns, such as the second half of [B, Cᵀ] when C = Bᵀ."""
     weighted = block * weights[:, None]
     lengths = np.sqrt(row_energy(weighted.T)).clip(1e-300)
-    R, order = spla.qr(np.linalg.qr(weighted / lengths, mode='r'), mode='r', pivoting=True)
+    R, order = spla.qr(triangular_factor(weighted / lengths), mode='r', pivoting=True)
     keep = order[abs(R.diagonal()) > 1e-13]
     return np.ascontiguousarray(block[:, keep] / lengths[keep])
 

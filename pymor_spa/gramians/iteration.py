@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.linalg.basics import Array, row_energy
+from pymor_spa.linalg.basics import Array, row_energy, triangular_factor
 from pymor_spa.linalg.pencil import Factorization, Pencil
 
 _FIRST_CAPACITY = 512
@@ -48,7 +48,7 @@ class GrowingFactor:
         for rows in chunks:
             # Normalized rows make the outcome independent of the states' units.
             lengths = np.sqrt(row_energy(self.columns[rows])).clip(1e-150)
-            R = np.linalg.qr(np.vstack([R, self.columns[rows] / lengths[:, None]]), mode='r')
+            R = triangular_factor(np.vstack([R, self.columns[rows] / lengths[:, None]]))
         _, values, Vt = spla.svd(R, full_matrices=False)
         rotation = Vt[values >= self._accuracy * values[0]].T
         for rows in chunks:

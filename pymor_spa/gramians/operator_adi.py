@@ -11,6 +11,7 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.gramians.failures import unstable
+from pymor_spa.linalg.basics import triangular_factor
 
 
 class WatchedADISolver(ADILyapunovSolver):
@@ -22,7 +23,7 @@ class WatchedADISolver(ADILyapunovSolver):
         if len(Q) == 0:
             return equation.B[:1].copy()
         if len(Q) < len(equation.B):
-            equation = equation.with_(B=Q.lincomb(np.linalg.qr(R.T, mode='r').T))
+            equation = equation.with_(B=Q.lincomb(triangular_factor(R.T).T))
         return super()._solve(equation)
 
     def projection_shifts(self, A: Operator, E: Operator, V: VectorArray, Z: VectorArray, prev_shifts: Any) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import zip_longest
 from operator import methodcaller
+from typing import Any
 
 import numpy as np
 from pymor.algorithms.to_matrix import to_matrix
@@ -83,7 +84,7 @@ class _Run:
         self.width = sum(block.shape[1] for block in self.blocks)
         self.steps = 0
 
-        ends = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
+        ends: list[Any] = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
         (self.A, self.slowest), (E_is_definite, self.fastest) = ends
         if E_is_definite and self.A.positive_count:  # Sylvester's law of inertia
             raise unstable(f'{self.A.positive_count} of its real poles are unstable')
@@ -165,7 +166,8 @@ class _Run:
         watch, uniform = PoleWatch(self.pencil, self.discrete), np.ones(order)
         # Weighting each residual with the other Gramian makes it independent of the states' units.
         weights = [other.diagonal for other in iterations[::-1]] if len(monitors) == 2 else [uniform]
-        shifts, active, record = [complex(-self.slowest)], iterations, []
+        shifts, active = [complex(-self.slowest)], iterations
+        record: list[tuple[int, float]] = []
         while True:
             self.cache.prepare(shifts)
             for shift in shifts[: self.step_limit - self.steps]:

@@ -26,6 +26,11 @@ def row_energy(matrix: Array) -> Array:
     return np.einsum('ij,ij->i', matrix, matrix)
 
 
+def triangular_factor(matrix: Array) -> Array:
+    """Return the R of the thin QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode='r'))
+
+
 def random_block(rows: int, columns: int) -> Array:
     """Return normal random numbers, the same at every call, so that results are reproducible."""
     return np.random.default_rng(0).standard_normal((rows, columns))

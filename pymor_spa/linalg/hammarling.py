@@ -58,7 +58,9 @@ def _complex_pair(T: Array, B: Array) -> tuple[Array, Array, Array]:
     U, S = Q @ np.array([[u11, u12], [0, u22]]), np.array([[R[0, 0], -M[0] @ m2.conj()], [0, R[1, 1]]])
     rotation, triangle = np.linalg.qr(np.hstack([U.real, U.imag]).T)
     basis = rotation[:2] + 1j * rotation[2:]
-    return triangle.T, (basis.T @ S @ basis.conj()).real, (basis.T @ M).real
+    S, M = (basis.T @ S @ basis.conj()).real, (basis.T @ M).real
+    # Where U is nearly singular, as for a double pole, the rotation spoils S + Sᵀ = -M Mᵀ. The method rests on that.
+    return triangle.T, (S - S.T - M @ M.T) / 2, M
 
 
 def _middle(T: Array) -> int:

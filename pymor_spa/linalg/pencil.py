@@ -66,6 +66,8 @@ class Pencil:
     def __init__(self, A: Matrix, E: Matrix | None = None) -> None:
         self.order: int = A.shape[0]
         self.sparse: bool = sps.issparse(A)
+        self.A: Matrix
+        self.E: Matrix
         E = sps.identity(self.order) if E is None else E
         if not self.sparse:
             self.A, self.E, self.symmetric = A, dense(E), False

@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 import scipy.linalg as spla
-from pymor.algorithms.gram_schmidt import gram_schmidt, gram_schmidt_biorth
+from pymor.algorithms.gram_schmidt import gram_schmidt
 from pymor.operators.constructions import IdentityOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
@@ -42,10 +42,9 @@ class Balancing:
         V, W = self.gramians.U.lincomb(self._Yt[:r].T * scale), self.gramians.L.lincomb(self._Z[:, :r] * scale)
         if projection == 'sr' or r == 0:
             return V, W
-        if projection == 'biorth':
-            V_new, W_new = gram_schmidt_biorth(V, W, product=E, check=False)
-        else:
-            V_new, W_new = _orthonormal(V), _orthonormal(W)
+        V_new, W_new = _orthonormal(V), _orthonormal(W)
+        if projection == 'biorth' and len(V_new) == len(W_new):  # pyMOR's routine needs a symmetric definite E
+            W_new = W_new.lincomb(np.linalg.pinv(E.apply2(W_new, V_new)).T)
         # The choice does not change the transfer function. In badly scaled coordinates it would cost digits.
         distortion = np.linalg.cond(E.apply2(W, V_new)) * np.linalg.cond(E.apply2(W_new, V))
         return (V_new, W_new) if len(V_new) == len(W_new) == r and distortion < 1e6 else (V, W)

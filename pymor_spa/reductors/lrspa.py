@@ -210,6 +210,7 @@ class LRSPAReductor(BasicObject):
             raise InputError(
                 f'{must_keep} of the {n} states are unstable or marginally stable and must be kept. '
                 + ('Nothing is left to reduce.' if must_keep == n else f'Choose r >= {must_keep}.')
+                + ('' if self._model.sampling_time else ' If the model is in discrete time, give it a sampling time.')
             )
         bounds = np.zeros(0) if tol is None else self.error_bounds().clip(balancing.noise)
         r = choose_order(r, tol, bounds, min(must_keep + balancing.rank, n - 1))
@@ -230,6 +231,6 @@ class LRSPAReductor(BasicObject):
             return
         require_stable(reduced_core, rom.order)
         original = self._balancing().gramians.original
-        if original is not None and self._kind != 'positive_real':
-            self._spot_check = self._spot_check or SpotCheck(original, rom)
+        if original is not None and reduced_core.order and self._kind != 'positive_real':
+            self._spot_check = self._spot_check or SpotCheck(original, reduced_core)
             self._spot_check.verify(rom, self.error_bounds()[rom.order - 1])

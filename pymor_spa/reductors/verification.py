@@ -16,7 +16,8 @@ def require_stable(rom: Matrices, order: int) -> None:
     if rom.order and not stability_margin(rom.poles(), rom.discrete).min() > 0:
         raise ConvergenceError(
             f'The reduced model of order {order} is unstable. The cut lies between (nearly) equal Hankel singular '
-            'values, or below the accuracy of the Gramians, or the original is unstable. Choose another r, at a gap in hsv().'
+            'values, or below the accuracy of the Gramians, or the original is unstable. '
+            'Choose another r, at a gap in hsv().'
         )
 
 
@@ -27,9 +28,9 @@ class SpotCheck:
     """
 
     def __init__(self, original: Matrices, rom: Matrices) -> None:
+        """Spread the points over the poles of a stable reduced model."""
         poles = rom.poles()
         rates = abs((poles - 1) / (poles + 1 + 1e-12) if rom.discrete else poles)
-        rates = rates[rates > 1e-14 * rates.max()] if rates.any() else np.ones(1)
         # Off the axis, to stay clear of undamped poles. The error is no larger there.
         s = np.quantile(rates, np.linspace(0, 1, _SPOT_CHECKS)) * np.exp(1j * np.linspace(1.1, 1.5, _SPOT_CHECKS))
         self._points = (1 + s) / (1 - s) if rom.discrete else s
@@ -40,9 +41,9 @@ class SpotCheck:
         sizes = np.linalg.norm(self._values, 2, axis=(1, 2))
         if not np.all(errors <= 1.001 * bound + 1e-9 * sizes.max()):
             warn(
-                f'Rounding errors exceed the error bound: the reduced model is off by {errors.max():.2e}, against a bound '
-                f'of {bound:.2e}. The original is too ill-conditioned for double precision; use a better realization, '
-                'such as a modal or series form.'
+                f'Rounding errors exceed the error bound: the reduced model is off by {errors.max():.2e}, against a '
+                f'bound of {bound:.2e}. The original is too ill-conditioned for double precision; '
+                'use a better realization, such as a modal or series form.'
             )
 
 

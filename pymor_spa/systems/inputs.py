@@ -45,7 +45,8 @@ def as_lti(model: Any, mu: Any = None) -> LTIModel:
     if not is_state_space(model):
         raise TypeError(
             'Expected an LTIModel, SecondOrderModel or PHLTIModel from pyMOR, or a StateSpace or TransferFunction '
-            f'from python-control, not {type(model).__name__}. To reduce from a frequency response, use QuadSPAReductor.'
+            f'from python-control, not {type(model).__name__}. '
+            'To reduce from a frequency response, use QuadSPAReductor.'
         )
     if isinstance(model, SecondOrderModel):
         model = model.to_lti()

@@ -80,7 +80,7 @@ class Matrices:
 def real_matrix(name: str, values: Any) -> Matrix:
     """Return a finite float64 copy, sparse if `values` is."""
     sparse = sps.issparse(values)
-    matrix = sps.csc_matrix(values) if sparse else np.atleast_2d(np.asarray(values))
+    matrix: Matrix = sps.csc_matrix(values) if sparse else np.atleast_2d(np.asarray(values))
     entries = matrix.data if sparse else matrix
     if entries.dtype.kind not in 'biufc' or matrix.ndim != 2:
         raise InputError(f'{name} must be a numeric matrix, not an array of {entries.dtype} with shape {matrix.shape}.')

@@ -1,0 +1,123 @@
+"""What all readers and writers share: limits, errors that name the file, and atomic output."""
+
+import codecs
+import math
+import os
+import secrets
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import BinaryIO, TypeAlias
+
+from pymor_spa.errors import InputError, MissingExtraError, SPAError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+MOST_ROWS = 50_000_000
+MOST_ENTRIES = 1_000_000_000
+MOST_BYTES = 8 * MOST_ENTRIES
+
+
+def check_size(name: str, shape: Sequence[int], entries: int | None = None) -> None:
+    """Refuse a matrix before memory is set aside for it. `entries` is the number stored, by default all."""
+    entries = math.prod(map(int, shape)) if entries is None else entries
+    if entries > MOST_ENTRIES or max(shape, default=0) > (MOST_ROWS if len(shape) > 1 else MOST_ENTRIES):
+        raise InputError(
+            f'{name} declares the shape {tuple(map(int, shape))} with {entries:,} entries, beyond the limit of '
+            f'{MOST_ROWS:,} rows or columns and {MOST_ENTRIES:,} entries. The file is probably damaged.'
+        )
+
+
+def check_bytes(name: str, size: int, limit: int = MOST_BYTES) -> None:
+    if size > limit:
+        raise InputError(f'{name} holds {size:,} bytes, beyond the limit of {limit:,}. Check that it is the right file.')
+
+
+def existing(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f'{path} does not exist. Check the name and the working directory.')
+    return path
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Name the file in every error. Other libraries' readers fail on damaged files in too many ways to list."""
+    try:
+        yield
+    except InputError as error:
+        separator = ',' if str(error).startswith('line ') else ':'
+        raise type(error)(f'{path}{separator} {error}') from error.__cause__
+    except (SPAError, PermissionError, FileNotFoundError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f'{path}: cannot be read ({str(error).strip() or type(error).__name__}). '
+            'It is truncated, damaged or in another format than its name says. Export it again.'
+        ) from error
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = {'skrf': 'scikit-rf'}.get(module, module)
+        raise MissingExtraError(
+            f'{purpose} needs {package}. Run: pip install {package}   (or install the extra "pymor-spa[{extra}]")'
+        ) from error
+
+
+def decode(data: bytes) -> str:
+    """Return a text file's content with plain line ends. Numbers read the same in all single-byte code pages."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode('utf-32')
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode('utf-16')
+    elif data[:400].count(0) > len(data[:400]) / 4:
+        text = data.decode('utf-16-le' if data[1:400:2].count(0) > data[:400:2].count(0) else 'utf-16-be')
+    else:
+        try:
+            text = data.decode('utf-8')
+        except UnicodeDecodeError:
+            text = data.decode('cp1252', errors='replace')
+    return text.lstrip('\ufeff').rstrip('\x1a\0').replace('\r\n', '\n').replace('\r', '\n')
+
+
+def output_path(path: PathLike, suffixes: Collection[str]) -> Path:
+    """Return `path` if a file of one of these kinds can be written there."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f'{path} is a folder. Give a file name.')
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f'Cannot write {path}: the name must end in {" or ".join(suffixes)}.')
+    if not path.parent.is_dir():
+        raise InputError(f'Cannot write {path}: the folder {path.parent} does not exist. Create it first.')
+    probe = _temporary(path)
+    try:  # only trying tells; permission bits miss read-only file systems
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f'Cannot write {path}: {error.strerror}. Choose another folder.') from error
+    return path
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a stream whose content replaces `path` only if the block completes."""
+    temporary = _temporary(path)
+    try:
+        with temporary.open('xb') as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.exists():
+            temporary.chmod(path.stat().st_mode)
+        temporary.replace(path.resolve())
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _temporary(path: Path) -> Path:
+    return path.resolve().with_name(f'.{secrets.token_hex(6)}.part')

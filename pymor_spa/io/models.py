@@ -1,0 +1,178 @@
+"""Model files."""
+
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.constructions import ZeroOperator
+
+from pymor_spa.errors import InputError, warn
+from pymor_spa.io.files import PathLike, check_size, existing, output_path, reading
+from pymor_spa.io.matrix_market import is_matrix_market, read_matrix_market
+from pymor_spa.io.variables import SUFFIXES, Variables, read_variables, write_variables
+from pymor_spa.linalg.basics import dense
+from pymor_spa.systems.inputs import as_lti
+from pymor_spa.systems.matrices import checked_matrices, matrices_of, real_matrix
+
+_SAMPLING_TIME = ('sampling_time', 'Ts', 'dt')
+_DAMPING = ('damping', 'E', 'D', 'C')
+_NAMES = (*'ABCDEMK', 'Cp', 'Cv', 'damping', *_SAMPLING_TIME)
+
+
+def load_model(path: PathLike, *, sampling_time: float | None = None) -> LTIModel | SecondOrderModel:
+    """Read a model from a .mat file of any version, an .npz file or a set of Matrix Market files.
+
+    The variables are A, B and optionally C, D, E, in either letter case, at the top level or in one struct.
+    With M and K instead of A, the result is a `SecondOrderModel`.
+
+    Parameters
+    ----------
+    path
+        The file. For Matrix Market: a folder, a zip file, one file of the set, or the name that they share.
+    sampling_time
+        In seconds; 0 for continuous time. By default the file's `sampling_time`, `Ts` or `dt`, or else 0.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged or absurdly large, or its matrices are missing or do not fit together.
+
+    Warns
+    -----
+    SPAWarning
+        If C is missing, and Bᵀ stands in for it.
+    """
+    if sampling_time is not None and not (isinstance(sampling_time, Real) and 0 <= sampling_time < np.inf):
+        raise InputError(f'sampling_time must be 0 or a positive number of seconds, not {sampling_time!r}.')
+    path = Path(path).expanduser()
+    with reading(path):
+        variables = _model_variables(path)
+        if sampling_time is None:
+            sampling_time = _stored_sampling_time(variables)
+        build = _first_order if variables.name('A') else _second_order
+        return build(variables, sampling_time, path.stem)
+
+
+def save_model(model: Any, path: PathLike, *, mu: Any = None) -> None:
+    """Write a model's first-order matrices and sampling time to a .mat or .npz file.
+
+    An existing file is replaced, but only once the new one is complete.
+
+    Parameters
+    ----------
+    model
+        A pyMOR or python-control model.
+    path
+        The file, ending in .mat or .npz.
+    mu
+        Parameter values, if the model is parametric.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pymor_spa import load_model, save_model
+    >>> from pymor_spa.examples import heat_model
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save_model(heat_model(5), f'{folder}/heat.mat')
+    ...     load_model(f'{folder}/heat.mat').order
+    25
+    """
+    model = as_lti(model, mu)
+    path, system = output_path(path, SUFFIXES), matrices_of(model)
+    if system.order == 0:
+        raise InputError('The model is a static gain without states. Save its D matrix instead.')
+    D = None if isinstance(model.D, ZeroOperator) else system.D
+    variables = {'A': system.A, 'B': system.B, 'C': system.C, 'D': D, 'E': system.E}
+    variables = {name: matrix for name, matrix in variables.items() if matrix is not None}
+    write_variables(path, {**variables, 'sampling_time': system.sampling_time})
+
+
+def _model_variables(path: Path) -> Variables:
+    if path.suffix.lower() in SUFFIXES and not path.is_dir():
+        variables = read_variables(existing(path), _NAMES)
+    elif is_matrix_market(path):
+        variables = Variables(read_matrix_market(path))
+    else:
+        existing(path)
+        raise InputError(
+            'this is not a model file. Use .mat, .npz, or Matrix Market files (name.A, name.B, ... or A.mtx, ...) '
+            'in a folder or zip file. For a frequency response, use load_samples.'
+        )
+    found = variables.holding('A') or variables.holding('K')
+    if found is None and variables.has_object():
+        raise InputError(
+            'it holds a MATLAB object, such as an ss model, which only MATLAB can read. Export the matrices there: '
+            "[A, B, C, D, E, Ts] = dssdata(sys); save('model.mat', 'A', 'B', 'C', 'D', 'E', 'Ts')"
+        )
+    missing = ['A'] if found is None else [k for k in ('B' if found.name('A') else 'MB') if not found.name(k)]
+    if found is None or missing:
+        raise InputError(
+            f'the matrix {missing[0]} is missing; there is {(found or variables).listing()}. '
+            'A model needs A and B, or M, K and B.'
+        )
+    return found
+
+
+def _stored_sampling_time(variables: Variables) -> float:
+    stored = variables.number(*_SAMPLING_TIME) or 0.0
+    if stored == -1:  # MATLAB's mark for discrete time with an unspecified step
+        return 1.0
+    if not 0 <= stored < np.inf:
+        raise InputError(f'the sampling time is {stored:g}. Pass the right one as sampling_time.')
+    return stored
+
+
+def _ports(variables: Variables, order: int, C: Any, D: Any) -> tuple[Any, Any, Any]:
+    B = variables.get('B')
+    B = real_matrix('B', B[:, None] if np.ndim(B) == 1 and order > 1 else B)
+    if C is None:
+        warn('The file has no output matrix C. Using the transpose of B.')
+        C = B.T
+    C = real_matrix('C', C)
+    for name, matrix in (('B', B), ('C', C), ('D', D)):  # these become dense
+        check_size(name, np.shape(matrix))
+    if np.shape(D) in ((), (1,), (1, 1)) and dense(D).item() == 0:  # MATLAB lets a scalar 0 stand for any zero D
+        D = np.zeros((C.shape[0], B.shape[1]))
+    return B, C, D
+
+
+def _first_order(variables: Variables, sampling_time: float, name: str) -> LTIModel:
+    A = real_matrix('A', variables.get('A'))
+    B, C, D = _ports(variables, A.shape[0], variables.get('C'), variables.get('D'))
+    E = variables.get('E')
+    if E is None and variables.name('M') and np.shape(variables.get('M')) == A.shape and A.shape != (1, 1):
+        warn('The file has no E, but a matrix M of the same size as A. Using it as the mass matrix E.')
+        E = variables.get('M')
+    system = checked_matrices(A, B, C, D, E, sampling_time)
+    return LTIModel.from_matrices(
+        system.A, system.B, system.C, None if D is None else system.D, system.E, sampling_time, name=name
+    )
+
+
+def _second_order(variables: Variables, sampling_time: float, name: str) -> SecondOrderModel:
+    M, K = (real_matrix(key, variables.get(key)) for key in 'MK')
+    # Damping goes by several names. C counts only if Cp or Cv gives the outputs.
+    candidates = _DAMPING if variables.name('Cp', 'Cv') else _DAMPING[:-1]
+    key = next((key for key in candidates if np.shape(variables.get(key)) == K.shape), None)
+    if key is None and (variables.name('damping', 'E') or np.shape(variables.get('C')) == K.shape):
+        raise InputError(
+            f'the damping matrix is unclear. Name it E, with the shape {K.shape} of K, and the outputs Cp and Cv.'
+        )
+    if key is None:
+        warn('The file has M and K but no damping matrix (E or D). The model is undamped.')
+    damping = sps.csc_matrix(K.shape) if key is None else real_matrix(key, variables.get(key))
+    if K.shape != M.shape or K.shape[0] != K.shape[1]:
+        raise InputError(f'M has shape {M.shape} and K has shape {K.shape}. They must be square and of one size.')
+    Cv, Cp = variables.get('Cv'), variables.get(*(['Cp'] if key == 'C' else ['Cp', 'C']))
+    B, C, D = _ports(variables, K.shape[0], Cv if Cp is None else Cp, None if key == 'D' else variables.get('D'))
+    ports = checked_matrices(K, B, C, D)
+    position = np.zeros_like(ports.C) if Cp is None and Cv is not None else ports.C
+    velocity = None if Cv is None else checked_matrices(K, B, Cv, ports.D).C
+    if any(map(sps.issparse, (M, K))):
+        M, damping, K = map(sps.csc_matrix, (M, damping, K))
+    else:
+        damping = dense(damping)
+    return SecondOrderModel.from_matrices(M, damping, K, ports.B, position, velocity, ports.D, sampling_time, name=name)

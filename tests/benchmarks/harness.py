@@ -1,0 +1,67 @@
+"""Shared by the benchmark scripts: the data folder, isolated timing, and tables."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+from pymor.core.logger import set_log_levels
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+set_log_levels({'pymor': 'ERROR'})
+
+DATA = Path(os.environ.get('PYMOR_SPA_DATA', Path(__file__).parents[3] / 'shared' / 'data'))
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        sys.exit(f'{DATA / name} is missing. Point PYMOR_SPA_DATA at the benchmark data; see docs/benchmarks.md.')
+    return DATA / name
+
+
+def print_setup():
+    packages = ', '.join(f'{name} {version(name)}' for name in ('pymor', 'scipy', 'numpy'))
+    print(f'{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}\n')
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
+
+
+def _measured(prepare, run):
+    seconds, result = timed(run, prepare())
+    return seconds, peak_gigabytes(), result
+
+
+def peak_gigabytes():
+    status = Path('/proc/self/status')
+    if status.exists():  # on Linux, ru_maxrss is inherited from the parent
+        return int(status.read_text().split('VmHWM:')[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def isolated(prepare, run, repeats=1):
+    """Return the median seconds of run(prepare()), the peak gigabytes and the result. Each run has its own process."""
+    runs = []
+    for _ in range(repeats):
+        with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as pool:
+            runs.append(pool.submit(_measured, prepare, run).result())
+    times, peaks, results = zip(*runs, strict=True)
+    return sorted(times)[repeats // 2], max(peaks), results[0]
+
+
+def row(*cells):
+    print('| ' + ' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in cells) + ' |', flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*['---'] * len(cells))

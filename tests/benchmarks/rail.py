@@ -1,0 +1,71 @@
+"""LRSPAReductor beside pyMOR's BTReductor on Rail, and beside control.balred on ISS12A (which needs slycot)."""
+
+import argparse
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+from harness import data_file, header, isolated, print_setup, row
+from pymor.reductors.bt import BTReductor
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+
+from pymor_spa import LRSPAReductor, load_model, to_control
+
+
+def load(name):
+    return load_model(data_file(f'models/{name}.mat'))
+
+
+def load_dense(name):
+    return to_control(load(name))
+
+
+def ours(r, fom):
+    reductor = LRSPAReductor(fom)
+    return reductor.reduce(r).to_matrices(), reductor.hsv(), reductor.error_bounds()[r - 1]
+
+
+def balanced_truncation(r, fom):
+    BTReductor(fom).reduce(r)
+
+
+def wachspress_values(fom):
+    solver = ADILyapunovSolver(adi_shifts='wachspress_shifts')
+    return fom.with_(matrix_equation_solvers=MatrixEquationSolvers(lyapunov_lr=solver)).hsv()
+
+
+def balred(r, system):
+    import control
+
+    control.balred(system, r, 'matchdc')
+
+
+def worst_error(fom, A, B, C, D, _):
+    return max(
+        np.linalg.norm(fom.transfer_function.eval_tf(s) - D - C @ np.linalg.solve(s * np.eye(len(A)) - A, B), 2)
+        for s in 1j * np.geomspace(1e-5, 1e3, 17)
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('--sizes', type=int, nargs='*', default=[20209, 79841])
+    sizes = parser.parse_args().sizes
+    print_setup()
+    header('Rail', 'ours, s', 'peak, GB', 'BTReductor, s', 'ratio', 'Hankel values 1-36 differ by', 'error', 'bound')
+    for size in sizes:
+        prepare = partial(load, f'rail_refined_{size}')
+        seconds, memory, (rom, values, bound) = isolated(prepare, partial(ours, 12), repeats=3)
+        peer = isolated(prepare, partial(balanced_truncation, 12))[0]
+        deviation = abs(values[:36] / isolated(prepare, wachspress_values)[2][:36] - 1).max()
+        row(size, seconds, memory, peer, peer / seconds, deviation, worst_error(prepare(), *rom), bound)
+    if find_spec('slycot'):
+        header('ISS12A', 'ours, s', 'control.balred, s', 'ratio')
+        seconds = isolated(partial(load, 'iss12a'), partial(ours, 100), repeats=3)[0]
+        peer = isolated(partial(load_dense, 'iss12a'), partial(balred, 100), repeats=3)[0]
+        row('r = 100', seconds, peer, peer / seconds)
+
+
+if __name__ == '__main__':
+    main()

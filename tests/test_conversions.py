@@ -1,0 +1,70 @@
+"""reciprocal, to_control and from_control."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pymor.models.iosys import LTIModel
+from pymor.operators.numpy import NumpyMatrixOperator
+from support import assert_same_response, balanced, random_model, response
+
+from pymor_spa import ImproperModelError, InputError, SingularModelError, from_control, reciprocal, to_control
+from pymor_spa.examples import convection_diffusion_model
+
+POINTS = np.array([0.3j, 2j, 1 + 40j])
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_reciprocal_of_a_dense_model(seed, mass):
+    model = random_model(seed, 7, 2, 3, mass=mass)
+    twin = reciprocal(model)
+    assert isinstance(twin.A, NumpyMatrixOperator)
+    np.testing.assert_allclose(response(twin, POINTS), response(model, 1 / POINTS), atol=1e-9)
+    np.testing.assert_allclose(balanced(twin)[1], balanced(model)[1], atol=1e-7)
+    assert_same_response(reciprocal(twin), model)
+
+
+def test_reciprocal_of_a_large_model_is_lazy():
+    model = convection_diffusion_model(150)
+    twin = reciprocal(model)
+    assert not isinstance(twin.A, NumpyMatrixOperator)
+    np.testing.assert_allclose(response(twin, POINTS[:2]), response(model, 1 / POINTS[:2]), atol=1e-10)
+    slope = -model.transfer_function.eval_dtf(1 / 2j) / (2j) ** 2
+    np.testing.assert_allclose(twin.transfer_function.eval_dtf(2j), slope, atol=1e-10)
+    assert_same_response(reciprocal(twin), model, 1e-12, POINTS[:1])
+
+
+def test_models_without_a_reciprocal():
+    with pytest.raises(SingularModelError, match='A is singular'):
+        reciprocal(control.tf([1], [1, 1, 0]))
+    with pytest.raises(InputError, match='discrete'):
+        reciprocal(random_model(0, discrete=True))
+
+
+@pytest.mark.parametrize('discrete', [False, True])
+def test_to_control_and_back(discrete):
+    model = random_model(1, mass=True, discrete=discrete)
+    system = to_control(model, inputs=['force', 'heat'], name='plant')
+    assert (system.dt, system.input_labels, system.name) == (model.sampling_time, ['force', 'heat'], 'plant')
+    np.testing.assert_allclose(np.moveaxis(system(POINTS), -1, 0), response(model, POINTS), atol=1e-10)
+    assert_same_response(from_control(system), model)
+
+
+def test_to_control_moves_an_algebraic_state_into_d():
+    model = LTIModel.from_matrices(-np.eye(2), np.ones((2, 1)), np.array([[1.0, 3.0]]), E=np.diag([1.0, 0.0]))
+    system = to_control(model)
+    assert system.nstates == 1
+    assert system(2j) == pytest.approx(3 + 1 / (1 + 2j))
+
+
+def test_transfer_matrix():
+    system = control.tf([[[1, 2], [3]], [[0], [2, 0, 1]]], [[[1, 3, 1], [2]], [[1], [4, 1, 5]]])
+    np.testing.assert_allclose(response(from_control(system), POINTS), np.moveaxis(system(POINTS), -1, 0), atol=1e-12)
+    with pytest.raises(ImproperModelError):
+        from_control(control.tf([1, 0, 0], [1, 1]))
+
+
+@pytest.mark.parametrize(('dt', 'expected'), [(True, 1), (None, 0), (0, 0), (0.25, 0.25)])
+def test_time_base(dt, expected):
+    assert from_control(control.tf([1], [1, 0.5], dt)).sampling_time == expected

@@ -1,0 +1,268 @@
+"""Large models: the tuned ADI, the user's own solvers, and operators that are not matrices."""
+
+import logging
+
+import numpy as np
+import pytest
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.bindings.scipy import ScipySpSolveSolver
+from pymor.core.logger import getLogger, log_levels
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
+from pymor.solvers.interface import Solver
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+from support import assert_same_response, axis, balanced, benchmark, is_stable, peak, response, textbook_spa
+
+from pymor_spa import ConvergenceError, LRSPAReductor, SingularModelError, SPAWarning, UnstableModelError
+from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.gramians import choice, sparse
+from pymor_spa.linalg import pencil
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Treat every model as large, so that the sparse algorithms can be checked against dense formulas."""
+    for limit in ('_TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
+        monkeypatch.setattr(choice, limit, 0)
+
+
+def with_mass(fom, symmetric):
+    A, B, C, _, _ = fom.to_matrices()
+    E = sps.diags([0.2 if symmetric else 0.1, 1, 0.2], [-1, 0, 1], A.shape, format='csc')
+    return LTIModel.from_matrices(A, B, C, np.ones((2, 2)), E)
+
+
+def crank_nicolson(fom, step):
+    A, B, C, _, E = fom.to_matrices()
+    E = sps.identity(fom.order) if E is None else E
+    return LTIModel.from_matrices((E + step / 2 * A).tocsc(), step * B, C, None, (E - step / 2 * A).tocsc(), step)
+
+
+def chain(n, damping):
+    K = sps.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (n, n), format='csc')
+    return sps.identity(n, format='csc'), damping * K, K, np.eye(n, 1), np.eye(1, n, 2)
+
+
+def port_hamiltonian():
+    A, B, *_ = convection_diffusion_model(14).to_matrices()
+    return PHLTIModel.from_matrices((A - A.T) / 2, -(A + A.T) / 2, B, Q=sps.diags(np.linspace(1, 2, 196), format='csc'))
+
+
+MODELS = {
+    'symmetric': lambda: heat_model(14),
+    'symmetric with E': lambda: with_mass(heat_model(14), True),
+    'nonsymmetric E': lambda: with_mass(heat_model(14), False),
+    'convection': lambda: convection_diffusion_model(14),
+    'discrete symmetric': lambda: crank_nicolson(heat_model(14), 1e-2),
+    'discrete convection': lambda: crank_nicolson(convection_diffusion_model(14), 1e-2),
+    'second order': lambda: SecondOrderModel.from_matrices(*chain(100, 0.5)),
+    'port-Hamiltonian': port_hamiltonian,
+}
+
+
+@pytest.mark.parametrize('kind', MODELS)
+@pytest.mark.parametrize('backend', ['rslab', 'SuperLU'])
+def test_tuned_adi_gives_textbook_spa(large, monkeypatch, kind, backend):
+    if backend == 'SuperLU':
+        monkeypatch.setattr(pencil, 'rslab', None)
+    monkeypatch.setattr(choice, '_dense', None)
+    fom = MODELS[kind]()
+    reductor, lti = LRSPAReductor(fom), fom.to_lti() if kind == 'second order' else fom
+    np.testing.assert_allclose(reductor.hsv()[:6], balanced(lti)[1][:6], rtol=1e-6)
+    for s0 in (None, 3.0, np.inf):
+        assert_same_response(reductor.reduce(4, s0=s0), textbook_spa(lti, 4, s0), 1e-6)
+
+
+@pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
+def test_memory_budget_does_not_cost_accuracy(large, build):
+    fom = build(14)
+    assert_same_response(LRSPAReductor(fom, memory_budget=1).reduce(4), textbook_spa(fom, 4), 1e-6)
+
+
+@pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
+def test_scaling_and_redundancy(large, build):
+    A, B, C, *_ = build(14).to_matrices()
+    B = np.column_stack([B, B[:, 0], np.zeros(len(B))])
+    d = 10 ** np.random.default_rng(0).uniform(-6, 6, len(B))
+    scaled = LTIModel.from_matrices(1e10 * sps.diags(1 / d) @ A @ sps.diags(d), 1e10 * B / d[:, None], C * d)
+    np.testing.assert_allclose(LRSPAReductor(scaled).hsv()[:6], balanced(LTIModel.from_matrices(A, B, C))[1][:6], 1e-6)
+
+
+def test_many_inputs(large):
+    A, _, C, *_ = heat_model(14).to_matrices()
+    fom = LTIModel.from_matrices(A, sps.identity(196, format='csc')[:, :120], C)
+    assert_same_response(LRSPAReductor(fom).reduce(4), textbook_spa(fom, 4), 1e-6)
+
+
+@pytest.mark.parametrize('symmetric', [True, False])
+def test_semi_explicit_index_one(large, symmetric):
+    A, B, C, *_ = (heat_model(16) if symmetric else convection_diffusion_model(16)).to_matrices()
+    dynamic = np.arange(256) % 3 > 0
+    rows = np.arange(256) if symmetric else np.random.default_rng(0).permutation(256)
+    fom = LTIModel.from_matrices(A[rows], B[rows], C, E=sps.diags(dynamic * 1.0, format='csc')[rows])
+    M = np.block([[A.toarray(), B], [C, np.zeros((2, 2))]])
+    kept = np.append(dynamic, [True, True])
+    M = M[kept][:, kept] - M[kept][:, ~kept] @ np.linalg.solve(M[~kept][:, ~kept], M[~kept][:, kept])
+    explicit = LTIModel.from_matrices(M[:-2, :-2], M[:-2, -2:], M[-2:, :-2], M[-2:, -2:])
+    reductor = LRSPAReductor(fom)
+    for s0 in (np.inf, 0):
+        rom = reductor.reduce(4, s0=s0)
+        assert_same_response(rom, textbook_spa(explicit, 4, s0), 1e-6)
+    steady = -np.linalg.solve(rom.A.matrix, rom.B.matrix[:, 0])
+    np.testing.assert_allclose(A @ reductor.reconstruct(steady, [1, 0]).to_numpy()[:, 0], -B[:, 0], atol=1e-8)
+
+
+def test_large_model_of_higher_index_is_refused(large):
+    A, B, C, *_ = heat_model(14).to_matrices()
+    constraint = sps.csc_matrix(np.eye(1, 196))
+    E = sps.diags(np.append(np.ones(196), 0), format='csc')
+    fom = LTIModel.from_matrices(
+        sps.bmat([[A, constraint.T], [constraint, None]], 'csc'), np.pad(B, [(0, 1), (0, 0)]), np.pad(C, [(0, 0), (0, 1)]), E=E
+    )
+    with pytest.raises(SingularModelError, match='index 1'):
+        LRSPAReductor(fom).reduce(4)
+
+
+@pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
+@pytest.mark.parametrize('block', [[[1e-3]], [[50.0]], [[0.0]], [[0.1, 30], [-30, 0.1]], [[0, 5.0], [-5, 0]]])
+@pytest.mark.parametrize('coupling', [1, 1e-9])
+def test_large_unstable_model_is_refused(large, build, block, coupling):
+    A, B, C, *_ = build(20).to_matrices()
+    k = len(block)
+    fom = LTIModel.from_matrices(
+        sps.block_diag([A, np.array(block)], 'csc'),
+        np.vstack([B, np.full((k, 2), coupling)]),
+        np.hstack([C, np.full((2, k), coupling)]),
+    )
+    with pytest.raises(UnstableModelError, match='unstable'):
+        LRSPAReductor(fom).reduce(6)
+
+
+def test_stalled_adi_points_to_sampling(large):
+    blocks = [np.array([[-1e-4 * w, w], [-w, -1e-4 * w]]) for w in np.linspace(1, 100, 1500)]
+    fom = LTIModel.from_matrices(sps.block_diag(blocks, 'csc'), np.ones((3000, 1)), np.ones((1, 3000)))
+    with pytest.raises(ConvergenceError, match=r'stalled.*sample_adaptively'):
+        LRSPAReductor(fom).reduce(20)
+
+
+def test_gramians_and_factorization_are_reused(monkeypatch):
+    reductor = LRSPAReductor(heat_model(70))
+    reductor.reduce(4)
+    monkeypatch.setattr(pencil.Pencil, 'factorize', sparse_factorization_forbidden(pencil.Pencil.factorize))
+    assert reductor.reduce(8).order == 8
+
+
+def sparse_factorization_forbidden(factorize):
+    def guarded(self, *args, **kwargs):
+        assert self.order < 100
+        return factorize(self, *args, **kwargs)
+
+    return guarded
+
+
+def test_progress_is_logged():
+    records, handler = [], logging.Handler()
+    handler.emit = records.append
+    with log_levels({'pymor': 'INFO'}):
+        logger = getLogger('pymor.spa.ADI')
+        logger.addHandler(handler)
+        LRSPAReductor(heat_model(50)).hsv()
+        logger.removeHandler(handler)
+    assert any('residual at step' in record.getMessage() for record in records)
+
+
+def test_assembled_parametric_model_takes_the_tuned_path(large, monkeypatch):
+    plain = heat_model(14)
+    fom = plain.with_(A=plain.A * ProjectionParameterFunctional('conductivity'))
+    monkeypatch.setattr(choice, 'as_given', None)
+    assert_same_response(LRSPAReductor(fom, mu=2).reduce(4), textbook_spa(plain.with_(A=plain.A * 2), 4), 1e-6)
+
+
+def test_crank_nicolson_rail():
+    fom = benchmark('rail_refined_20209')
+    discrete, step = crank_nicolson(fom, 10.0), 10.0
+    reductor = LRSPAReductor(discrete)
+    rom = reductor.reduce(12)
+    points = np.exp(1j * np.array([0, 1e-3, 0.03, 1, 3]))
+    errors = response(discrete, points) - response(rom, points)
+    assert rom.sampling_time == step and is_stable(rom)
+    assert peak(errors) <= reductor.error_bounds()[11]
+    assert peak(errors[:1]) < 1e-10 * peak(response(rom, [1]))
+
+
+class Opaque(Operator):
+    """Hides its matrix, as an operator from a finite element code does."""
+
+    linear = True
+
+    def __init__(self, hidden, solver=None):
+        self.hidden, self.solver = hidden, solver
+        self.source, self.range = hidden.source, hidden.range
+
+    def apply(self, U, mu=None):
+        return self.hidden.apply(U)
+
+    def apply_adjoint(self, V, mu=None):
+        return self.hidden.apply_adjoint(V)
+
+
+class ProbingSolver(Solver):
+    """Solves with any small operator by applying it to the identity."""
+
+    def __init__(self, calls):
+        self.calls = calls
+
+    def _matrix(self, operator):
+        self.calls.append(operator)
+        return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim))).to_numpy()
+
+    def _solve(self, operator, V, mu, initial_guess):
+        return operator.source.from_numpy(spla.solve(self._matrix(operator), V.to_numpy())), {}
+
+    def _solve_adjoint(self, operator, U, mu, initial_guess):
+        return operator.range.from_numpy(spla.solve(self._matrix(operator).conj().T, U.to_numpy())), {}
+
+
+@pytest.mark.parametrize('kind', ['symmetric with E', 'convection', 'discrete symmetric'])
+def test_operators_that_are_not_matrices(kind):
+    fom, calls = MODELS[kind](), []
+    opaque = fom.with_(A=Opaque(fom.A), shifted_system_solver=ProbingSolver(calls))
+    assert_same_response(LRSPAReductor(opaque).reduce(4), textbook_spa(fom, 4), 1e-6)
+    assert calls
+
+
+def test_unstable_operator_is_refused():
+    fom = heat_model(10)
+    A = NumpyMatrixOperator(fom.A.matrix + 30 * sps.identity(100))
+    with pytest.raises(UnstableModelError):
+        LRSPAReductor(fom.with_(A=Opaque(A), shifted_system_solver=ProbingSolver([]))).reduce(4)
+
+
+def test_users_lyapunov_solver_is_used_and_checked():
+    fom, calls = heat_model(14), []
+    solvers = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(shifted_system_solver=ProbingSolver(calls)))
+    assert_same_response(LRSPAReductor(fom.with_(matrix_equation_solvers=solvers)).reduce(4), textbook_spa(fom, 4), 1e-6)
+    assert calls
+    impatient = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(adi_maxiter=2))
+    with pytest.raises(ConvergenceError, match='did not converge'):
+        LRSPAReductor(fom.with_(matrix_equation_solvers=impatient)).reduce(2)
+
+
+def test_users_linear_solver_on_a_large_model(monkeypatch):
+    fom = heat_model(46)
+    expected = LRSPAReductor(fom).reduce(4)
+    monkeypatch.setattr(sparse, '_Run', None)
+    rom = LRSPAReductor(fom.with_(shifted_system_solver=ScipySpSolveSolver())).reduce(4)
+    assert_same_response(rom, expected, 1e-6, axis(expected))
+
+
+def test_presets_are_used():
+    fom = heat_model(10)
+    doubled = {name: 2 * fom.gramian(name) for name in ('c_lr', 'o_lr')}
+    with pytest.warns(SPAWarning, match='presets'):
+        values = LRSPAReductor(fom.with_(presets=doubled)).hsv()
+    np.testing.assert_allclose(values[:4], 4 * balanced(fom)[1][:4], rtol=1e-6)
