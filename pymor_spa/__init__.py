@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymor_spa.errors import (
         ConvergenceError,
+        EvaluationError,
         ImproperModelError,
         InputError,
         MissingExtraError,
@@ -15,8 +16,12 @@ if TYPE_CHECKING:
         SPAWarning,
         UnstableModelError,
     )
+    from pymor_spa.frequency.rules import QuadratureRule, clenshaw_curtis_rule, gauss_legendre_rule, trapezoid_rule
+    from pymor_spa.frequency.samples import Samples
+    from pymor_spa.frequency.sampling import sample
     from pymor_spa.io.models import load_model, save_model
     from pymor_spa.reductors.lrspa import LRSPAReductor
+    from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
     from pymor_spa.systems.inputs import from_control
     from pymor_spa.systems.reciprocal import reciprocal
     from pymor_spa.systems.to_control import to_control
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
 _MODULES = {
     'errors': (
         'ConvergenceError',
+        'EvaluationError',
         'ImproperModelError',
         'InputError',
         'MissingExtraError',
@@ -34,8 +40,12 @@ _MODULES = {
         'SPAWarning',
         'UnstableModelError',
     ),
+    'frequency.rules': ('QuadratureRule', 'clenshaw_curtis_rule', 'gauss_legendre_rule', 'trapezoid_rule'),
+    'frequency.samples': ('Samples',),
+    'frequency.sampling': ('sample',),
     'io.models': ('load_model', 'save_model'),
     'reductors.lrspa': ('LRSPAReductor',),
+    'reductors.quad': ('QuadBTReductor', 'QuadSPAReductor'),
     'systems.inputs': ('from_control',),
     'systems.reciprocal': ('reciprocal',),
     'systems.to_control': ('to_control',),

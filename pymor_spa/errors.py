@@ -29,6 +29,13 @@ class ConvergenceError(SPAError, RuntimeError):
     """A computation did not reach the accuracy that a trustworthy model needs."""
 
 
+class EvaluationError(SPAError, RuntimeError):
+    """A transfer function failed at `frequency`, in rad/s. `samples` holds the evaluations that were finished."""
+
+    frequency: float
+    samples: tuple
+
+
 class NoErrorBoundError(SPAError, NotImplementedError):
     """The chosen balancing has no error bound."""
 

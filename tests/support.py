@@ -1,13 +1,17 @@
 """Benchmark files, random models and textbook formulas that share no code with the package."""
 
+import logging
 import os
 import warnings
+from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
+from pymor.core.logger import log_levels
 from pymor.models.iosys import LTIModel
 
 from pymor_spa import load_model
@@ -21,8 +25,20 @@ def data_file(name):
     return DATA / name
 
 
+@lru_cache(4)
 def benchmark(name, **options):
     return load_model(data_file(f'models/{name}.mat'), **options)
+
+
+@contextmanager
+def logged(name):
+    """Yield the list of messages that a pyMOR logger emits."""
+    messages, handler, logger = [], logging.Handler(), logging.getLogger(name)
+    handler.emit = lambda record: messages.append(record.getMessage())
+    with log_levels({'pymor': 'INFO'}):
+        logger.addHandler(handler)
+        yield messages
+        logger.removeHandler(handler)
 
 
 def abcde(model):
@@ -44,12 +60,19 @@ def response(model, points):
     return np.array([C @ np.linalg.solve(s * E - A, B) + D for s in points])
 
 
-def modal_response(model, points):
-    """Return the transfer function from an eigendecomposition, which is fast for many points."""
+@lru_cache(4)
+def eigensystem(model):
     A, B, C, D = abcd(model)
     values, vectors = np.linalg.eig(A)
-    left, right = C @ vectors, np.linalg.solve(vectors, B)
-    return np.array([(left / (s - values)) @ right + D for s in points])
+    return values, C @ vectors, np.linalg.solve(vectors, B), D
+
+
+def modal_response(model, points):
+    """Return the transfer function from an eigendecomposition, which is fast for many points."""
+    values, left, right, D = eigensystem(model)
+    residues = (left.T[:, :, None] * right[:, None, :]).reshape(len(values), -1)
+    parts = [1 / (chunk[:, None] - values) @ residues for chunk in np.array_split(np.asarray(points), 20)]
+    return np.vstack(parts).reshape(-1, *D.shape) + D
 
 
 def peak(values):
@@ -76,10 +99,11 @@ def axis(model, count=60):
 
 def peak_grid(*models):
     """Return imaginary points fine enough to catch the models' resonances."""
-    values = np.concatenate([poles(model) for model in models])
+    values = np.concatenate([eigensystem(model)[0] for model in models])
+    broad = np.geomspace(abs(values).min() / 13, abs(values).max() * 11, 1000)
     values = values[values.imag > 0]
     around = (values.imag[:, None] + values.real[:, None] * np.linspace(-1, 1, 9)).ravel()
-    return np.concatenate([[0, 1e12j], axis(models[0], 1000), 1j * around])
+    return np.concatenate([[0, 1e12j], 1j * broad, 1j * around])
 
 
 def relative_error(original, rom):

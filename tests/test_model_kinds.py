@@ -237,7 +237,11 @@ def test_redundant_states_and_inputs(seed):
 @pytest.mark.filterwarnings('ignore::PendingDeprecationWarning')
 @pytest.mark.parametrize('store', [np.int16, np.float32, np.complex128, np.matrix, sps.csr_matrix, sps.coo_array])
 def test_storage_types_are_accepted_and_untouched(store):
-    originals = [np.diag([-1.0, -2, -5, -90]) + np.eye(4, k=1), np.array([[1.0], [2], [3], [100]]), np.full((1, 4), 2.0)]
+    originals = [
+        np.diag([-1.0, -2, -5, -90]) + np.eye(4, k=1),
+        np.array([[1.0], [2], [3], [100]]),
+        np.full((1, 4), 2.0),
+    ]
     stored = [store(M) for M in originals]
     rom = LRSPAReductor(LTIModel.from_matrices(*stored)).reduce(2)
     assert_same_response(rom, textbook_spa(LTIModel.from_matrices(*originals), 2))

@@ -1,13 +1,11 @@
 """Large models: the tuned ADI, the user's own solvers, and operators that are not matrices."""
 
-import logging
 
 import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.bindings.scipy import ScipySpSolveSolver
-from pymor.core.logger import getLogger, log_levels
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -15,7 +13,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from support import assert_same_response, axis, balanced, benchmark, is_stable, peak, response, textbook_spa
+from support import assert_same_response, axis, balanced, benchmark, is_stable, logged, peak, response, textbook_spa
 
 from pymor_spa import ConvergenceError, LRSPAReductor, SingularModelError, SPAWarning, UnstableModelError
 from pymor_spa.examples import convection_diffusion_model, heat_model
@@ -121,7 +119,10 @@ def test_large_model_of_higher_index_is_refused(large):
     constraint = sps.csc_matrix(np.eye(1, 196))
     E = sps.diags(np.append(np.ones(196), 0), format='csc')
     fom = LTIModel.from_matrices(
-        sps.bmat([[A, constraint.T], [constraint, None]], 'csc'), np.pad(B, [(0, 1), (0, 0)]), np.pad(C, [(0, 0), (0, 1)]), E=E
+        sps.bmat([[A, constraint.T], [constraint, None]], 'csc'),
+        np.pad(B, [(0, 1), (0, 0)]),
+        np.pad(C, [(0, 0), (0, 1)]),
+        E=E,
     )
     with pytest.raises(SingularModelError, match='index 1'):
         LRSPAReductor(fom).reduce(4)
@@ -165,14 +166,9 @@ def sparse_factorization_forbidden(factorize):
 
 
 def test_progress_is_logged():
-    records, handler = [], logging.Handler()
-    handler.emit = records.append
-    with log_levels({'pymor': 'INFO'}):
-        logger = getLogger('pymor.spa.ADI')
-        logger.addHandler(handler)
+    with logged('pymor.spa.ADI') as messages:
         LRSPAReductor(heat_model(50)).hsv()
-        logger.removeHandler(handler)
-    assert any('residual at step' in record.getMessage() for record in records)
+    assert any('residual at step' in message for message in messages)
 
 
 def test_assembled_parametric_model_takes_the_tuned_path(large, monkeypatch):
@@ -245,7 +241,9 @@ def test_unstable_operator_is_refused():
 def test_users_lyapunov_solver_is_used_and_checked():
     fom, calls = heat_model(14), []
     solvers = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(shifted_system_solver=ProbingSolver(calls)))
-    assert_same_response(LRSPAReductor(fom.with_(matrix_equation_solvers=solvers)).reduce(4), textbook_spa(fom, 4), 1e-6)
+    assert_same_response(
+        LRSPAReductor(fom.with_(matrix_equation_solvers=solvers)).reduce(4), textbook_spa(fom, 4), 1e-6
+    )
     assert calls
     impatient = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(adi_maxiter=2))
     with pytest.raises(ConvergenceError, match='did not converge'):

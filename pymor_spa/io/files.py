@@ -32,7 +32,9 @@ def check_size(name: str, shape: Sequence[int], entries: int | None = None) -> N
 
 def check_bytes(name: str, size: int, limit: int = MOST_BYTES) -> None:
     if size > limit:
-        raise InputError(f'{name} holds {size:,} bytes, beyond the limit of {limit:,}. Check that it is the right file.')
+        raise InputError(
+            f'{name} holds {size:,} bytes, beyond the limit of {limit:,}. Check that it is the right file.'
+        )
 
 
 def existing(path: PathLike) -> Path:

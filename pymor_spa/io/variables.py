@@ -72,7 +72,9 @@ def read_variables(path: Path, wanted: Collection[str]) -> Variables:
     variables = Variables((read_npz if path.suffix.lower() == '.npz' else read_mat)(path, wanted))
     version = variables.number(_VERSION_NAME) or FORMAT_VERSION
     if version > FORMAT_VERSION:
-        raise InputError(f'its format version is {version:g}, but this release reads {FORMAT_VERSION}. Upgrade pymor-spa.')
+        raise InputError(
+            f'its format version is {version:g}, but this release reads {FORMAT_VERSION}. Upgrade pymor-spa.'
+        )
     return variables
 
 

@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg as spla
 import scipy.sparse as sps
 from numpy.typing import NDArray
 
@@ -24,6 +25,14 @@ def norm(matrix: Array) -> float:
 def row_energy(matrix: Array) -> Array:
     """Return the squared norms of a real matrix's rows."""
     return np.einsum('ij,ij->i', matrix, matrix)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the fast driver can fail on strongly graded matrices
+        return spla.svd(matrix, full_matrices=False, lapack_driver='gesvd')
 
 
 def triangular_factor(matrix: Array) -> Array:

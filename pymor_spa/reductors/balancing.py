@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_spa.gramians.factors import Gramians
-from pymor_spa.linalg.basics import EPS, Array
+from pymor_spa.linalg.basics import EPS, Array, svd
 from pymor_spa.linalg.machine import in_threads
 
 PROJECTIONS = ('bfsr', 'sr', 'biorth')
@@ -24,10 +24,7 @@ class Balancing:
         product = gramians.hankel
         if product is None:
             product = _hankel_matrix(gramians)
-        try:
-            self._Z, self.values, self._Yt = np.linalg.svd(product, full_matrices=False)
-        except np.linalg.LinAlgError:  # the fast driver can fail on strongly graded matrices
-            self._Z, self.values, self._Yt = spla.svd(product, full_matrices=False, lapack_driver='gesvd')
+        self._Z, self.values, self._Yt = svd(product)
         #: Values below this are noise.
         self.noise: float = gramians.resolution * self.values.max(initial=0)
         if gramians.original is not None:

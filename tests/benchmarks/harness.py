@@ -58,7 +58,9 @@ def isolated(prepare, run, repeats=1):
 
 
 def row(*cells):
-    print('| ' + ' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in cells) + ' |', flush=True)
+    print(
+        '| ' + ' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in cells) + ' |', flush=True
+    )
 
 
 def header(*cells):

@@ -1,0 +1,43 @@
+"""Runs a command, and turns what can go wrong into one line and an exit code."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from pymor_spa.cli.arguments import parser
+from pymor_spa.errors import SPAError, SPAWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 1 on failure and 130 after Ctrl-C. A usage error exits with 2."""
+    arguments = parser().parse_args(argv)
+    arguments.warnings = []
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, SPAWarning):
+            arguments.warnings.append(str(message))
+            _say('warning', message)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter('always', SPAWarning)
+            warnings.showwarning = show
+            from pymor_spa.cli.commands import run  # slow to import, and --help should not wait
+
+            run(arguments)
+    except KeyboardInterrupt:
+        _say('error', 'Interrupted.')
+        return 130
+    except MemoryError:
+        _say('error', 'Out of memory. Use a machine with more, or fewer inputs, outputs or samples.')
+        return 1
+    except (SPAError, OSError) as error:
+        _say('error', error)
+        return 1
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    text = ''.join(char if char.isprintable() else ' ' for char in str(message))  # file contents may be quoted in it
+    print(f'pymor-spa: {kind}: {text}', file=sys.stderr)

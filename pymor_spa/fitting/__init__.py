@@ -1,0 +1,1 @@
+"""Stable rational models of samples, in modal form."""

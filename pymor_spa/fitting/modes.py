@@ -1,0 +1,82 @@
+"""A real system as a sum of first-order terms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.matrices import Matrices
+
+
+@dataclass(frozen=True)
+class Modes:
+    """H(s) = constant + Σ (c bᵀ/(s − λ) + c̄ b̄ᵀ/(s − λ̄)), with one row of `inputs` (b) and `outputs` (c) a pole.
+
+    A complex pole stands for its pair. A real one has real b and c, and is one state.
+    """
+
+    poles: Array
+    inputs: Array
+    outputs: Array
+    constant: Array
+
+    @classmethod
+    def of(cls, system: Matrices) -> 'Modes':
+        """Diagonalize a dense system with E = I."""
+        poles, vectors = (part.astype(complex) for part in np.linalg.eig(system.A))
+        inputs, outputs = np.linalg.solve(vectors, system.B), (system.C @ vectors).T
+        real = poles.imag == 0
+        inputs[real], outputs[real] = inputs[real].real, outputs[real].real / 2
+        return cls(poles, inputs, outputs, system.D).select(poles.imag >= 0)
+
+    @property
+    def paired(self) -> Array:
+        return self.poles.imag != 0
+
+    @property
+    def order(self) -> int:
+        return len(self.poles) + int(self.paired.sum())
+
+    @property
+    def peaks(self) -> Array:
+        """Each mode's gain at its resonance, roughly."""
+        sizes = np.linalg.norm(self.inputs, axis=1) * np.linalg.norm(self.outputs, axis=1)
+        return sizes / abs(self.poles.real).clip(1e-300)
+
+    def select(self, index: Array) -> 'Modes':
+        return replace(self, poles=self.poles[index], inputs=self.inputs[index], outputs=self.outputs[index])
+
+    def transposed(self) -> 'Modes':
+        return Modes(self.poles, self.outputs, self.inputs, self.constant.T)
+
+    def mirrored(self) -> 'Modes':
+        """Reflect the unstable poles in the imaginary axis, and move those that lie on it."""
+        sizes = abs(self.poles).clip(1e-14 * abs(self.poles).max(initial=0) or 1e-14)
+        return replace(self, poles=-np.maximum(abs(self.poles.real), 1e-9 * sizes) + 1j * self.poles.imag)
+
+    def __add__(self, other: 'Modes') -> 'Modes':
+        parts = (np.concatenate([getattr(self, k), getattr(other, k)]) for k in ('poles', 'inputs', 'outputs'))
+        poles, inputs, outputs = parts
+        return Modes(poles, inputs, outputs, self.constant + other.constant)
+
+    def __call__(self, omega: Array) -> Array:
+        """Return H(iω)."""
+        residues = (self.outputs[:, :, None] * self.inputs[:, None, :]).reshape(len(self.poles), self.constant.size)
+        values = [
+            1 / (s - self.poles) @ residues + 1 / (s - self.poles.conj()) @ residues.conj()
+            for s in np.array_split(1j * omega[:, None], 1 + len(omega) * len(self.poles) // 1_000_000)
+        ]
+        return np.vstack(values).reshape(len(omega), *self.constant.shape) + self.constant
+
+    def realization(self) -> Matrices:
+        """Return real block-diagonal matrices, with inputs and outputs of like size."""
+        sizes = [np.linalg.norm(part, axis=1, keepdims=True).clip(1e-150) for part in (self.inputs, self.outputs)]
+        ratio = np.sqrt(sizes[1] / sizes[0])
+        b, c, paired = np.sqrt(2) * self.inputs * ratio, np.sqrt(2) * self.outputs / ratio, self.paired
+        first = np.cumsum(1 + paired) - 1 - paired
+        second, n = first[paired] + 1, self.order
+        A, B, Ct = np.zeros((n, n)), np.zeros((n, b.shape[1])), np.zeros((n, c.shape[1]))
+        A[first, first], B[first], Ct[first] = self.poles.real, b.real, c.real
+        A[second, second], B[second], Ct[second] = self.poles[paired].real, b[paired].imag, -c[paired].imag
+        A[second, second - 1], A[second - 1, second] = self.poles[paired].imag, -self.poles[paired].imag
+        return Matrices(A, B, Ct.T, self.constant)

@@ -1,0 +1,1 @@
+"""Frequency responses: sampling, quadrature rules and the data matrices."""

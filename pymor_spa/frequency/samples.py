@@ -1,0 +1,170 @@
+"""Samples as users give them, checked and brought to one form."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymor_spa.errors import InputError, warn
+from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.inputs import is_control
+
+#: Frequencies this close, relatively, are the same.
+SAME_FREQUENCY = 1e-10
+_SAME_VALUE = 1e-6
+
+
+class Samples(NamedTuple):
+    """A frequency response: the points `s` = iω in rad/s, and the values `Hs` with shape (J, outputs, inputs)."""
+
+    s: Array
+    Hs: Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """Values at distinct positive frequencies in ascending order, and what else is known of the function."""
+
+    omega: Array
+    values: Array
+    derivatives: Array | None = None
+    at_zero: Array | None = None
+    at_infinity: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    @property
+    def peak(self) -> float:
+        return float(gains(self.values).max())
+
+    def reciprocal(self) -> 'Response':
+        """Return the samples of H(1/s). The point 1/(iω) is the conjugate of i/ω."""
+        omega, slopes = self.omega[::-1], self.derivatives
+        slopes = None if slopes is None else omega[:, None, None] ** 2 * slopes[::-1].conj()
+        return Response(1 / omega, self.values[::-1].conj(), slopes, self.at_infinity, self.at_zero)
+
+
+def gains(values: Array) -> Array:
+    """Return the largest singular value of each sample."""
+    return np.linalg.norm(values, 2, axis=(1, 2))
+
+
+def frequencies(s: Any, name: str = 's') -> Array:
+    """Return the signed angular frequencies of imaginary points, or real numbers as they are."""
+    points = np.atleast_1d(np.squeeze(_numbers(name, s)))
+    if points.ndim != 1 or len(points) == 0:
+        raise InputError(f'{name} must be a list of points or frequencies, not an array of shape {np.shape(s)}.')
+    if not points.imag.any():
+        return points.real.astype(float)
+    off_axis = abs(points.real) > 1e-12 * abs(points.imag)
+    if off_axis.any():
+        raise InputError(
+            f'{name}[{np.argmax(off_axis)}] = {points[off_axis][0]:.6g} is off the imaginary axis. '
+            'Pass purely imaginary points iω, or real frequencies ω in rad/s.'
+        )
+    return points.imag.astype(float)
+
+
+def distinct(omega: Array) -> tuple[Array, Array]:
+    """Return the distinct magnitudes in ascending order, and the index of each frequency among them."""
+    magnitudes, positions = np.unique(abs(omega), return_inverse=True)
+    is_new = np.append(True, np.diff(magnitudes) > SAME_FREQUENCY * magnitudes[1:])
+    return magnitudes[is_new], (np.cumsum(is_new) - 1)[positions]
+
+
+def unpack(s: Any, Hs: Any) -> tuple[Any, Any]:
+    """Split a `Samples` tuple or a `FrequencyResponseData` that was passed alone."""
+    if is_control(s, 'FrequencyResponseData'):
+        if Hs is not None:
+            raise InputError('A FrequencyResponseData holds both frequencies and values. Pass it alone.')
+        if s.isdtime(strict=True):
+            raise discrete_time()
+        return s.omega, np.moveaxis(s.frdata if hasattr(s, 'frdata') else s.fresp, -1, 0)
+    if Hs is None and isinstance(s, tuple) and len(s) == 2 and np.ndim(s[0]) > 0:
+        return s
+    if Hs is None:
+        raise InputError('Hs is missing. Pass points s and values Hs, or points s and a model to sample.')
+    return s, Hs
+
+
+def discrete_time() -> InputError:
+    return InputError(
+        'Frequency samples are supported in continuous time only, and this system is discrete. '
+        'Reduce its matrices with LRSPAReductor.'
+    )
+
+
+def checked_samples(s: Any, Hs: Any, name: str = 'Hs') -> Samples:
+    """Return copies in the standard shapes, in the order given."""
+    omega, values = frequencies(s), _numbers(name, Hs)
+    if values.ndim not in (1, 3) or len(values) != len(omega) or values.size == 0:
+        hint = ' Move the frequency axis to the front.' if values.shape[1:][-1:] == omega.shape else ''
+        raise InputError(
+            f's has shape {omega.shape}, but {name} has shape {values.shape}. '
+            f'It must be ({len(omega)},) or ({len(omega)}, outputs, inputs).{hint}'
+        )
+    return Samples(1j * omega, (values[:, None, None] if values.ndim == 1 else values).astype(complex))
+
+
+def response_of(s: Any, Hs: Any, dHs: Any = None) -> Response:
+    """Merge duplicates and conjugates, and set aside the sample at 0."""
+    samples = checked_samples(s, Hs)
+    omega, values = _merged(samples, 'Hs')
+    derivatives = None
+    if dHs is not None:
+        slopes = checked_samples(s, dHs, 'dHs')
+        if slopes.Hs.shape != samples.Hs.shape:
+            raise InputError(f'Hs has shape {np.shape(Hs)}, but dHs has shape {np.shape(dHs)}. They must agree.')
+        derivatives = _merged(slopes, 'dHs')[1][omega > 0]
+    if omega[0] > 0:
+        return Response(omega, values, derivatives)
+    if abs(values[0].imag).max() > 1e-3 * abs(values).max():
+        warn('The sample at 0 is not real, as that of a real system would be. Its imaginary part is ignored.')
+    return Response(omega[1:], values[1:], derivatives, values[0].real)
+
+
+def constant(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Return a user's DC gain or feedthrough as a real matrix. The number 0 fits every shape."""
+    matrix = _numbers(name, value)
+    if abs(matrix.imag).max(initial=0) > 1e-8 * abs(matrix).max(initial=0):
+        raise InputError(f'{name} must be real, since the system is. Pass its real part.')
+    if matrix.ndim == 0 and matrix == 0:
+        return np.zeros(shape)
+    if matrix.shape != shape and not (matrix.ndim < 2 and 1 in shape and matrix.size == np.prod(shape)):
+        raise InputError(f'{name} has shape {matrix.shape}, but each sample has shape {shape}. They must agree.')
+    return matrix.real.astype(float).reshape(shape)
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f'The entries of {name} differ in shape. Pass an array.') from error
+    if array.dtype.kind not in 'iufc':
+        raise InputError(f'{name} must hold numbers, not {type(values).__name__} of {array.dtype}.')
+    if not np.isfinite(array).all():
+        place = f' at index {np.argwhere(~np.isfinite(array))[0, 0]}' if array.ndim else ''
+        raise InputError(f'{name} contains NaN or inf{place}. Remove or correct that entry.')
+    return array
+
+
+def _merged(samples: Samples, name: str) -> tuple[Array, Array]:
+    signed = samples.s.imag
+    values = np.where((signed < 0)[:, None, None], samples.Hs.conj(), samples.Hs)
+    omega, group = distinct(signed)
+    first = np.unique(group, return_index=True)[1]
+    sizes = abs(values).max(axis=(1, 2))
+    clash = abs(values - values[first[group]]).max(axis=(1, 2)) > _SAME_VALUE * (sizes + 1e-6 * sizes.max())
+    if clash.any():
+        i = int(np.argmax(clash))
+        j = first[group[i]]
+        kind = 'duplicate points with different values' if signed[i] * signed[j] >= 0 else (
+            'conjugate points whose values are not conjugate, as those of a real system are'
+        )  # fmt: skip
+        raise InputError(
+            f'{name}[{j}] and {name}[{i}] contradict each other at ω = {omega[group[i]]:.6g}: they are {kind}. '
+            'Keep one of them, or their average.'
+        )
+    return omega, values[first]

@@ -1,0 +1,125 @@
+"""The leading singular triplets of a matrix that is known through products."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_spa.errors import InputError
+from pymor_spa.linalg.basics import Array, svd
+
+_BLOCK = 24
+_MOST_STORED = 80_000_000
+#: Up to this many entries, the matrix may be formed and decomposed directly.
+_MOST_FORMED = 16_000_000
+
+
+class PartialSVD:
+    """Block Golub-Kahan bidiagonalization that continues when more triplets are asked for.
+
+    SciPy's `svds` cannot continue, takes one vector at a time, and loses values below 1e-8 of the largest.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        apply: Callable[[Array], Array],
+        apply_transposed: Callable[[Array], Array],
+        noise: Callable[[float], float],
+    ) -> None:
+        """`noise` maps the largest singular value to the level below which the others mean nothing."""
+        self._shape, self._apply, self._apply_transposed, self._noise = shape, apply, apply_transposed, noise
+        self._can_form = shape[0] * shape[1] <= _MOST_FORMED or min(shape) <= 2000
+        self._capacity = min(min(shape) // 3 if self._can_form else min(shape), max(800, _MOST_STORED // sum(shape)))
+        self._rng = np.random.default_rng(0)
+        self._left, self._right = (np.empty((rows, self._capacity), order='F') for rows in shape)
+        self._projected = np.zeros((self._capacity, self._capacity))
+        self._size = 0
+        self._pending: Array | None = None
+        self._rotations: tuple[Array, Array] | None = None
+        self._all_values: Array | None = None
+        #: The values known so far.
+        self.values = np.zeros(0)
+        #: Whether they include all those above the noise.
+        self.complete = False
+
+    @property
+    def noise(self) -> float:
+        return self._noise(self.values.max(initial=0))
+
+    @property
+    def rank(self) -> int:
+        """How many of the values known so far lie above the noise."""
+        return int(np.sum(self.values > self.noise))
+
+    def extend(self, count: int | None = None) -> None:
+        """Find `count` triplets, or by default all above the noise. Finds fewer if memory does not allow it."""
+        while not self.complete and (count is None or len(self.values) < count):
+            target = max(int(1.25 * self._size), self._size + 2 * _BLOCK, 2 * (count or 0))
+            if self._can_form and target > self._capacity:
+                self._left, self.values, right = svd(self._formed())
+                self._right, self._rotations, self.complete = right.T, None, True
+            elif self._size + _BLOCK > self._capacity:
+                return
+            else:
+                while self._size < target and self._size + _BLOCK <= self._capacity:
+                    residual = self._step()
+                self._accept(residual)
+
+    def all_values(self) -> Array:
+        """Return the values above the noise at least, or the leading ones if memory does not allow that."""
+        if self._all_values is None:
+            self.extend(_BLOCK * 3 if self._can_form else None)
+            is_partial = self._can_form and not self.complete
+            self._all_values = spla.svdvals(self._formed()) if is_partial else self.values
+        return self._all_values
+
+    @property
+    def knows_all_values(self) -> bool:
+        return self.complete or self._can_form
+
+    def vectors(self, count: int) -> tuple[Array, Array]:
+        """Return the leading left and right singular vectors."""
+        if count > len(self.values):
+            raise InputError(
+                f'With this many samples, memory allows orders up to {len(self.values)}. Use fewer samples.'
+            )
+        if self._rotations is None:
+            return self._left[:, :count], self._right[:, :count]
+        left, right = self._rotations
+        return self._left[:, : len(left)] @ left[:, :count], self._right[:, : len(right)] @ right[:, :count]
+
+    def _formed(self) -> Array:
+        rows, columns = self._shape
+        size, product = (columns, self._apply) if columns <= rows else (rows, self._apply_transposed)
+        matrix = np.hstack([product(np.eye(size, min(256, size - k), -k)) for k in range(0, size, 256)])
+        return matrix if columns <= rows else matrix.T
+
+    def _step(self) -> Array:
+        """Add a block on each side. Return what the matrix maps the new right block to, outside the left basis."""
+        if self._pending is None:
+            start = self._apply(self._rng.standard_normal((self._shape[1], _BLOCK)))
+            self._pending = self._orthonormal(start, self._left[:, :0])
+        old, new = self._size, self._size + _BLOCK
+        self._left[:, old:new] = self._pending
+        image = self._apply_transposed(self._pending)
+        self._right[:, old:new] = self._orthonormal(image, self._right[:, :old])
+        self._projected[old:new, :new] = image.T @ self._right[:, :new]
+        self._size = new
+        image = self._apply(self._right[:, old:new])
+        self._pending = self._orthonormal(image, self._left[:, :new])
+        return self._pending.T @ image
+
+    def _accept(self, residual: Array) -> None:
+        left, values, right = svd(self._projected[: self._size, : self._size])
+        noise = self._noise(values[0])
+        settled = np.linalg.norm(residual @ right.T[-_BLOCK:], axis=0) <= np.maximum(1e-9 * values, noise)
+        self.values, self._rotations = values[: int(np.cumprod(settled).sum())], (left, right.T)
+        self.complete = bool(self.values.min(initial=np.inf) <= noise)
+
+    def _orthonormal(self, block: Array, basis: Array) -> Array:
+        # A trace of randomness keeps the result orthogonal to the basis once the range is exhausted.
+        block = block + 1e-18 * (abs(block).max() or 1) * self._rng.standard_normal(block.shape)
+        for _ in range(2):
+            block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
+        return block
