@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pymor_spa.analysis.comparison import Comparison, compare
+    from pymor_spa.analysis.plots import plot_error, plot_hsv, plot_poles, plot_response, plot_step
     from pymor_spa.errors import (
         ConvergenceError,
         EvaluationError,
@@ -16,10 +18,13 @@ if TYPE_CHECKING:
         SPAWarning,
         UnstableModelError,
     )
+    from pymor_spa.fitting.adaptive import sample_adaptively
     from pymor_spa.frequency.rules import QuadratureRule, clenshaw_curtis_rule, gauss_legendre_rule, trapezoid_rule
     from pymor_spa.frequency.samples import Samples
     from pymor_spa.frequency.sampling import sample
     from pymor_spa.io.models import load_model, save_model
+    from pymor_spa.io.samples import load_samples, save_samples
+    from pymor_spa.reductors.fit import fit
     from pymor_spa.reductors.lrspa import LRSPAReductor
     from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
     from pymor_spa.systems.inputs import from_control
@@ -28,6 +33,8 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command line's help need not wait for SciPy and pyMOR.
 _MODULES = {
+    'analysis.comparison': ('Comparison', 'compare'),
+    'analysis.plots': ('plot_error', 'plot_hsv', 'plot_poles', 'plot_response', 'plot_step'),
     'errors': (
         'ConvergenceError',
         'EvaluationError',
@@ -40,10 +47,13 @@ _MODULES = {
         'SPAWarning',
         'UnstableModelError',
     ),
+    'fitting.adaptive': ('sample_adaptively',),
     'frequency.rules': ('QuadratureRule', 'clenshaw_curtis_rule', 'gauss_legendre_rule', 'trapezoid_rule'),
     'frequency.samples': ('Samples',),
     'frequency.sampling': ('sample',),
     'io.models': ('load_model', 'save_model'),
+    'io.samples': ('load_samples', 'save_samples'),
+    'reductors.fit': ('fit',),
     'reductors.lrspa': ('LRSPAReductor',),
     'reductors.quad': ('QuadBTReductor', 'QuadSPAReductor'),
     'systems.inputs': ('from_control',),

@@ -1,6 +1,7 @@
 """Exceptions and warnings."""
 
 import sys
+import traceback
 import warnings
 from pathlib import Path
 
@@ -49,9 +50,8 @@ class SPAWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue an `SPAWarning` that points at the first caller outside this package."""
+    """Issue an `SPAWarning` that points at the line that called this package."""
     package = Path(__file__).parent
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and package in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
+    frames = [Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(sys._getframe())]
+    level = 2 + max(depth for depth, file in enumerate(frames) if package in file.parents)
     warnings.warn(message, SPAWarning, stacklevel=level)

@@ -1,6 +1,5 @@
 """Large models: the tuned ADI, the user's own solvers, and operators that are not matrices."""
 
-
 import numpy as np
 import pytest
 import scipy.linalg as spla

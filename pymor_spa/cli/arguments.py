@@ -6,6 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+MODEL_METHODS = ('spa', 'bt')
+SAMPLE_METHODS = ('fit', 'quadspa', 'quadbt')
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -31,15 +34,49 @@ def parser() -> argparse.ArgumentParser:
     demo = commands.add_parser('demo', help='reduce a built-in heat model and simulate it')
     _add_output_style(demo)
 
-    reduce = commands.add_parser('reduce', help='reduce a model')
-    reduce.add_argument('file', type=Path, metavar='FILE')
+    reduce = commands.add_parser('reduce', help='reduce a model, or fit samples, and check the result')
     size = reduce.add_mutually_exclusive_group(required=True)
     size.add_argument('-r', '--order', type=_positive(int, 'integer'), metavar='N', help='the reduced order')
-    size.add_argument('--tol', type=_positive(float, 'number'), metavar='T', help='the error to stay below')
+    size.add_argument(
+        '--tol',
+        type=_positive(float, 'number'),
+        metavar='T',
+        help='the error to stay below: relative RMS for fit, else the absolute bound or estimate',
+    )
     reduce.add_argument('-o', '--output', type=Path, metavar='OUT', help='save the reduced model (.mat or .npz)')
-    _add_output_style(reduce)
+    reduce.add_argument(
+        '--check',
+        choices=['quick', 'full'],
+        default='quick',
+        help='quick (default) spends no longer on the check than on the reduction',
+    )
+    _add_shared(reduce, 'spa for a model, fit for samples')
+
+    hsv = commands.add_parser('hsv', help='print Hankel singular values and error bounds, to choose an order')
+    hsv.add_argument(
+        '-n', '--count', type=_positive(int, 'integer'), default=40, metavar='N', help='how many (default: 40)'
+    )
+    _add_shared(hsv, 'spa for a model, quadbt for samples')
     return root
 
 
+def _add_shared(command: argparse.ArgumentParser, default_method: str) -> None:
+    command.add_argument('file', type=Path, metavar='FILE', help='a model or a frequency response')
+    command.add_argument('--method', choices=MODEL_METHODS + SAMPLE_METHODS, help=f'default: {default_method}')
+    command.add_argument('--plot', type=Path, metavar='PICTURE', help='save plots (.png, .pdf or .svg)')
+    command.add_argument('--force', action='store_true', help='replace existing output files')
+    _add_output_style(command)
+    models = command.add_argument_group('model files')
+    models.add_argument(
+        '--sampling-time', type=_positive(float, 'number'), metavar='SECONDS', help='for a discrete-time model'
+    )
+    samples = command.add_argument_group('sample files')
+    samples.add_argument('--unit', help='of the frequency, if the file does not say: rad/s, Hz, kHz, MHz or GHz')
+    samples.add_argument('--phase-unit', choices=['deg', 'rad'], help='if the header does not say')
+    samples.add_argument('--columns', choices=['re_im', 'mag_phase', 'db_phase'], help='if the header does not say')
+    samples.add_argument('--gramians', choices=['quadrature', 'interpolant'], help='for quadspa and quadbt')
+
+
 def _add_output_style(command: argparse.ArgumentParser) -> None:
+    command.add_argument('--json', action='store_true', help='print the result as JSON')
     command.add_argument('-q', '--quiet', action='store_true', help='print no progress')

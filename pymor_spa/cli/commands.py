@@ -1,42 +1,155 @@
 """What each command does: call the library and print."""
 
+import json
 import time
 from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pymor.core.logger import log_levels
 
+from pymor_spa.analysis.comparison import compare, format_rows
+from pymor_spa.cli.arguments import MODEL_METHODS, SAMPLE_METHODS
+from pymor_spa.errors import InputError
 from pymor_spa.examples import heat_model
+from pymor_spa.io.files import output_path, writing
 from pymor_spa.io.models import load_model, save_model
+from pymor_spa.io.samples import holds_samples, load_samples
+from pymor_spa.io.variables import SUFFIXES
+from pymor_spa.reductors.fit import fit
 from pymor_spa.reductors.lrspa import LRSPAReductor
+from pymor_spa.reductors.order import tail_sums
+from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
 from pymor_spa.systems.to_control import to_control
+
+_PICTURES = ('.png', '.pdf', '.svg')
+#: A check this short is not noticed, however quick the reduction was.
+_INSTANT = 0.3
 
 
 def run(arguments: Namespace) -> None:
-    with log_levels({'pymor': 'ERROR' if arguments.quiet else 'INFO'}):
-        {'demo': demo, 'reduce': reduce}[arguments.command](arguments)
+    with log_levels({'pymor': 'WARNING' if arguments.quiet else 'INFO'}):
+        figures, text = {'demo': demo, 'reduce': reduce, 'hsv': hsv}[arguments.command](arguments)
+    figures['warnings'] = arguments.warnings
+    print(json.dumps(_finite(figures), indent=2) if arguments.json else text)
 
 
-def demo(_: Namespace) -> None:
+def demo(_: Namespace) -> tuple[dict[str, Any], str]:
     import control  # slow to import, and not needed by the other commands
 
     fom, start = heat_model(120), time.perf_counter()
     reductor = LRSPAReductor(fom)
     rom = reductor.reduce(8)
+    figures, rows = _summary('spa', fom, rom, reductor, time.perf_counter() - start, quick=True)
+    step = control.step_response(to_control(rom)[0, 0], np.linspace(0, 1, 201))
+    final, steady = float(step.outputs[-1]), float(fom.transfer_function.eval_tf(0)[0, 0].real)
+    rows.append(('Step response', f'settles at {final:.6f}; the full model at {steady:.6f}'))
+    return {**figures, 'step_final': final, 'steady_state': steady}, format_rows(rows)
+
+
+def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
+    _check_outputs(arguments)
+    original, method = _load(arguments, for_samples='fit')
+    start, r, tol = time.perf_counter(), arguments.order, arguments.tol
+    if method == 'fit':
+        reductor, rom = None, fit(*original, r, tol)
+    else:
+        reductor = _reductor(original, method, arguments)
+        rom = reductor.reduce(r, tol, s0=np.inf) if method == 'bt' else reductor.reduce(r, tol)
     seconds = time.perf_counter() - start
-    steady = fom.transfer_function.eval_tf(0)
-    step = control.step_response(to_control(rom), np.linspace(0, 1, 201), input=0, output=0, squeeze=True)
-    print(f'Order          {fom.order} -> {rom.order}')
-    print(f'Error bound    {reductor.error_bounds()[rom.order - 1]:.2e}')
-    print(f'DC error       {np.linalg.norm(steady - rom.transfer_function.eval_tf(0), 2):.2e}')
-    print(f'Step response  settles at {step.outputs[-1]:.6f}; the full model at {steady[0, 0].real:.6f}')
-    print(f'Time           {seconds:.2f} s')
-
-
-def reduce(arguments: Namespace) -> None:
-    reductor = LRSPAReductor(load_model(arguments.file))
-    rom = reductor.reduce(arguments.order, arguments.tol)
-    print(f'Order        {reductor.fom.order} -> {rom.order}')
-    print(f'Error bound  {reductor.error_bounds()[rom.order - 1]:.2e}')
-    if arguments.output:
+    if arguments.output:  # before the check and the plots, so that trouble there does not lose the model
+        _check_unused(arguments.output, arguments)
         save_model(rom, arguments.output)
+    figures, rows = _summary(method, original, rom, reductor, seconds, quick=arguments.check == 'quick')
+    if arguments.plot:
+        from pymor_spa.analysis.report import reduction_figure  # Matplotlib is slow to import
+
+        _save_figure(reduction_figure(arguments.file.name, original, rom, reductor), arguments)
+    return figures, format_rows(rows)
+
+
+def hsv(arguments: Namespace) -> tuple[dict[str, Any], str]:
+    _check_outputs(arguments)
+    if arguments.method == 'fit':
+        raise InputError('fit has no Hankel values. Use --method quadspa or quadbt.')
+    original, method = _load(arguments, for_samples='quadbt')
+    reductor = _reductor(original, method, arguments)
+    values = reductor.hsv()
+    kind = 'bound' if method in MODEL_METHODS else 'estimate'
+    values, bounds = values[: arguments.count], tail_sums(np.append(values, 0))[: arguments.count]
+    if arguments.plot:
+        from pymor_spa.analysis.report import hsv_figure  # Matplotlib is slow to import
+
+        _save_figure(hsv_figure(arguments.file.name, reductor), arguments)
+    lines = [f'{k + 1:5}  {value:12.4e}  {bounds[k]:14.4e}' for k, value in enumerate(values)]
+    text = '\n'.join([f'Order  Hankel value  {f"Error {kind}":>14}', *lines])
+    return {'method': method, 'hsv': values.tolist(), f'error_{kind}s': bounds.tolist()}, text
+
+
+def _load(arguments: Namespace, *, for_samples: str) -> tuple[Any, str]:
+    is_samples = holds_samples(arguments.file)
+    kind, methods = ('samples', SAMPLE_METHODS) if is_samples else ('a model', MODEL_METHODS)
+    method = arguments.method or (for_samples if is_samples else 'spa')
+    if method not in methods:
+        raise InputError(f'--method {method} does not apply to {kind}. Choose from {", ".join(methods)}.')
+    unused = ['sampling_time'] if is_samples else ['unit', 'phase_unit', 'columns']
+    for name in unused + ['gramians'] * (not method.startswith('quad')):
+        if getattr(arguments, name) is not None:
+            raise InputError(
+                f'--{name.replace("_", "-")} has no effect on {kind} with --method {method}. Leave it out.'
+            )
+    if is_samples:
+        options = {name: getattr(arguments, name) for name in ('unit', 'phase_unit', 'columns')}
+        return load_samples(arguments.file, **options), method
+    return load_model(arguments.file, sampling_time=arguments.sampling_time), method
+
+
+def _reductor(original: Any, method: str, arguments: Namespace) -> Any:
+    if method in MODEL_METHODS:
+        return LRSPAReductor(original)
+    reductor = QuadSPAReductor if method == 'quadspa' else QuadBTReductor
+    return reductor(*original, gramians=arguments.gramians or 'quadrature')
+
+
+def _summary(
+    method: str, original: Any, rom: Any, reductor: Any, seconds: float, *, quick: bool
+) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    start = time.perf_counter()
+    comparison = compare(original, rom, time_limit=max(0.8 * seconds, _INSTANT) if quick else None)
+    figures = {'method': method, **asdict(comparison), 'error_bound': None}
+    rows = [('Method', method), *comparison.rows()]
+    if method in MODEL_METHODS:
+        figures['error_bound'] = float(reductor.error_bounds()[rom.order - 1])
+        rows.append(('Error bound', f'{figures["error_bound"]:.3e}'))
+    figures.update(seconds=seconds, check_seconds=time.perf_counter() - start)
+    return figures, [*rows, ('Time', f'{seconds:.2f} s, and {figures["check_seconds"]:.2f} s to check')]
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    for path, suffixes in ((getattr(arguments, 'output', None), SUFFIXES), (arguments.plot, _PICTURES)):
+        if path is not None:
+            _check_unused(output_path(path, suffixes), arguments)
+
+
+def _check_unused(path: Path, arguments: Namespace) -> None:
+    if path.exists() and arguments.file.exists() and path.samefile(arguments.file):
+        raise InputError(f'{path} is the input file. Choose another name for the output.')
+    if path.exists() and not arguments.force:
+        raise InputError(f'{path} exists. Choose another name, or pass --force to replace it.')
+
+
+def _save_figure(figure: Any, arguments: Namespace) -> None:
+    _check_unused(arguments.plot, arguments)
+    with writing(arguments.plot) as stream:
+        figure.savefig(stream, format=arguments.plot.suffix[1:].lower(), dpi=110)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so write null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -9,6 +9,9 @@ from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.samples import Response
 from pymor_spa.linalg.basics import Array, norm
 
+#: The ratio of neighbouring guards' distances from the band.
+_GUARD_SPACING = 1.6
+
 
 @dataclass(frozen=True)
 class Target:
@@ -17,31 +20,46 @@ class Target:
     omega: Array
     values: Array
     constant: Array | None
+    weights: Array | float = 1.0
 
     @classmethod
     def of(cls, response: Response) -> 'Target':
         return cls(response.omega, response.values, response.at_infinity)
 
     def transposed(self) -> 'Target':
-        return Target(self.omega, self.values.swapaxes(1, 2), None if self.constant is None else self.constant.T)
+        constant = None if self.constant is None else self.constant.T
+        return replace(self, values=self.values.swapaxes(1, 2), constant=constant)
 
     def error(self, modes: Modes) -> float:
         """Return the relative RMS error."""
         return norm(modes(self.omega) - self.values) / (norm(self.values) or 1)
 
+    def guarded(self, error: float) -> 'Target':
+        """Add faint zero samples beyond the band, where the gain could otherwise grow without bound.
 
-def real_columns(omega: Array, poles: Array, inputs: Array, power: int = 1) -> Array:
-    """Return the responses of bᵀ/(s − λ)^power plus its conjugate term, to the output 1 and, for pairs, to i.
+        At a guard, a gain as large as the data's peak costs as much as a sample at the given relative error.
+        """
+        omega = self.omega
+        steps = _GUARD_SPACING ** np.arange(200)
+        above, below = omega[-1] + (omega[-1] - omega[-2]) * steps, omega[0] - (omega[1] - omega[0]) * steps
+        guards = np.concatenate([above[above < 1e2 * omega[-1]], below[below > 0], omega[0] / steps[1:10], [0]])
+        guards = np.append(guards, 1e6 * omega[-1])
+        weight = error * norm(self.values) / np.sqrt(self.values.size) / (abs(self.values).max() or 1)
+        values = np.pad(self.values, [(0, len(guards)), (0, 0), (0, 0)])
+        weights = np.append(np.ones(len(omega)), np.full(len(guards), max(weight, 1e-12)))
+        return Target(np.append(omega, guards), values, self.constant, weights[:, None, None])
 
-    There is a row for each frequency and input; the real parts come first.
-    """
-    s = 1j * omega[:, None, None]
-    direct, mirror = inputs.T * (1 / (s - poles)) ** power, inputs.T.conj() * (1 / (s - poles.conj())) ** power
-    return _real_rows(np.concatenate([direct + mirror, 1j * (direct - mirror)[:, :, poles.imag != 0]], axis=2))
+    def columns(self, poles: Array, inputs: Array, power: int = 1) -> Array:
+        """Return the responses of bᵀ/(s − λ)^power plus its conjugate term, to the output 1 and, for pairs, to i."""
+        s = 1j * self.omega[:, None, None]
+        direct, mirror = inputs.T * (1 / (s - poles)) ** power, inputs.T.conj() * (1 / (s - poles.conj())) ** power
+        return self.rows(np.concatenate([direct + mirror, 1j * (direct - mirror)[:, :, poles.imag != 0]], axis=2))
 
-
-def _real_rows(blocks: Array) -> Array:
-    return np.concatenate([blocks.real, blocks.imag]).reshape(2 * blocks.shape[0] * blocks.shape[1], blocks.shape[2])
+    def rows(self, blocks: Array) -> Array:
+        """Return a weighted row for each frequency and input; the real parts come first."""
+        rows = np.array([blocks.real, blocks.imag])
+        rows *= self.weights
+        return rows.reshape(2 * len(blocks) * blocks.shape[1], blocks.shape[2])
 
 
 def normalized(modes: Modes) -> Modes:
@@ -52,17 +70,18 @@ def normalized(modes: Modes) -> Modes:
 
 
 class LinearFit:
-    """Minimizes the squared error plus `ridge`² times the squared outputs. Without that penalty on the gains,
-    modes that the samples barely see could grow without bound."""
+    """Minimizes the weighted squared error plus `ridge`² times the squared outputs."""
 
-    def __init__(self, target: Target, modes: Modes, ridge: float) -> None:
-        columns, (count, _, m) = real_columns(target.omega, modes.poles, modes.inputs), target.values.shape
+    def __init__(self, target: Target, modes: Modes, ridge: float | None = None) -> None:
+        """The default ridge is far weaker than the guards. It only keeps modes from cancelling to many digits."""
+        ridge = 1e-2 * float(np.min(target.weights)) if ridge is None else ridge
+        columns, (count, _, m) = target.columns(modes.poles, modes.inputs), target.values.shape
         values, r, fixed = target.values, modes.order, target.constant
         if fixed is None:
-            columns = np.hstack([columns, _real_rows(np.tile(np.eye(m), (count, 1, 1)))])
+            columns = np.hstack([columns, target.rows(np.tile(np.eye(m), (count, 1, 1)))])
         else:
             values = values - fixed
-        rhs = _real_rows(values.swapaxes(1, 2))
+        rhs = target.rows(values.swapaxes(1, 2))
         penalized = np.vstack([columns, ridge * np.eye(r, columns.shape[1])])
         Q, self._R = spla.qr(penalized, mode='economic', overwrite_a=True, check_finite=False)
         #: The rows of the orthonormal basis that belong to the samples.
@@ -86,17 +105,9 @@ class LinearFit:
         return np.array(costs)
 
 
-def ridge_for(target: Target, error: float) -> float:
-    """Return the penalty at which a mode as large as the data's peak costs as much as a few samples' errors."""
-    noise = error * norm(target.values) / np.sqrt(target.values.size)
-    return max(3 * noise / (abs(target.values).max() or 1), 1e-13)
-
-
 def refitted(target: Target, modes: Modes, rounds: int = 2) -> Modes:
     """Keep the stable poles, and fit the inputs and the outputs in turn."""
-    ridge = ridge_for(target, min(target.error(modes), 0.1))
     for _ in range(2 * rounds):
         target, modes = target.transposed(), modes.transposed()
-        fit = LinearFit(target, normalized(modes), ridge)
-        modes, ridge = fit.modes, ridge_for(target, norm(fit.residual) / (norm(target.values) or 1))
+        modes = LinearFit(target.guarded(min(target.error(modes), 0.1)), normalized(modes)).modes
     return modes

@@ -29,6 +29,10 @@ class Modes:
         inputs[real], outputs[real] = inputs[real].real, outputs[real].real / 2
         return cls(poles, inputs, outputs, system.D).select(poles.imag >= 0)
 
+    @classmethod
+    def static(cls, constant: Array) -> 'Modes':
+        return cls(np.zeros(0, complex), np.zeros((0, constant.shape[1])), np.zeros((0, len(constant))), constant)
+
     @property
     def paired(self) -> Array:
         return self.poles.imag != 0

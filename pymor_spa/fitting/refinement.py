@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.fitting.least_squares import LinearFit, Target, normalized, real_columns, refitted, ridge_for
+from pymor_spa.fitting.least_squares import LinearFit, Target, normalized, refitted
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.linalg.basics import Array, norm
 
@@ -34,20 +34,21 @@ def refined(target: Target, modes: Modes, floor: float, steps: int, goal: float 
     count, _, m = target.values.shape
     unknowns = modes.order * (1 + m)
     moves_inputs = m > 1 and unknowns <= _MOST_UNKNOWNS and 2 * count * m * unknowns <= _MOST_JACOBIAN_ENTRIES
-    damping, errors = 1e-2, [target.error(modes)]
+    damping, errors, guarded_at = 1e-2, [target.error(modes)], np.inf
     while len(errors) <= steps and errors[-1] > max(goal, 1e-13):
-        ridge = ridge_for(target, errors[-1])
-        current = LinearFit(target, normalized(modes), ridge)
-        step = _Step(target, current, floor, moves_inputs)
+        if errors[-1] < 0.8 * guarded_at or not (moves_inputs or m == 1):
+            guarded, guarded_at = target.guarded(errors[-1]), errors[-1]
+            current = LinearFit(guarded, normalized(modes))
+        step = _Step(guarded, target.omega, current, floor, moves_inputs)
         while True:
             moved = step.take(damping)
-            trial = None if moved is None else LinearFit(target, moved, ridge)
+            trial = None if moved is None else LinearFit(guarded, moved)
             if trial is not None and trial.cost < current.cost:
                 break
             damping *= 5
             if damping > 1e4:
                 return modes
-        damping = max(damping / 4, 1e-12)
+        current, damping = trial, max(damping / 4, 1e-12)
         modes = trial.modes if moves_inputs or m == 1 else refitted(target, trial.modes, 1)
         errors.append(target.error(modes))
         if len(errors) > 4 and errors[-1] > 0.995 * errors[-5]:
@@ -58,18 +59,19 @@ def refined(target: Target, modes: Modes, floor: float, steps: int, goal: float 
 class _Step:
     """The Gauss-Newton equations in Kaufman's variable projection."""
 
-    def __init__(self, target: Target, fit: LinearFit, floor: float, moves_inputs: bool) -> None:
-        self._omega, self._modes, self._floor = target.omega, fit.modes, floor
+    def __init__(self, target: Target, sampled: Array, fit: LinearFit, floor: float, moves_inputs: bool) -> None:
+        self._omega, self._modes, self._floor = sampled, fit.modes, floor
         modes, paired = fit.modes, fit.modes.paired
         b = modes.inputs
-        unit = b / np.linalg.norm(b, axis=1, keepdims=True)
+        size = np.linalg.norm(b, axis=1, keepdims=True)
+        unit = b / size
         # Changes along b itself would only rescale the outputs.
         axes = np.eye(b.shape[1]) if moves_inputs else []
-        self._directions = [(axis - unit * (unit.conj() @ axis)[:, None]) * -modes.poles.real[:, None] for axis in axes]
+        self._directions = [(axis - unit * (unit.conj() @ axis)[:, None]) * size for axis in axes]
         F = np.hstack(
             [
-                real_columns(target.omega, modes.poles, b, 2),
-                *(real_columns(target.omega, modes.poles, direction) for direction in self._directions),
+                target.columns(modes.poles, b, 2),
+                *(target.columns(modes.poles, direction) for direction in self._directions),
             ]
         )
 
@@ -80,14 +82,13 @@ class _Step:
         c = modes.outputs
         own, other = (np.tile(np.vstack(x), (groups, 1)) for x in ([c.real, c[paired].real], [c.imag, -c[paired].imag]))
         overlap, slopes = fit.basis.T @ F, F.T @ fit.residual
-        full = F.T @ F
-        gram = full - overlap.T @ overlap
+        gram = F.T @ F - overlap.T @ overlap
         cross = gram[:, partner] * (own @ other.T)
         normal = gram * (own @ own.T) + cross + cross.T + gram[partner][:, partner] * (other @ other.T)
         gradient = np.sum(slopes * own + slopes[partner] * other, axis=1)
 
         self._free = np.ones(len(gradient), bool)
-        at_floor = modes.poles.real >= -1.001 * floor * sample_gaps(target.omega, modes.poles)
+        at_floor = modes.poles.real >= -1.001 * floor * sample_gaps(sampled, modes.poles)
         self._free[:count] = ~(at_floor & (gradient[:count] > 0))
         # Measuring steps in the width of each resonance keeps faint modes from jumping far.
         widths = np.concatenate([modes.poles.real, modes.poles.real[paired]])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import roots_legendre
 
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import distinct, frequencies
+from pymor_spa.frequency.samples import checked_band, distinct, frequencies
 from pymor_spa.linalg.basics import Array
 
 
@@ -23,6 +23,10 @@ class QuadratureRule(NamedTuple):
     def reciprocal(self) -> 'QuadratureRule':
         """Return the rule after the substitution ω → 1/ω."""
         return QuadratureRule(1 / self.nodes[::-1], (self.weights / self.nodes**2)[::-1])
+
+    def scaled(self, factor: float) -> 'QuadratureRule':
+        """Return the rule for frequencies multiplied by `factor`."""
+        return QuadratureRule(factor * self.nodes, factor * self.weights)
 
 
 def trapezoid_rule(nodes: Any) -> QuadratureRule:
@@ -50,9 +54,7 @@ def gauss_legendre_rule(lowest: float, highest: float, count: int) -> Quadrature
     >>> round(float(weights @ nodes**-2), 8)
     0.99
     """
-    _check(count, lowest, highest)
-    if not lowest < highest:
-        raise InputError(f'The band must run from lowest to highest, not from {lowest:g} to {highest:g}.')
+    _check(count, *checked_band((lowest, highest)))
     x, weights = roots_legendre(count)
     half = np.log(highest / lowest) / 2
     nodes = lowest * np.exp(half * (x + 1))

@@ -67,6 +67,13 @@ def frequencies(s: Any, name: str = 's') -> Array:
     return points.imag.astype(float)
 
 
+def checked_band(band: Any) -> tuple[float, float]:
+    ends = _numbers('band', band)
+    if ends.shape != (2,) or ends.dtype.kind == 'c' or not 0 < ends[0] * (1 + 1e-6) < ends[1]:
+        raise InputError(f'band must be (lowest, highest) in rad/s, with 0 < lowest < highest, not {band!r}.')
+    return float(ends[0]), float(ends[1])
+
+
 def distinct(omega: Array) -> tuple[Array, Array]:
     """Return the distinct magnitudes in ascending order, and the index of each frequency among them."""
     magnitudes, positions = np.unique(abs(omega), return_inverse=True)

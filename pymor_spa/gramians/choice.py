@@ -12,10 +12,11 @@ from pymor_spa.gramians.as_given import as_given, has_presets, is_customized
 from pymor_spa.gramians.dense import SchurLyapunovSolver
 from pymor_spa.gramians.factors import DENSE_RESOLUTION, Gramians, lyapunov_equations
 from pymor_spa.gramians.failures import unstable_pole
-from pymor_spa.gramians.riccati import bilinear, riccati_factors
+from pymor_spa.gramians.riccati import riccati_factors
 from pymor_spa.gramians.sparse import SharedShiftADISolver
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.schur import stability_margin
+from pymor_spa.systems.bilinear import bilinear
 from pymor_spa.systems.descriptor import absorb_constraints, finite_part
 from pymor_spa.systems.inputs import users_linear_solver
 from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, Matrices, has_matrices, matrices_of

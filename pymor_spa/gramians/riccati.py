@@ -1,7 +1,6 @@
 """Gramian factors for positive-real, bounded-real and LQG balancing, from pyMOR's Riccati solvers."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as spla
@@ -12,20 +11,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.errors import ConvergenceError, InputError
 from pymor_spa.gramians.residual import relative_residual
-from pymor_spa.systems.matrices import SMALL_ORDER, Matrices, thin_matrix
+from pymor_spa.systems.matrices import SMALL_ORDER, thin_matrix
 from pymor_spa.systems.operators import input_vectors, mass_operator, output_vectors
 
 _LARGEST_RESIDUAL = 1e-6
-
-
-def bilinear(system: Matrices) -> Matrices:
-    """Return the continuous-time twin of a discrete-time system with E = I. All their Gramians are the same."""
-    identity = np.eye(system.order)
-    inverse = np.linalg.inv(system.A + identity)
-    B, C = np.sqrt(2) * inverse @ system.B, np.sqrt(2) * system.C @ inverse
-    return replace(
-        system, A=identity - 2 * inverse, B=B, C=C, D=system.D - system.C @ inverse @ system.B, sampling_time=0
-    )
 
 
 def riccati_factors(model: LTIModel, balancing: str, gamma: float, solvers: MatrixEquationSolvers) -> list[VectorArray]:

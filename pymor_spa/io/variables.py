@@ -78,6 +78,13 @@ def read_variables(path: Path, wanted: Collection[str]) -> Variables:
     return variables
 
 
+def variable_names(path: Path) -> set[str]:
+    """Return the names in lower case, with those inside structs."""
+    values = read_variables(path, ()).values
+    fields = [name for value in values.values() if isinstance(value, dict) for name in value]
+    return {name.lower().removesuffix('_indptr') for name in (*values, *fields)}
+
+
 def write_variables(path: Path, variables: dict[str, Any]) -> None:
     variables = {**variables, _VERSION_NAME: float(FORMAT_VERSION)}
     with writing(path) as stream:

@@ -80,11 +80,8 @@ class _QuadReductor(BasicObject):
             If the paper's model is unstable, or the result misses the samples by more than `tol`.
         """
         check_request(r, tol)
-        if r is not None and tol is None and r > min(self._data.shape):
-            raise InputError(
-                f'Too few samples for r = {r}: {len(self._response.omega)} frequencies determine at most '
-                f'{min(self._data.shape)} states. Sample more, or lower r.'
-            )
+        if r is not None and tol is None:
+            check_data_order(self._data, r)
         if self._gramians == 'interpolant':
             system = self._truncate_interpolant(r, tol)
         else:
@@ -105,8 +102,9 @@ class _QuadReductor(BasicObject):
             self._report_estimate(value)
             if uncertainty > _NOTABLE * response.peak:
                 warn(
-                    f'The {self._kept[0]} had to be estimated, and the band ends too early for that: it is uncertain by '
-                    f'{uncertainty / response.peak:.0%} of the peak gain. Pass {self._kept[1]}, or use fit().'
+                    f'The {self._kept[0]} had to be estimated, and the band ends too early for that: '
+                    f'it is uncertain by {uncertainty / response.peak:.0%} of the peak gain. '
+                    f'Pass {self._kept[1]}, or use fit().'
                 )
         return value
 
@@ -116,14 +114,9 @@ class _QuadReductor(BasicObject):
 
     def _truncate(self, r: int | None, tol: float | None) -> Matrices:
         svd = self._data.svd
-        if tol is None:
-            svd.extend(r and r + 1)
-            r = choose_order(r, None, np.zeros(0), svd.rank if svd.complete else min(self._data.shape))
-        else:
-            values = self.hsv()
-            rank = int(np.sum(values > svd.noise))
-            r = choose_order(r, tol, tail_sums(np.append(values, 0)).clip(svd.noise), rank)
-            svd.extend(r + 1)
+        if r is None or tol is not None:
+            r = self._order(r, tol)
+        svd.extend(r + 1)
         system = self._data.project(r)
         warn_of_equal_values(svd.values, r)
         return system
@@ -147,10 +140,11 @@ class _QuadReductor(BasicObject):
         return LRSPAReductor((modes + idle).realization().to_model())
 
     def _truncate_interpolant(self, r: int | None, tol: float | None) -> Matrices:
-        values = self.hsv()
-        noise = self._data.svd.noise
-        r = choose_order(r, tol, tail_sums(np.append(values, 0)).clip(noise), int(np.sum(values > noise)))
-        return matrices_of(self._exact.reduce(r, projection='sr', s0=np.inf))
+        return matrices_of(self._exact.reduce(self._order(r, tol), projection='sr', s0=np.inf))
+
+    def _order(self, r: int | None, tol: float | None) -> int:
+        values, noise = self.hsv(), self._data.svd.noise
+        return choose_order(r, tol, tail_sums(np.append(values, 0)).clip(noise), int(np.sum(values > noise)))
 
     def _checked_for_stability(self, system: Matrices, repair: bool) -> Matrices:
         unstable = int(np.sum(system.poles().real >= 0))
@@ -278,6 +272,17 @@ class QuadSPAReductor(_QuadReductor):
 
     def _finish(self, system: Matrices) -> Matrices:
         return from_reciprocal(system)
+
+
+def check_data_order(data: DataMatrices, r: int) -> None:
+    """Raise unless the samples determine r states."""
+    if r > min(data.shape):
+        raise InputError(
+            f'Too few samples for r = {r}: they determine at most {min(data.shape)} states. Sample more, or lower r.'
+        )
+    data.svd.extend(r + 1)
+    if data.svd.complete:
+        choose_order(r, None, np.zeros(0), data.svd.rank)
 
 
 def from_reciprocal(system: Matrices) -> Matrices:

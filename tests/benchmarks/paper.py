@@ -11,7 +11,7 @@ from paper_tables import BANDS, DEVIATIONS, ERRORS, paper_models
 from pymor.reductors.loewner import LoewnerReductor
 from support import modal_response, peak, peak_grid, relative_error
 
-from pymor_spa import LRSPAReductor, QuadSPAReductor, load_model, sample
+from pymor_spa import LRSPAReductor, QuadSPAReductor, load_model, plot_error, plot_poles, sample
 
 
 def load(name):
@@ -35,14 +35,12 @@ def tables(models):
 
 
 def figures(models, folder):
-    from pymor_spa import plot_poles, plot_response
-
     for name, count, r in (('build', 100, 18), ('iss12a', 1000, 100)):
         reductor = LRSPAReductor(models[name])
         roms = {'SPA': reductor.reduce(r), 'BT': reductor.reduce(r, s0=np.inf)}
         roms.update(zip(('QuadSPA', 'QuadBT'), paper_models(name, models[name], count, r), strict=True))
         figure, (left, right) = plt.subplots(1, 2, figsize=(13, 5), layout='constrained')
-        plot_response(models[name], roms, band=BANDS[name], error=True, ax=left)
+        plot_error(models[name], roms, band=BANDS[name], ax=left)
         plot_poles(roms, ax=right)
         figure.suptitle(f'{name}, J = {count}, r = {r}')
         figure.savefig(folder / f'{name}.png')

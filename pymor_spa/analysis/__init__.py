@@ -1,0 +1,1 @@
+"""Judging a reduced model: figures and plots."""

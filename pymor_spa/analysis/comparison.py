@@ -1,0 +1,137 @@
+"""How good a reduced model is, in a few figures."""
+
+import html
+import time
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymor_spa.analysis.subject import Subject, as_samples, check_compatible, difference, gains_or_nan
+from pymor_spa.analysis.sweep import Sweep
+from pymor_spa.errors import InputError
+from pymor_spa.frequency.samples import checked_band
+from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.schur import stability_margin
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Comparison:
+    """The result of `compare`. Errors and gains are largest singular values."""
+
+    #: The number of states of the original, if it has states.
+    original_order: int | None
+    #: The number of states of the reduced model.
+    order: int
+    #: Whether the reduced model is asymptotically stable.
+    stable: bool
+    #: The error in the steady state. `None` without a sample at 0, or with a pole there.
+    dc_error: float | None
+    #: The largest error found over frequency.
+    worst_error: float
+    #: Where it occurs, in rad/s; it may be `inf`.
+    worst_frequency: float
+    #: `worst_error` as a fraction of the original's largest gain found.
+    relative_error: float
+    #: For samples, ‖model − samples‖_F / ‖samples‖_F.
+    rms_error: float | None
+    #: Whether `worst_error` is certified for all frequencies. If not, it is sampled, and so a lower bound.
+    exact: bool
+    #: How many frequencies were looked at.
+    frequency_count: int
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the labels and texts that are printed."""
+        source = '' if self.original_order is None else f'{self.original_order} -> '
+        place = f'{self.worst_frequency:.4g} rad/s' if np.isfinite(self.worst_frequency) else 'infinite frequency'
+        method = 'exact' if self.exact else f'sampled at {self.frequency_count} frequencies'
+        rows = [
+            ('Order', f'{source}{self.order}'),
+            ('Stable', 'yes' if self.stable else 'no'),
+            ('DC error', 'not available' if self.dc_error is None else f'{self.dc_error:.2e} (exact)'),
+            ('Worst error', f'{self.worst_error:.3e} at {place} ({method})'),
+            ('Relative error', f'{self.relative_error:.3e} of the peak gain'),
+        ]
+        return rows if self.rms_error is None else [*rows, ('RMS error', f'{self.rms_error:.3e} of the samples')]
+
+    def __repr__(self) -> str:
+        return format_rows(self.rows())
+
+    def _repr_html_(self) -> str:
+        row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
+        return f'<table>{"".join(row.format(*map(html.escape, cells)) for cells in self.rows())}</table>'
+
+
+def format_rows(rows: list[tuple[str, str]]) -> str:
+    return '\n'.join(f'{label:<16}{text}' for label, text in rows)
+
+
+def compare(
+    original: Any, rom: Any, *, mu: Any = None, band: tuple[float, float] | None = None, time_limit: float | None = None
+) -> Comparison:
+    """Measure how far a reduced model is from its original.
+
+    The frequencies follow the models' poles and are refined around the peaks of the error. A large original is
+    only solved with, at about a hundred frequencies. For small models the worst error is certified.
+
+    Parameters
+    ----------
+    original
+        A model in either kind of time, a function s -> H(s), or samples `(s, Hs)`.
+    rom
+        A pyMOR or python-control state-space model or transfer function.
+    mu
+        Parameter values, if the original is parametric.
+    band
+        The lowest and the highest frequency to search, in rad/s. By default all.
+    time_limit
+        Seconds after which to look at no more frequencies.
+
+    Examples
+    --------
+    >>> import control
+    >>> from pymor_spa import compare
+    >>> result = compare(control.tf([1], [1, 1]) * control.tf([9], [1, 9]), control.tf([1], [1, 1]))
+    >>> round(result.worst_error, 6), round(result.worst_frequency, 1), result.exact
+    (0.1, 3.0, True)
+    """
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
+        raise InputError(f'time_limit must be a positive number of seconds, not {time_limit!r}.')
+    deadline = time.monotonic() + (time_limit or np.inf)
+    band = None if band is None else checked_band(band)
+    reduced, samples = Subject(rom), as_samples(original)
+    stable = bool(np.all(stability_margin(reduced.poles, reduced.sampling_time > 0) > 0))
+    if samples is None:
+        subject = Subject(original, mu)
+        check_compatible(subject, reduced)
+        sweep = Sweep(subject, reduced, deadline)
+        exact, order, rms_error = sweep.search(band), subject.order, None
+        omega, errors, gains = sweep.omega, sweep.errors, sweep.gains
+        inside = _within(omega, band)
+    else:
+        check_compatible(samples, reduced)
+        omega, misfit = samples.s.imag, difference(samples.Hs, reduced(samples.s.imag))
+        errors, gains, inside = gains_or_nan(misfit), gains_or_nan(samples.Hs), _within(omega, band)
+        exact, order, rms_error = False, None, norm(misfit[inside]) / (norm(samples.Hs[inside]) or 1)
+    inside &= np.isfinite(errors)
+    if not inside.any():
+        raise InputError('There is no frequency to compare at. Widen the band, or raise time_limit.')
+    worst = np.flatnonzero(inside)[np.argmax(errors[inside])]
+    return Comparison(
+        original_order=order,
+        order=reduced.order or 0,
+        stable=stable,
+        dc_error=float(errors[0]) if omega[0] == 0 and np.isfinite(errors[0]) else None,
+        worst_error=float(errors[worst]),
+        worst_frequency=float(omega[worst]),
+        relative_error=float(errors[worst] / (gains[inside].max() or 1)),
+        rms_error=rms_error,
+        exact=exact,
+        frequency_count=int(inside.sum()),
+    )
+
+
+def _within(omega: Array, band: tuple[float, float] | None) -> Array:
+    lowest, highest = band or (0, np.inf)
+    return (lowest <= omega) & (omega <= highest)

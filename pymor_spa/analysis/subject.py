@@ -1,0 +1,110 @@
+"""A model or a set of samples, as something to compare and plot."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymor_spa.errors import InputError, SingularModelError
+from pymor_spa.frequency.evaluation import evaluator_for
+from pymor_spa.frequency.samples import Samples, response_of, unpack
+from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.descriptor import finite_part
+from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
+from pymor_spa.systems.matrices import SMALL_ORDER, Matrices, has_matrices, matrices_of
+from pymor_spa.systems.split import Split
+
+
+def as_samples(value: Any) -> Samples | None:
+    """Return the samples at distinct frequencies from 0 upwards, or `None` if `value` is a model."""
+    if not isinstance(value, tuple | list) and not is_control(value, 'FrequencyResponseData'):
+        return None
+    response = response_of(*unpack(tuple(value) if isinstance(value, list) else value, None))
+    if response.at_zero is None:
+        return Samples(1j * response.omega, response.values)
+    return Samples(1j * np.append(0, response.omega), np.vstack([response.at_zero[None], response.values]))
+
+
+class Subject:
+    """A model in either kind of time, evaluated at frequencies in rad/s."""
+
+    def __init__(self, model: Any, mu: Any = None) -> None:
+        self.evaluator = evaluator_for(model, mu)
+        self.sampling_time = float(self.evaluator.sampling_time)
+        self.lti = as_lti(model, mu) if is_state_space(model) else None
+        self.order: int | None = getattr(self.lti or model, 'order', None)
+
+    @property
+    def is_small(self) -> bool:
+        return self.lti is not None and self.lti.order <= SMALL_ORDER and has_matrices(self.lti)
+
+    @cached_property
+    def standard(self) -> Matrices:
+        """A dense realization with E = I."""
+        if self.lti is None or self.lti.order > 2 * SMALL_ORDER:
+            raise InputError(f'This needs a state-space model with at most {2 * SMALL_ORDER} states. Reduce it first.')
+        system = finite_part(Split.trivial(matrices_of(self.lti).densified())).core
+        return system.standard() if system.order else system
+
+    @cached_property
+    def poles(self) -> Array:
+        return np.linalg.eigvals(self.standard.A).astype(complex)
+
+    @cached_property
+    def rates(self) -> Array:
+        """The poles in the s-plane, also for a discrete-time model."""
+        return np.log(self.poles[self.poles != 0]) / self.sampling_time if self.sampling_time else self.poles
+
+    def __call__(self, omega: Array) -> Array:
+        """Return the values, with NaN at a pole."""
+        points = np.exp(1j * omega * self.sampling_time) if self.sampling_time else 1j * omega
+        size = max(2, self.evaluator.batch_size)
+        return np.vstack([self._at(points[start : start + size]) for start in range(0, len(points), size)])
+
+    def _at(self, points: Array) -> Array:
+        try:
+            return self.evaluator(points)
+        except SingularModelError:
+            if self.lti is None:
+                raise
+            if len(points) == 1:
+                return np.full((1, self.lti.dim_output, self.lti.dim_input), np.nan, complex)
+            return np.vstack([self._at(half) for half in np.array_split(points, 2)])
+
+
+def frequency_range(subjects: list[Subject], margin: float) -> tuple[float, float]:
+    """Return a band that reaches `margin` times beyond the models' poles, and ends at the Nyquist frequency."""
+    rates = abs(np.concatenate([subject.rates for subject in subjects]))
+    rates = rates[rates > 1e-7 * np.median(rates)] if rates.any() else np.ones(1)  # integrators set no scale
+    step = subjects[0].sampling_time
+    highest = np.pi / step if step else margin * rates.max()
+    return min(rates.min(), highest) / margin, highest
+
+
+def resonances(subject: Subject, offsets: Array) -> Array:
+    """Return frequencies around the lightly damped poles, at these multiples of their damping."""
+    rates = subject.rates[subject.rates.imag > abs(subject.rates.real)]
+    # At an undamped pole the values, and so their differences, are rounding errors.
+    widths = np.maximum(abs(rates.real), 1e-4 * rates.imag * (abs(rates.real) < 1e-9 * rates.imag))
+    centres = rates.imag + widths * (widths > abs(rates.real)) / 3
+    return (centres[:, None] + widths[:, None] * offsets).ravel()
+
+
+def check_compatible(original: Subject | Samples, rom: Subject) -> None:
+    step = 0.0 if isinstance(original, Samples) else original.sampling_time
+    if not np.isclose(step, rom.sampling_time, rtol=1e-9, atol=0):
+        raise InputError(f'The sampling times differ: {step:g} and {rom.sampling_time:g}. Compare like with like.')
+
+
+def difference(original: Array, reduced: Array) -> Array:
+    if original.shape != reduced.shape:
+        raise InputError(
+            f'The original has the shape {original.shape[1:]} (outputs, inputs) and the reduced model '
+            f'{reduced.shape[1:]}. They must agree.'
+        )
+    return original - reduced
+
+
+def gains_or_nan(values: Array) -> Array:
+    finite = np.isfinite(values).all(axis=(1, 2))
+    return np.where(finite, np.linalg.norm(np.where(finite[:, None, None], values, 0), 2, axis=(1, 2)), np.nan)

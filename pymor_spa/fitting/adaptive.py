@@ -1,0 +1,134 @@
+"""Choosing the frequencies to sample."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from pymor.core.logger import getLogger
+from pymor.parallel.interface import WorkerPool
+
+from pymor_spa.errors import InputError, warn
+from pymor_spa.fitting.interpolant import interpolant
+from pymor_spa.fitting.modes import Modes
+from pymor_spa.frequency.data_matrices import DataMatrices
+from pymor_spa.frequency.limits import value_at_infinity
+from pymor_spa.frequency.rules import trapezoid_rule
+from pymor_spa.frequency.samples import Response, Samples, checked_band, distinct, gains, response_of, unpack
+from pymor_spa.frequency.sampling import Sampler, sampler
+from pymor_spa.linalg.basics import Array
+
+_FIRST_SAMPLES = 8
+#: Among fewer samples a resonance hides too easily for the estimate to be trusted.
+_FEWEST_SAMPLES = 24
+_CANDIDATES = np.arange(1, 8) / 8
+
+logger = getLogger('pymor.spa.sample')
+
+
+def sample_adaptively(
+    model: Any,
+    band: tuple[float, float],
+    *,
+    tol: float = 1e-2,
+    max_samples: int = 500,
+    mu: Any = None,
+    pool: WorkerPool | None = None,
+    resume: Any = None,
+) -> Samples:
+    """Sample a transfer function where it is least predictable, for use with `gramians='interpolant'`.
+
+    Each round builds two interpolants of the samples, and evaluates the model where they disagree most.
+    Their error at those points is the error estimate. The points do not depend on the pool.
+
+    Parameters
+    ----------
+    model
+        Anything that `sample` can evaluate.
+    band
+        The lowest and the highest frequency in rad/s, both above 0.
+    tol
+        The error estimate at which to stop, as a fraction of the peak gain. Choose it below the relative error
+        that the reduced model is to have.
+    max_samples
+        The budget, including those in `resume`.
+    mu
+        Parameter values, if the model is parametric.
+    pool
+        A pyMOR `WorkerPool`. Each round's batch is a tenth of the samples so far, and at least 2.
+    resume
+        Samples of the same model to continue from. An exception or a `KeyboardInterrupt` that ends this function
+        holds them in its attribute `samples`.
+
+    Warns
+    -----
+    SPAWarning
+        If the budget ends before the estimate meets `tol`.
+
+    Examples
+    --------
+    >>> from pymor_spa import QuadSPAReductor, sample_adaptively
+    >>> samples = sample_adaptively(lambda s: 1 / (s**2 + 0.01 * s + 1) + 1 / (s + 5), (0.01, 100))
+    >>> QuadSPAReductor(*samples, dc_gain=1.2, gramians='interpolant').hsv().round(2)
+    array([50.25, 49.75,  0.1 ])
+    """
+    lowest, highest = checked_band(band)
+    if not (isinstance(tol, Real) and 0 < float(tol) < np.inf):
+        raise InputError(f'tol must be a positive finite number, not {tol!r}.')
+    if not isinstance(max_samples, Integral) or max_samples < 4:
+        raise InputError(f'max_samples must be an integer of at least 4, not {max_samples!r}.')
+    with sampler(model, mu, pool) as source:
+        _restore(source, resume)
+        count = min(max_samples, max(_FIRST_SAMPLES, int(2 * np.log10(highest / lowest)) + 1))
+        source.values(_new(source, np.geomspace(lowest, highest, count))[: max(0, max_samples - len(source.known))])
+        estimate = np.inf
+        while (room := max_samples - len(source.known)) > 0:
+            estimate = _refine(source, (lowest, highest), min(room, max(2, len(source.known) // 10)))
+            logger.info(f'{len(source.known)} samples, estimated relative error {estimate:.1e}')
+            if estimate <= tol and len(source.known) >= _FEWEST_SAMPLES:
+                break
+        if not estimate <= tol:
+            warn(
+                f'The budget of {max_samples} samples ended with the error estimate at {estimate:.1e}, above '
+                f'tol = {tol:g}. To continue, raise max_samples and pass these samples as resume.'
+            )
+        return source.samples()
+
+
+def _restore(source: Sampler, resume: Any) -> None:
+    s, Hs = ((), ()) if resume is None else unpack(resume, None)
+    if len(s):
+        response = response_of(s, Hs)
+        source.known.update(zip(response.omega.tolist(), response.values, strict=True))
+        if response.at_zero is not None:
+            source.known[0.0] = response.at_zero
+
+
+def _new(source: Sampler, omega: Array) -> Array:
+    groups = distinct(np.append(omega, list(source.known)))[1]
+    return omega[~np.isin(groups[: len(omega)], groups[len(omega) :])]
+
+
+def _refine(source: Sampler, band: tuple[float, float], count: int) -> float:
+    """Add samples, and return how well they were predicted."""
+    response = response_of(*source.samples())
+    index = np.arange(len(response.omega))
+    first, second = _interpolant(response, index % 2 == 0), _interpolant(response.reciprocal(), index % 4 % 3 == 0)
+    edges = distinct(np.append(response.omega.clip(*band), band))[0][:, None]
+    candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATES
+    predictions = first(candidates.ravel()), second(1 / candidates.ravel()).conj()
+    doubt = gains(predictions[0] - predictions[1]).reshape(candidates.shape)
+    # Where the two agree to rounding, the widest gaps go first.
+    doubt += 1e-12 * response.peak * np.log(edges[1:] / edges[:-1]) * np.sin(np.pi * _CANDIDATES)
+
+    # One point in a gap, and one gap in a stretch of doubt: its neighbours would tell the same.
+    worst = np.pad(doubt.max(axis=1), 1)
+    gaps = np.lexsort([-worst[1:-1], worst[1:-1] < np.maximum(worst[:-2], worst[2:])])[:count]
+    chosen = gaps * len(_CANDIDATES) + doubt[gaps].argmax(axis=1)
+    values = source.values(candidates.ravel()[chosen])
+    errors = np.minimum(*(gains(values - prediction[chosen]) for prediction in predictions))
+    return float(errors.max() / (max(response.peak, gains(values).max()) or 1))
+
+
+def _interpolant(response: Response, is_row: Array) -> Modes:
+    rules = trapezoid_rule(response.omega[is_row]), trapezoid_rule(response.omega[~is_row])
+    return interpolant(DataMatrices(response, rules, value_at_infinity(response)[0]), knows_constant=False)

@@ -1,0 +1,78 @@
+"""Splitting a text table into cells, and reading numbers as spreadsheets write them."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from pymor_spa.errors import InputError
+
+#: None stands for runs of white space.
+DELIMITERS = (';', '\t', ',', '|', None)
+COMMENT_MARKS = ('#', '%', '!', '//')
+
+_NUMBER_LIKE = re.compile(r"[-+]?[.,]?\d(?:[\d.,' ]*\d)?\.?(?:[ed][-+]?\d+)?", re.IGNORECASE)
+_PLAIN = re.compile(r'[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?')
+_COULD_BE_GROUPED = re.compile(r'[-+]?[1-9]\d{0,2}[.,]\d{3}')
+_GROUPS = re.compile(r"^[-+]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?=\.|$)")
+_LOOKALIKES = str.maketrans({'−': '-', '–': '-', '\xa0': ' ', '\u202f': ' ', '\u2009': ' ', '’': "'", '\u200b': None})
+_SWAP_MARKS = str.maketrans('.,', ',.')
+
+
+def split(line: str, delimiter: str | None) -> list[str]:
+    """Return the trimmed cells, without the empty ones at the end."""
+    line = line.translate(_LOOKALIKES)
+    if delimiter is None:
+        # A unit in brackets belongs to the name before it.
+        cells = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])*', line) if re.search('["([]', line) else line.split()
+    elif '"' in line:
+        cells = next(csv.reader([line.replace('\0', '?')], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    cells = [cell.strip().strip('"\'').strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def looks_like_number(cell: str) -> bool:
+    return _NUMBER_LIKE.fullmatch(cell) is not None
+
+
+def find_delimiter(lines: Sequence[str]) -> str | None:
+    """Return the delimiter that splits the most of the last lines into numbers."""
+
+    def score(delimiter: str | None) -> int:
+        rows = [[cell for cell in split(line, delimiter) if re.search(r'\d', cell)] for line in lines[-200:]]
+        counts = [
+            sum(looks_like_number(cell) and not re.search(r'[.,]\d+ |,\d+,', cell) for cell in row) for row in rows
+        ]
+        return sum(count >= 2 for count in counts) + sum(count >= 3 for count in counts)
+
+    return max(DELIMITERS, key=score)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str:
+    """Decide between 1,234.5 and 1.234,5 for a whole table, given its cells with their line numbers."""
+    votes: Counter[str] = Counter()
+    ambiguous = None
+    for line, cell in cells:
+        last = max('.,', key=cell.rfind)
+        if last not in cell:
+            continue
+        if _COULD_BE_GROUPED.fullmatch(cell):
+            ambiguous = ambiguous or (line, cell, last)
+        else:
+            votes[last if cell.count(last) == 1 else last.translate(_SWAP_MARKS)] += 1
+    if votes or ambiguous is None:
+        return ',' if votes[','] > votes['.'] else '.'
+    line, cell, mark = ambiguous
+    if mark == ',' and delimiter != ';':
+        raise InputError(f'line {line}: the comma in {cell!r} could mark decimals or thousands. Use a decimal point.')
+    return mark
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    text = (cell.translate(_SWAP_MARKS) if mark == ',' else cell).lower().replace('d', 'e')
+    text = _GROUPS.sub(lambda match: re.sub("[,' ]", '', match[0]), text)
+    return float(text) if _PLAIN.fullmatch(text) else None
