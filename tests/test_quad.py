@@ -264,3 +264,12 @@ def test_interpolant_on_the_papers_models(name, band, count, r):
     rom = QuadSPAReductor(np.geomspace(*band, count), fom, gramians='interpolant').reduce(r)
     assert is_stable(rom)
     assert relative_error(fom, rom) <= 1.1 * relative_error(fom, LRSPAReductor(fom).reduce(r))
+
+
+def test_unconfirmed_resonance_of_the_interpolant_warns():
+    def sharp(s):
+        return 1 / (s**2 + 1e-4 * s + 2) + 1 / (s**2 + s + 1)
+
+    with pytest.warns(SPAWarning, match='resonance at ω = 1.414'):
+        QuadSPAReductor([0.5, 1, 2, 3], sharp, gramians='interpolant').hsv()
+    assert QuadSPAReductor(np.arange(1, 9), sharp, gramians='interpolant').hsv()[0] == pytest.approx(3536, rel=1e-3)

@@ -10,7 +10,8 @@ from pymor_spa.analysis.plots import FrequencyCurves, plot_hsv, plot_poles, plot
 def reduction_figure(title: str, original: Any, rom: Any, reductor: Any) -> Figure:
     """Without a reductor there are no Hankel values to show."""
     figure = _figure(title, (13, 7.5))
-    top, bottom = figure.subfigures(2)
+    grid = figure.add_gridspec(2)
+    top, bottom = map(figure.add_subfigure, (grid[0], grid[1]))
     roms = {f'Reduced, r = {rom.order}': rom}
     curves = FrequencyCurves(original, roms, None, None)
     for ax, error in zip(top.subplots(1, 2), (False, True), strict=True):

@@ -106,5 +106,5 @@ def difference(original: Array, reduced: Array) -> Array:
 
 
 def gains_or_nan(values: Array) -> Array:
-    finite = np.isfinite(values).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(values).all(axis=(1, 2)))
     return np.where(finite, np.linalg.norm(np.where(finite[:, None, None], values, 0), 2, axis=(1, 2)), np.nan)

@@ -54,7 +54,7 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     original, method = _load(arguments, for_samples='fit')
     start, r, tol = time.perf_counter(), arguments.order, arguments.tol
     if method == 'fit':
-        reductor, rom = None, fit(*original, r, tol)
+        reductor, rom = None, fit(original, r=r, tol=tol)
     else:
         reductor = _reductor(original, method, arguments)
         rom = reductor.reduce(r, tol, s0=np.inf) if method == 'bt' else reductor.reduce(r, tol)

@@ -8,8 +8,7 @@ from pymor.core.logger import getLogger
 from pymor.parallel.interface import WorkerPool
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.fitting.interpolant import interpolant
-from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.interpolant import interpolant, unconfirmed_peaks
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.rules import trapezoid_rule
@@ -19,7 +18,7 @@ from pymor_spa.linalg.basics import Array
 
 _FIRST_SAMPLES = 8
 #: Among fewer samples a resonance hides too easily for the estimate to be trusted.
-_FEWEST_SAMPLES = 24
+_FEWEST_SAMPLES = 30
 _CANDIDATES = np.arange(1, 8) / 8
 
 logger = getLogger('pymor.spa.sample')
@@ -85,7 +84,9 @@ def sample_adaptively(
             estimate = _refine(source, (lowest, highest), min(room, max(2, len(source.known) // 10)))
             logger.info(f'{len(source.known)} samples, estimated relative error {estimate:.1e}')
             if estimate <= tol and len(source.known) >= _FEWEST_SAMPLES:
-                break
+                estimate = max(estimate, _confirm_peaks(source, max_samples - len(source.known)))
+                if estimate <= tol:
+                    break
         if not estimate <= tol:
             warn(
                 f'The budget of {max_samples} samples ended with the error estimate at {estimate:.1e}, above '
@@ -112,23 +113,40 @@ def _refine(source: Sampler, band: tuple[float, float], count: int) -> float:
     """Add samples, and return how well they were predicted."""
     response = response_of(*source.samples())
     index = np.arange(len(response.omega))
-    first, second = _interpolant(response, index % 2 == 0), _interpolant(response.reciprocal(), index % 4 % 3 == 0)
+    first = interpolant(_data(response, index % 2 == 0), knows_constant=False)
+    second = interpolant(_data(response.reciprocal(), index % 4 % 3 == 0), knows_constant=False)
     edges = distinct(np.append(response.omega.clip(*band), band))[0][:, None]
     candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATES
     predictions = first(candidates.ravel()), second(1 / candidates.ravel()).conj()
     doubt = gains(predictions[0] - predictions[1]).reshape(candidates.shape)
-    # Where the two agree to rounding, the widest gaps go first.
-    doubt += 1e-12 * response.peak * np.log(edges[1:] / edges[:-1]) * np.sin(np.pi * _CANDIDATES)
-
-    # One point in a gap, and one gap in a stretch of doubt: its neighbours would tell the same.
-    worst = np.pad(doubt.max(axis=1), 1)
-    gaps = np.lexsort([-worst[1:-1], worst[1:-1] < np.maximum(worst[:-2], worst[2:])])[:count]
-    chosen = gaps * len(_CANDIDATES) + doubt[gaps].argmax(axis=1)
+    doubt += 1e-12 * response.peak * np.sin(np.pi * _CANDIDATES)  # where the two agree to rounding, take the middle
+    worst = doubt.max(axis=1)
+    # The wider a gap, the taller the resonance that could hide there. All but the first two points allow for that.
+    gaps = list(dict.fromkeys([*_ranked(worst)[:2], *_ranked(worst * np.diff(np.log(edges[:, 0])))]))[:count]
+    chosen = np.array(gaps) * len(_CANDIDATES) + doubt[gaps].argmax(axis=1)
     values = source.values(candidates.ravel()[chosen])
     errors = np.minimum(*(gains(values - prediction[chosen]) for prediction in predictions))
     return float(errors.max() / (max(response.peak, gains(values).max()) or 1))
 
 
-def _interpolant(response: Response, is_row: Array) -> Modes:
+def _confirm_peaks(source: Sampler, room: int) -> float:
+    """Sample the tall resonances that lie between samples, and return how well they were predicted."""
+    response = response_of(*source.samples())
+    data = _data(response, np.arange(len(response.omega)) % 2 == 0)
+    modes = interpolant(data, knows_constant=False)
+    omega = unconfirmed_peaks(response, data, modes)[:room]
+    if len(omega) == 0:
+        return 0.0
+    values = source.values(omega)
+    return float(gains(values - modes(omega)).max() / max(response.peak, gains(values).max()))
+
+
+def _ranked(doubt: Array) -> Array:
+    """Order the gaps by doubt, local maxima first: their neighbours would tell the same."""
+    padded = np.pad(doubt, 1)
+    return np.lexsort([-doubt, doubt < np.maximum(padded[:-2], padded[2:])])
+
+
+def _data(response: Response, is_row: Array) -> DataMatrices:
     rules = trapezoid_rule(response.omega[is_row]), trapezoid_rule(response.omega[~is_row])
-    return interpolant(DataMatrices(response, rules, value_at_infinity(response)[0]), knows_constant=False)
+    return DataMatrices(response, rules, value_at_infinity(response)[0])

@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from pymor_spa.errors import InputError
 from pymor_spa.fitting.least_squares import LinearFit, Target, normalized
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.data_matrices import DataMatrices, nearest
-from pymor_spa.frequency.samples import gains
-from pymor_spa.linalg.basics import norm
+from pymor_spa.frequency.samples import Response, gains
+from pymor_spa.linalg.basics import Array, norm
 from pymor_spa.systems.matrices import DENSE_LIMIT
 
 #: Modes may together be this much larger than the data's peak before they count as cancelling each other.
@@ -44,13 +45,36 @@ def stable_part(target: Target, modes: Modes) -> Modes:
     rest = replace(target, values=target.values - kept(target.omega))
     doubtful = normalized(modes.select((outside | ~stable) & ~is_artefact).mirrored())
     allowed = _HEADROOM * max(size, norm(kept.peaks))
-    best = LinearFit(rest, doubtful, 10)
+    fits = [LinearFit(rest, doubtful, 10)]
     for ridge in 10.0 ** -np.arange(12):
         fit = LinearFit(rest, doubtful, ridge)
         if norm(fit.modes.peaks) > allowed:
             break
-        best = fit
-    return _without_hidden_peaks(target, kept + best.modes)
+        fits.append(fit)
+    # Of the fits that are nearly the best, the first has the least gain where there are no samples.
+    best = next(fit for fit in fits if norm(fit.residual) <= 1.2 * norm(fits[-1].residual))
+    return _corrected(target, _without_hidden_peaks(target, kept + best.modes))
+
+
+def unconfirmed_peaks(response: Response, data: DataMatrices, modes: Modes) -> Array:
+    """Return the frequencies of resonances that tower over all samples, unless spare samples vouch for them."""
+    if data.svd.rank < 0.8 * min(data.shape):
+        return np.zeros(0)
+    at = modes.poles.imag
+    distance = abs(response.omega[nearest(response.omega, at)[0]] - at)
+    is_hidden = (distance > 3 * abs(modes.poles.real)) & (response.omega[0] < at) & (at < response.omega[-1])
+    return at[is_hidden & (modes.peaks > 2 * response.peak)]
+
+
+def _corrected(target: Target, modes: Modes) -> Modes:
+    """Let small changes of all outputs take up the error that is left."""
+    modes = normalized(modes)
+    change = LinearFit(replace(target, values=target.values - modes(target.omega), constant=_zero(target)), modes, 0.01)
+    return replace(modes, outputs=modes.outputs + change.modes.outputs, constant=modes.constant + change.modes.constant)
+
+
+def _zero(target: Target) -> Array | None:
+    return None if target.constant is None else np.zeros_like(target.constant)
 
 
 def _without_hidden_peaks(target: Target, modes: Modes) -> Modes:
@@ -58,8 +82,9 @@ def _without_hidden_peaks(target: Target, modes: Modes) -> Modes:
 
     Artefacts fall on either side of the axis. One that is barely stable would have a tall peak between two samples.
     """
-    error = gains(modes(target.omega) - target.values).max()
-    distance = abs(1j * target.omega[nearest(target.omega, modes.poles.imag)[0]] - modes.poles)
+    index = nearest(target.omega, modes.poles.imag)[0]
+    error = maximum_filter1d(gains(modes(target.omega) - target.values), 5)[index]
+    distance = abs(1j * target.omega[index] - modes.poles)
     residues = (modes.peaks * -modes.poles.real).clip(1e-300)
     floor = distance * np.minimum(error * distance, 0.3 * residues) / residues
     return replace(modes, poles=np.minimum(modes.poles.real, -floor) + 1j * modes.poles.imag)

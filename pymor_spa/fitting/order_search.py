@@ -1,6 +1,7 @@
 """Refined models of a given order, of the smallest order that meets a tolerance, or at the noise floor."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from pymor.core.logger import getLogger
@@ -9,12 +10,14 @@ from pymor_spa.fitting.least_squares import LinearFit, Target, normalized, refit
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.refinement import damped, refined
 from pymor_spa.frequency.data_matrices import DataMatrices
+from pymor_spa.frequency.gathering import Rules
+from pymor_spa.frequency.limits import value_at_infinity
+from pymor_spa.frequency.samples import Response
 
 #: The least width of a resonance, in gaps between samples. Narrower ones could hide there and fit the noise.
 _VISIBLE, _SHARP = 0.25, 1e-5
 _GROWTH = 1.4
 _QUICK_STEPS, _FULL_STEPS = 8, 40
-_WINDOW = 16
 _ROUNDING = 1e-10
 MOST_STATES = 1000
 
@@ -24,27 +27,29 @@ logger = getLogger('pymor.spa.fit')
 class OrderSearch:
     """Starts from the balanced truncation of the data matrices, and removes modes to go down in order."""
 
-    def __init__(self, target: Target, data: DataMatrices) -> None:
-        self._target, self._data = target, data
+    def __init__(self, response: Response, rules: Rules) -> None:
+        self._response, self._rules, self.target = response, rules, Target.of(response)
+        start = value_at_infinity(response)[0] if response.at_infinity is None else response.at_infinity
+        self.data = DataMatrices(response, rules, start)
 
     def at_order(self, r: int, goal: float = 0.0) -> Modes:
         """Try the truncation itself and a larger one less its weakest modes, which noise disturbs less."""
         starts = [self._truncation(r)]
-        if self._target.error(starts[0]) > max(goal, _ROUNDING) and (larger := self._available(r + r // 2 + 2)) > r:
+        if self.target.error(starts[0]) > max(goal, _ROUNDING) and (larger := self._available(r + r // 2 + 2)) > r:
             starts.append(self._pruned(self._truncation(larger), r))
-        best = min((self._improved(modes, _QUICK_STEPS // 2, goal) for modes in starts), key=self._target.error)
+        best = min((self._improved(modes, _QUICK_STEPS // 2, goal) for modes in starts), key=self.target.error)
         return self._improved(best, _FULL_STEPS, goal)
 
     def within(self, tol: float, largest: int | None) -> Modes:
         """Return a small model that meets `tol`, or else the best one that does not fit the noise."""
         models = self._growing(tol, largest or MOST_STATES, patience=3)
         best = models[-1]
-        if self._target.error(best) > tol:
+        if self.target.error(best) > tol:
             order = best.order if best.order == largest else min(models, key=self._information).order
             best = self.at_order(order, tol)
-        if self._target.error(best) > tol:
+        if self.target.error(best) > tol:
             return best
-        return self._smallest(best, tol, lambda modes, _: self._target.error(modes) <= tol)
+        return self._smallest(best, tol, lambda modes, _: self.target.error(modes) <= tol)
 
     def at_noise_floor(self) -> Modes:
         """Return the model that the Bayesian information criterion prefers."""
@@ -58,9 +63,10 @@ class OrderSearch:
         models: list[Modes] = []
         r = 1
         while True:
-            models.append(self._improved(self._truncation(r), _QUICK_STEPS, goal))
+            starts = [self._truncation(r), *(self._extended(modes, r) for modes in models[-1:])]
+            models.append(self._improved(min(starts, key=self.target.error), _QUICK_STEPS, goal))
             scores = [self._information(modes) for modes in models]
-            error = self._target.error(models[-1])
+            error = self.target.error(models[-1])
             logger.info(f'Order {r}: relative RMS error {error:.2e}')
             following = self._available(min(largest, 2 * int(_GROWTH * r / 2 + 1)))
             # While a model explains little, its error says nothing of the noise.
@@ -75,7 +81,7 @@ class OrderSearch:
         while step >= max(1, best.order // 50):
             if step < best.order:
                 trial = self._improved(self._pruned(best, best.order - step), _FULL_STEPS // 2, goal)
-                logger.info(f'Order {trial.order}: relative RMS error {self._target.error(trial):.2e}')
+                logger.info(f'Order {trial.order}: relative RMS error {self.target.error(trial):.2e}')
                 if accept(trial, best):
                     best = trial
                     continue
@@ -86,21 +92,31 @@ class OrderSearch:
         return self._smallest(start, _ROUNDING, lambda new, old: self._information(new) <= self._information(old))
 
     def _available(self, r: int) -> int:
-        svd = self._data.svd
+        svd = self.data.svd
         svd.extend(r)
         return min(r, svd.rank)
 
     def _truncation(self, r: int) -> Modes:
         """Mirror the unstable poles, and widen the narrow resonances unless the samples insist on them."""
-        target, data = self._target, self._data
-        data.svd.extend(r)
+        target, data = self.target, self.data
+        data.svd.extend(r + 1)
         offset = data.constant_offset() if target.constant is None and data.svd.complete else None
         sharp = Modes.of(data.project(r, offset)).mirrored()
         visible, sharp = refitted(target, damped(target.omega, sharp, _VISIBLE)), refitted(target, sharp, 1)
         return sharp if self._is_clearly_better(sharp, visible) else visible
 
+    def _extended(self, modes: Modes, r: int) -> Modes:
+        """Add the leading modes of what `modes` leave unexplained."""
+        target, missing = self.target, r - modes.order
+        rest = replace(self._response, values=target.values - modes(target.omega))
+        data = DataMatrices(rest, self._rules, 0 * modes.constant)
+        data.svd.extend(missing)
+        if data.svd.rank < missing:
+            return self._truncation(r)
+        return refitted(target, modes + damped(target.omega, Modes.of(data.project(missing)).mirrored(), _VISIBLE), 1)
+
     def _improved(self, modes: Modes, steps: int, goal: float) -> Modes:
-        target = self._target
+        target = self.target
         if self._has_narrow_modes(modes, 0.99):
             return refined(target, modes, _SHARP, steps, goal)
         modes = refined(target, modes, _VISIBLE, steps, goal)
@@ -111,14 +127,14 @@ class OrderSearch:
         return modes
 
     def _has_narrow_modes(self, modes: Modes, margin: float) -> bool:
-        return bool(np.any(damped(self._target.omega, modes, margin * _VISIBLE).poles.real < 1.001 * modes.poles.real))
+        return bool(np.any(damped(self.target.omega, modes, margin * _VISIBLE).poles.real < 1.001 * modes.poles.real))
 
     def _is_clearly_better(self, first: Modes, second: Modes) -> bool:
-        return self._target.error(first) < 0.7 * self._target.error(second)
+        return self.target.error(first) < 0.7 * self.target.error(second)
 
     def _pruned(self, modes: Modes, r: int) -> Modes:
         """Remove the modes that the others replace best, a few at a time."""
-        target = self._target
+        target = self.target
         while modes.order > r:
             fit = LinearFit(target.guarded(target.error(modes)), normalized(modes))
             ranking = np.argsort(fit.removal_costs() / (1 + modes.paired))
@@ -131,13 +147,15 @@ class OrderSearch:
     def _information(self, modes: Modes) -> float:
         """Return the Bayesian information criterion, corrected for few samples.
 
-        The noise level is estimated in short windows, since it often varies with the gain.
+        The noise is taken to have a constant part and one that grows with the gain, in the likeliest mix.
+        States cost double, because the fit is not weighted for that noise and gains more from them than it should.
         """
-        target = self._target
+        target = self.target
         count, unknowns = 2 * target.values.size, modes.order * sum(modes.constant.shape)
         if unknowns >= count:
             return np.inf
-        squares = np.mean(abs(modes(target.omega) - target.values) ** 2, axis=(1, 2))
-        levels = np.array([window.mean() for window in np.array_split(squares, max(1, len(squares) // _WINDOW))])
-        misfit = count * np.mean(np.log(levels.clip(_ROUNDING**2 * np.mean(abs(target.values) ** 2))))
-        return float(misfit + unknowns * np.log(count) * count / (count - unknowns))
+        values, typical = modes(target.omega), np.mean(abs(target.values) ** 2)
+        squares = (abs(values - target.values) ** 2).clip(_ROUNDING**2 * typical)
+        variances = [abs(values) ** 2 + level * typical for level in np.geomspace(1e-2, 1e3, 6)]
+        misfit = min(np.log(np.mean(squares / variance)) + np.mean(np.log(variance)) for variance in variances)
+        return float(count * misfit + 2 * unknowns * np.log(count) * count / (count - unknowns))

@@ -66,7 +66,7 @@ class _Step:
         size = np.linalg.norm(b, axis=1, keepdims=True)
         unit = b / size
         # Changes along b itself would only rescale the outputs.
-        axes = np.eye(b.shape[1]) if moves_inputs else []
+        axes = np.eye(b.shape[1] * moves_inputs)
         self._directions = [(axis - unit * (unit.conj() @ axis)[:, None]) * size for axis in axes]
         F = np.hstack(
             [

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.gramians.failures import unstable
-from pymor_spa.linalg.machine import core_count, in_threads
+from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.pencil import Factorization, Pencil
 
 _MOST_ALIVE = 24
@@ -27,14 +27,13 @@ class ShiftCache:
         missing = [shift for shift in dict.fromkeys(shifts) if shift not in self._alive]
         while missing and not self._fits(missing):
             missing.pop()
-        threads = max(1, core_count() // max(1, len(missing)))
-        self._alive.update(zip(missing, in_threads(lambda p: self._factorize(p, threads), missing), strict=True))
+        self._alive.update(zip(missing, in_threads(self._factorize, missing), strict=True))
 
     def __getitem__(self, shift: complex) -> Factorization:
         if shift not in self._alive:
             while self._alive and not self._fits([shift]):
                 self._alive.popitem(last=False)
-            self._alive[shift] = self._factorize(shift, core_count())
+            self._alive[shift] = self._factorize(shift)
         self._alive.move_to_end(shift)
         return self._alive[shift]
 
@@ -43,8 +42,8 @@ class ShiftCache:
         needed = sum(self._real_nbytes * (2 if shift.imag else 1) for shift in shifts)
         return used + needed <= self._budget and len(self._alive) + len(shifts) <= _MOST_ALIVE
 
-    def _factorize(self, shift: complex, threads: int) -> Factorization:
+    def _factorize(self, shift: complex) -> Factorization:
         try:
-            return self._pencil.factorize(1, shift, threads=threads)
+            return self._pencil.factorize(1, shift)
         except SingularModelError as error:
             raise unstable('an ADI shift hit the mirror image of a pole') from error

@@ -74,8 +74,15 @@ def _parse(name: str, data: bytes) -> Any:
             line = body.count('\n', 0, bad.start()) + 2
             raise InputError(f'line {line}: {bad[0][:40]!r} is not a number. Write numbers like -1.5e-3.')
         content = f'%%MatrixMarket {" ".join(banner[0].lower().split()[1:])}\n{body}\n'.encode()
-        rows, columns, entries, *_ = spio.mminfo(io.BytesIO(content))
+        rows, columns, entries, layout, field, _ = spio.mminfo(io.BytesIO(content))
         check_size('the matrix', (rows, columns), entries)
         if entries > len(content):
             raise InputError(f'it declares {entries:,} entries but is far too short for them. It is truncated.')
+        # It also ignores surplus numbers, and the decimals of an integer.
+        width = 2 * (layout == 'coordinate') + {'pattern': 0, 'complex': 2}.get(field, 1)
+        start = body.find('\n', len(body) - len(body.lstrip()))
+        if bad := re.compile(rf'\n[ \t]*(?:\S+[ \t]+){{{width}}}\S').search(body, start):
+            line = body.count('\n', 0, bad.end()) + 2
+            raise InputError(f'line {line}: there are more than {width} numbers. Correct the line or the banner.')
+        content = content.replace(b' integer ', b' real ', 1)
         return spio.mmread(io.BytesIO(content))

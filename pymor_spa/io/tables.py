@@ -74,7 +74,7 @@ def _header(lines: list[tuple[int, str]], width: int, delimiter: str | None) -> 
             continue
         above = split(texts[k - 1], mark) if k else []
         options = [cells]
-        if len(above) == len(cells) and all(len(cell) <= 8 for cell in cells):
+        if len(above) == len(cells) and any(_is_unit(cell) for cell in cells):
             options.insert(0, [f'{name} ({unit})' for name, unit in zip(above, cells, strict=True)])
         for names in options:
             headings = [parse_heading(name) for name in names]
@@ -82,6 +82,10 @@ def _header(lines: list[tuple[int, str]], width: int, delimiter: str | None) -> 
             if 'frequency' in kinds and len(names) >= 3 and (len(names) == width or kinds.count(None) < len(kinds) - 2):
                 return lines[k][0], headings
     return 0, []
+
+
+def _is_unit(cell: str) -> bool:
+    return len(cell) <= 10 and parse_heading(cell).unit is not None
 
 
 def _without_header(width: int, layout: str | None, unit: str | None) -> list[Heading]:
@@ -135,7 +139,7 @@ def _samples(
     axes = [k for k, heading in enumerate(headings) if heading.kind == 'frequency']
     axis = next((k for k in axes if headings[k].unit), axes[0])
     omega = table[:, axis] * FREQUENCY_UNITS[settled_unit(headings[axis].unit, unit, 'unit')]
-    values = {}
+    values: dict[tuple[int, int], Array] = {}
     for channel, parts in _channels(headings).items():
         if {'re', 'im'} <= parts.keys():
             values[channel] = table[:, parts['re']] + 1j * table[:, parts['im']]

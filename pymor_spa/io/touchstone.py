@@ -2,7 +2,7 @@
 
 import io
 import re
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,7 +16,7 @@ SUFFIX = re.compile(r'\.(?:[ghsyz](\d+)p|ts)', re.IGNORECASE)
 _MOST_PORTS = 1000
 _NOISE_COLUMNS = 5
 #: Version 1 stores parameters divided by this power of the reference resistance.
-_NORMALIZATION = {'s': 0, 'z': 1, 'y': -1, 'h': np.diag([1.0, -1.0]), 'g': np.diag([-1.0, 1.0])}
+_NORMALIZATION: dict[str, Any] = {'s': 0, 'z': 1, 'y': -1, 'h': np.diag([1.0, -1.0]), 'g': np.diag([-1.0, 1.0])}
 
 
 def read_touchstone(text: str, suffix: str, unit: str | None) -> Samples:

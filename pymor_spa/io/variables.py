@@ -34,7 +34,7 @@ class Variables:
 
     def get(self, *candidates: str) -> Any:
         name = self.name(*candidates)
-        value = None if name is None else self.values[name]
+        value: Any = None if name is None else self.values[name]
         if name is not None and sps.issparse(value):
             check_size(name, value.shape, value.nnz)
             if hasattr(value, 'check_format'):  # indices out of range would crash SciPy later

@@ -143,7 +143,7 @@ class Pencil:
             return None
 
     def _rslab(self, matrix: Matrix, threads: int) -> Factorization:
-        factor = self._analysis.factor(matrix, threads=threads)
+        factor = self._analysis.factor(matrix, threads=threads, solve_par_min_work=1_000_000)
         symmetric = self.symmetric
 
         def solve(rhs: Array, transposed: bool) -> Array:

@@ -7,12 +7,9 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.fitting.least_squares import Target
 from pymor_spa.fitting.order_search import MOST_STATES, OrderSearch, logger
-from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.evaluation import can_evaluate
 from pymor_spa.frequency.gathering import gather
-from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.samples import constant
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.order import check_request
@@ -73,19 +70,15 @@ def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, 
         values=response.values / gain,
         at_infinity=None if at_infinity is None else at_infinity / gain,
     )
-    rules = (rules[0].scaled(1 / rate), rules[1].scaled(1 / rate))
-    start = value_at_infinity(response)[0] if response.at_infinity is None else response.at_infinity
-    target, data = Target.of(response), DataMatrices(response, rules, start)
-    check_data_order(data, 1 if r is None or tol is not None else r)
-
-    search = OrderSearch(target, data)
+    search = OrderSearch(response, (rules[0].scaled(1 / rate), rules[1].scaled(1 / rate)))
+    check_data_order(search.data, 1 if r is None or tol is not None else r)
     with serial_blas():  # NumPy's and SciPy's thread pools get in each other's way on products this small
         if tol is not None:
             modes = search.within(tol, r)
         else:
             modes = search.at_noise_floor() if r is None else search.at_order(r)
 
-    _report(modes.order, target.error(modes), r, tol)
+    _report(modes.order, search.target.error(modes), r, tol)
     system = replace(modes, poles=rate * modes.poles, inputs=rate * gain * modes.inputs).realization()
     system = replace(system, D=gain * modes.constant if at_infinity is None else at_infinity)
     system = from_reciprocal(system) if knows_dc else system

@@ -73,11 +73,10 @@ class LRSPAReductor(BasicObject):
         for name, value in (('gamma', gamma), ('memory_budget', memory_budget)):
             if value is not None and not (isinstance(value, Real) and 0 < value < np.inf):
                 raise InputError(f'{name} must be a positive finite number, not {value!r}.')
-        self.fom, self.mu = fom, mu
+        self.fom, self.mu, self.balancing, self.gamma, self.memory_budget = fom, mu, balancing, gamma, memory_budget
         self._model = as_lti(fom, mu)
         if self._model.order == 0:
             raise InputError('The model is a static gain. It has no states to reduce.')
-        self._kind, self._gamma, self._memory_budget = balancing, gamma or 1.0, memory_budget
         self._balanced: Balancing | None = None
         self._last_resolvent: tuple[float, Resolvent | None] = (np.inf, None)
         self._spot_check: SpotCheck | None = None
@@ -107,12 +106,12 @@ class LRSPAReductor(BasicObject):
         NoErrorBoundError
             With `'positive_real'`, which has no such bound.
         """
-        if self._kind == 'positive_real':
+        if self.balancing == 'positive_real':
             raise NoErrorBoundError(
                 'Positive-real balancing has no error bound. Choose r from hsv(), and check with compare().'
             )
         values = self.hsv()
-        return tail_sums(values / np.hypot(1, values) if self._kind == 'lqg' else values)
+        return tail_sums(values / np.hypot(1, values) if self.balancing == 'lqg' else values)
 
     def reduce(
         self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *, s0: float | None = None
@@ -179,10 +178,10 @@ class LRSPAReductor(BasicObject):
 
     def _balancing(self) -> Balancing:
         if self._balanced is None:
-            if self._kind == 'lyapunov':
-                self._balanced = Balancing(lyapunov_gramians(self._model, self._memory_budget))
+            if self.balancing == 'lyapunov':
+                self._balanced = Balancing(lyapunov_gramians(self._model, self.memory_budget))
             else:
-                self._balanced = Balancing(riccati_gramians(self._model, self._kind, self._gamma))
+                self._balanced = Balancing(riccati_gramians(self._model, self.balancing, self.gamma or 1.0))
         return self._balanced
 
     def _kept(self) -> Matrices | None:
@@ -225,12 +224,12 @@ class LRSPAReductor(BasicObject):
         return self._last_resolvent[1]
 
     def _verify(self, rom: Matrices, reduced_core: Matrices) -> None:
-        if self._kind == 'lqg':
+        if self.balancing == 'lqg':
             if stability_margin(rom.poles(), rom.discrete).min() <= 0:
                 warn('The reduced model is unstable. LQG balancing keeps the closed loop stable, not the model itself.')
             return
         require_stable(reduced_core, rom.order)
         original = self._balancing().gramians.original
-        if original is not None and reduced_core.order and self._kind != 'positive_real':
+        if original is not None and reduced_core.order and self.balancing != 'positive_real':
             self._spot_check = self._spot_check or SpotCheck(original, reduced_core)
             self._spot_check.verify(rom, self.error_bounds()[rom.order - 1])

@@ -10,7 +10,7 @@ from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError, SingularModelError, warn
-from pymor_spa.fitting.interpolant import interpolant, stable_part
+from pymor_spa.fitting.interpolant import interpolant, stable_part, unconfirmed_peaks
 from pymor_spa.fitting.least_squares import Target, refitted
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.data_matrices import DataMatrices
@@ -42,6 +42,10 @@ class _QuadReductor(BasicObject):
         self._response, self._gramians = response, gramians
         self._target = Target.of(response)
         self._data = DataMatrices(response, rules, self._value_at_infinity())
+
+    def __repr__(self) -> str:
+        count, shape = len(self._response.omega), self._response.shape
+        return f'{type(self).__name__}(<{count} samples of shape {shape}>, gramians={self._gramians!r})'
 
     def hsv(self) -> Array:
         """Return approximate Hankel singular values, in descending order. Those below the noise may be missing."""
@@ -93,6 +97,9 @@ class _QuadReductor(BasicObject):
     def _finish(self, system: Matrices) -> Matrices:
         return system
 
+    def _frequency(self, omega: float) -> float:
+        return omega
+
     def _value_at_infinity(self) -> Array:
         response = self._response
         if response.at_infinity is not None:
@@ -132,6 +139,11 @@ class _QuadReductor(BasicObject):
             warn(
                 f'The stable part of the interpolant misses a sample by {misfit:.0%} of the peak gain. '
                 'The samples are too few, noisy, or those of an unstable system. Sample more, or use fit().'
+            )
+        for at in unconfirmed_peaks(self._response, self._data, modes)[:1]:
+            warn(
+                f'The interpolant has a resonance at ω = {self._frequency(at):.6g} rad/s that is far taller than any '
+                'sample, and may not be real. Add a sample there, or use sample_adaptively.'
             )
         # With one idle state, every order up to the interpolant's own is a reduction.
         p, m = modes.constant.shape
@@ -272,6 +284,9 @@ class QuadSPAReductor(_QuadReductor):
 
     def _finish(self, system: Matrices) -> Matrices:
         return from_reciprocal(system)
+
+    def _frequency(self, omega: float) -> float:
+        return 1 / omega
 
 
 def check_data_order(data: DataMatrices, r: int) -> None:

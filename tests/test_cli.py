@@ -1,0 +1,127 @@
+"""The pymor-spa command."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import assert_same_response, balanced, random_model, textbook_spa
+
+from pymor_spa import load_model, sample, save_model, save_samples
+from pymor_spa.cli import commands, main
+
+FOM = random_model(0, 8)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    save_model(FOM, 'model.mat')
+    for name in ('sweep.csv', 'sweep.mat'):
+        save_samples(sample(FOM, np.geomspace(0.01, 100, 60)), name)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=True)
+
+
+def test_demo_keeps_results_and_progress_apart():
+    result = python('-m', 'pymor_spa', 'demo', '--json')
+    figures = json.loads(result.stdout)
+    assert figures['original_order'] >= 10_000 and figures['dc_error'] < 1e-10
+    assert figures['worst_error'] <= figures['error_bound']
+    assert figures['step_final'] == pytest.approx(figures['steady_state'], rel=1e-6)
+    assert 'residual' in result.stderr
+
+
+def test_help_imports_nothing_slow():
+    result = python('-X', 'importtime', '-m', 'pymor_spa', 'reduce', '--help')
+    assert '--tol' in result.stdout and 'numpy' not in result.stderr
+
+
+@pytest.mark.parametrize(('options', 's0'), [('', 0), ('--method bt --check full', np.inf)])
+def test_reduce_a_model(run, options, s0):
+    code, out, err = run(f'reduce model.mat -r 3 -o rom.npz -q {options}')
+    assert (code, err) == (0, '') and '8 -> 3' in out and 'Error bound' in out
+    assert_same_response(load_model('rom.npz'), textbook_spa(FOM, 3, s0))
+
+
+@pytest.mark.parametrize(
+    ('line', 'method'),
+    [('sweep.csv', 'fit'), ('sweep.mat', 'fit'), ('sweep.csv --method quadspa --gramians interpolant', 'quadspa')],
+)
+def test_reduce_samples(run, line, method):
+    code, out, _ = run(f'reduce {line} --tol 0.01 --json -q')
+    assert code == 0 and json.loads(out)['method'] == method and json.loads(out)['rms_error'] <= 0.01
+
+
+def test_hsv(run):
+    np.testing.assert_allclose(json.loads(run('hsv model.mat -n 5 --json')[1])['hsv'], balanced(FOM)[1][:5])
+    assert 'Error estimate' in run('hsv sweep.csv')[1]
+
+
+@pytest.mark.parametrize('line', ['reduce model.mat -r 3', 'reduce sweep.csv -r 3', 'hsv model.mat'])
+def test_plots(run, tmp_path, line):
+    assert run(f'{line} --plot report.png')[0] == 0
+    assert (tmp_path / 'report.png').read_bytes().startswith(b'\x89PNG')
+
+
+@pytest.mark.parametrize(
+    ('line', 'message'),
+    [
+        ('reduce absent.mat -r 3', 'does not exist'),
+        ('reduce model.mat', 'required'),
+        ('reduce model.mat -r 0', 'positive integer'),
+        ('reduce model.mat --tol nan', 'positive number'),
+        ('reduce model.mat -r 30', 'below the order'),
+        ('reduce model.mat -r 3 --method fit', 'does not apply'),
+        ('reduce model.mat -r 3 --unit Hz', 'no effect'),
+        ('reduce sweep.csv -r 3 --unit furlong', 'unit must be'),
+        ('reduce . -r 3', 'no Matrix Market'),
+    ],
+)
+def test_mistakes_give_one_line(run, line, message):
+    code, out, err = run(f'{line} -q')
+    assert code != 0 and out == '' and err.count('\n') == 1 and message in err
+
+
+@pytest.mark.parametrize(
+    ('options', 'message'),
+    [
+        ('-o nowhere/rom.mat', 'does not exist'),
+        ('-o rom.xls', 'must end in'),
+        ('--plot report.bmp', 'must end in'),
+        ('-o sweep.mat', '--force'),
+        ('-o model.mat --force', 'input file'),
+    ],
+)
+def test_outputs_are_checked_first(run, monkeypatch, options, message):
+    monkeypatch.setattr(commands, 'load_model', None)
+    code, _, err = run(f'reduce model.mat -r 3 {options}')
+    assert code == 1 and message in err
+
+
+def test_force_replaces(run):
+    assert run('reduce model.mat -r 3 -o sweep.mat --force')[0] == 0
+    assert load_model('sweep.mat').order == 3
+
+
+def test_interrupt_leaves_no_file(run, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    before = sorted(os.listdir())
+    monkeypatch.setattr(os, 'fsync', interrupt)
+    assert run('reduce model.mat -r 3 -o rom.mat')[0] == 130
+    assert sorted(os.listdir()) == before

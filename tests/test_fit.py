@@ -1,0 +1,108 @@
+"""fit, on noisy synthetic samples and on measurements."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pymor.models.iosys import LTIModel
+from support import (
+    assert_same_response,
+    benchmark,
+    data_file,
+    is_stable,
+    logged,
+    modal_response,
+    peak,
+    random_model,
+    relative_error,
+    response,
+)
+
+from pymor_spa import InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
+
+S = 1j * np.linspace(0.5, 12, 300)
+THREE_RESONANCES = sum(w / (S**2 + 0.06 * w * S + w**2) for w in (2, 5, 9)) + 0.3
+
+
+def noisy(values, seed, level=0.01):
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, *values.shape))
+    return values * (1 + level * (real + 1j * imaginary) / np.sqrt(2))
+
+
+def rms_error(rom, s, Hs):
+    return np.linalg.norm(modal_response(rom, s).reshape(Hs.shape) - Hs) / np.linalg.norm(Hs)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 3), st.integers(1, 8), st.booleans())
+def test_order_stability_and_dc_gain(seed, m, p, r, knows_dc):
+    fom = random_model(seed, 6, m, p)
+    s, Hs = sample(fom, np.linspace(0.1, 4, 60))
+    rom = fit(s, noisy(Hs, seed), r, dc_gain=response(fom, [0])[0] if knows_dc else None)
+    assert rom.order == r and is_stable(rom)
+    assert r < 6 or rms_error(rom, s, Hs) < 0.01
+    if knows_dc:
+        assert_same_response(rom, fom, 1e-10, [0])
+
+
+@pytest.mark.parametrize('seed', range(3))
+def test_stops_at_the_noise_floor(seed):
+    with logged('pymor.spa.fit') as messages:
+        rom = fit(S, noisy(THREE_RESONANCES, seed))
+    assert rom.order == 6 and rms_error(rom, S, THREE_RESONANCES) < 0.005
+    assert 'order 6 has the relative RMS error' in messages[-1]
+
+
+def test_clean_samples_are_recovered():
+    assert rms_error(fit(S, THREE_RESONANCES), S, THREE_RESONANCES) < 1e-9
+    with pytest.raises(InputError, match='largest usable r is 6'):
+        fit(S, THREE_RESONANCES, 9)
+
+
+def test_resonance_narrower_than_the_sample_spacing():
+    fom = LTIModel.from_matrices(np.array([[-1e-4, 3.01], [-3.01, -1e-4]]), np.eye(2, 1), np.eye(1, 2))
+    rom = fit(S, noisy(sample(fom, S).Hs, 0, 1e-6), 2)
+    assert relative_error(fom, rom) < 0.01
+
+
+def test_tolerance():
+    Hs = noisy(THREE_RESONANCES, 0)
+    rom = fit(S, Hs, tol=0.02)
+    assert rom.order == 6 and rms_error(rom, S, Hs) <= 0.02
+    with pytest.warns(SPAWarning, match='not met.*noise'):
+        assert fit(S, Hs, tol=1e-4).order < 15
+    with pytest.warns(SPAWarning, match='not met.*Raise r'):
+        assert fit(S, Hs, 4, 0.02).order == 4
+
+
+def test_units_do_not_matter():
+    Hs = noisy(THREE_RESONANCES, 1)
+    expected = response(fit(S, Hs, 6), S)
+    assert peak(1e10 * response(fit(1e10 * S, 1e-10 * Hs, 6), 1e10 * S) - expected) < 1e-6 * peak(expected)
+
+
+def test_sample_at_zero_is_the_dc_gain():
+    rom = fit(np.append(0, S), np.append(1.1, noisy(THREE_RESONANCES, 2)), 6)
+    assert response(rom, [0]).item() == pytest.approx(1.1, rel=1e-12)
+
+
+def test_wrong_sign_of_the_phase_warns():
+    with pytest.warns(SPAWarning, match='sign of the phase'):
+        assert is_stable(fit(S, noisy(THREE_RESONANCES, 3).conj()))
+
+
+def test_noisy_building():
+    fom = benchmark('build')
+    s, Hs = sample(fom, np.geomspace(1, 100, 400))
+    limit = 2 * relative_error(fom, LRSPAReductor(fom).reduce(18))
+    for seed in range(20):
+        rom = fit(s, noisy(Hs, seed), r=18)
+        assert is_stable(rom) and relative_error(fom, rom) <= limit
+
+
+@pytest.mark.parametrize(
+    ('name', 'states', 'error'), [('190ghz_tx_measured.S2P', 42, 1.29e-2), ('cst_example_4ports.s4p', 60, 5.36e-2)]
+)
+def test_beats_vector_fitting(name, states, error):
+    s, Hs = load_samples(data_file(f'measured/{name}'))
+    rom = fit(s, Hs, states)
+    assert is_stable(rom) and rms_error(rom, s, Hs) <= error
