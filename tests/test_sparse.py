@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
+from hypothesis import given
+from hypothesis import strategies as st
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.interface import Operator
@@ -18,6 +20,7 @@ from pymor_spa import ConvergenceError, LRSPAReductor, SingularModelError, SPAWa
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.gramians import choice, sparse
 from pymor_spa.linalg import pencil
+from pymor_spa.reductors.balancing import Balancing
 
 
 @pytest.fixture
@@ -87,6 +90,21 @@ def test_scaling_and_redundancy(large, build):
     d = 10 ** np.random.default_rng(0).uniform(-6, 6, len(B))
     scaled = LTIModel.from_matrices(1e10 * sps.diags(1 / d) @ A @ sps.diags(d), 1e10 * B / d[:, None], C * d)
     np.testing.assert_allclose(LRSPAReductor(scaled).hsv()[:6], balanced(LTIModel.from_matrices(A, B, C))[1][:6], 1e-6)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 9), st.integers(1, 6), st.integers(1, 4), st.booleans())
+def test_symmetric_models_with_gaps_in_the_spectrum(seed, slow, gap, ports, collocated):
+    rng = np.random.default_rng(seed)
+    rates = np.append(10 ** rng.uniform(-gap, 0, slow), 10 ** rng.uniform(0, 5, 400))
+    B, C = (np.sqrt(rates)[:, None] * rng.standard_normal((len(rates), ports)) for _ in range(2))
+    C = B if collocated else C
+    # For a diagonal A, the Gramians are Cauchy-like matrices.
+    P, Q = (M @ M.T / (rates + rates[:, None]) for M in (B, C))
+    U, L = (vectors * np.sqrt(values.clip(0)) for values, vectors in map(np.linalg.eigh, (P, Q)))
+    model = LTIModel.from_matrices(sps.diags(-rates, format='csc'), B, C.T)
+    gramians = sparse.SharedShiftADISolver().gramians(model, pencil.Pencil(model.A.matrix), None, None)
+    expected, values = spla.svdvals(L.T @ U), Balancing(gramians).values
+    np.testing.assert_allclose(values[:20], expected[:20], atol=1e-8 * expected[0])
 
 
 def test_many_inputs(large):

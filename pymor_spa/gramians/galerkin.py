@@ -59,11 +59,15 @@ class GalerkinSpace:
 
     def step(self, shift: float, factorization: Factorization) -> None:
         V = factorization.solve(self._W)
-        self._blocks[-1][:, self._filled : self._filled + V.shape[1]] = V
+        columns, cores = self._blocks[-1][:, self._filled : self._filled + V.shape[1]], core_count()
         self._filled += V.shape[1]
-        update = self._pencil.E @ V
-        update *= 2 * shift
-        self._W -= update
+
+        def update(core: int) -> None:
+            for rows, _, E in self._chunks[core::cores]:
+                columns[rows] = V[rows]
+                self._W[rows] -= 2 * shift * (E @ V)
+
+        in_threads(update, range(cores))
 
     def finish_cycle(self) -> None:
         """Extend the projected matrices by the new block."""

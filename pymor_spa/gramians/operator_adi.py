@@ -12,6 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.gramians.failures import unstable
 from pymor_spa.linalg.basics import triangular_factor
+from pymor_spa.systems.operators import inner
 
 
 class WatchedADISolver(ADILyapunovSolver):
@@ -31,7 +32,7 @@ class WatchedADISolver(ADILyapunovSolver):
         if not np.all(latest.norm() <= 1e30 * Z[: len(V)].norm().max()):
             raise unstable('the ADI iteration diverges')
         Q = gram_schmidt(latest, atol=0)
-        poles, vectors = spla.eig(A.apply2(Q, Q), E.apply2(Q, Q))
+        poles, vectors = spla.eig(inner(Q, A.apply(Q)), inner(Q, E.apply(Q)))
         suspect = np.isfinite(poles) & (poles.real >= 0)
         if suspect.any():
             # It is not known here which Gramian this is, so the vector may be a right or a left one.

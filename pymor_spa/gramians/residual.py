@@ -6,6 +6,7 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation, PositiveR
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.linalg.basics import EPS, random_block
+from pymor_spa.systems.operators import inner
 
 
 def relative_residual(equation: LyapunovEquation | RiccatiEquation | PositiveRiccatiEquation, Z: VectorArray) -> float:
@@ -17,7 +18,7 @@ def relative_residual(equation: LyapunovEquation | RiccatiEquation | PositiveRic
     terms = [(AZ, EZ), (EZ, AZ), (source, source)]
     scale = np.linalg.norm(source.gramian(), 2)
     if is_riccati:
-        gain = EZ.lincomb(Z.inner(equation.B if equation.trans else equation.C))
+        gain = EZ.lincomb(inner(Z, equation.B if equation.trans else equation.C))
         if equation.S is not None:
             gain += equation.S
         weight = np.eye(len(gain)) if equation.R is None else np.linalg.inv(equation.R)
@@ -35,7 +36,7 @@ def relative_residual(equation: LyapunovEquation | RiccatiEquation | PositiveRic
             break
         previous, x = x * (1 / size), A.source.zeros()
         for left, right in terms:
-            x += left.lincomb(right.inner(previous))
+            x += left.lincomb(inner(right, previous))
         size = float(x.norm()[0])
     if not np.isfinite(size):
         return np.inf

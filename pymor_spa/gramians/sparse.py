@@ -21,7 +21,7 @@ from pymor_spa.gramians.failures import not_converged, singular_A, unstable
 from pymor_spa.gramians.galerkin import GalerkinSpace, ProjectedFactor
 from pymor_spa.gramians.instability import PoleWatch
 from pymor_spa.gramians.iteration import GrowingFactor, Iteration
-from pymor_spa.gramians.wachspress import spectral_radius, wachspress_shifts
+from pymor_spa.gramians.wachspress import slow_rates, spectral_radius, wachspress_shifts
 from pymor_spa.linalg.basics import Array, random_block
 from pymor_spa.linalg.machine import default_memory_budget, in_threads, serial_blas
 from pymor_spa.linalg.pencil import Factorization, Pencil
@@ -34,6 +34,7 @@ _WIDEST_PROJECTION = 40
 #: The ratio of neighbouring Wachspress shifts. Closer ones save fewer steps than their factorizations cost.
 _SHIFT_SPACING = 15
 _MOST_CYCLES = 14
+_SLOW_POLES = 8
 #: Rounding in the projected matrices limits the Hankel values to this fraction of the largest.
 _PROJECTION_FLOOR = 1e-11
 
@@ -85,17 +86,17 @@ class _Run:
         self.steps = 0
 
         ends: list[Any] = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
-        (self.A, self.slowest), (E_is_definite, self.fastest) = ends
+        (self.A, self.slow_rates), (E_is_definite, self.fastest) = ends
         if E_is_definite and self.A.positive_count:  # Sylvester's law of inertia
             raise unstable(f'{self.A.positive_count} of its real poles are unstable')
         self.is_definite = E_is_definite and self.A.positive_count == 0
         self.cache = ShiftCache(pencil, memory_budget or default_memory_budget(), self.A.nbytes)
 
-    def _slow_end(self) -> tuple[Factorization, float]:
+    def _slow_end(self) -> tuple[Factorization, Array]:
         A = self.pencil.A_factorization
         if A is None:
             raise singular_A()
-        return A, 1 / spectral_radius(lambda x: A.solve(self.pencil.E @ x), self.pencil.order)
+        return A, slow_rates(A.solve, self.pencil.E, min(self.width, _SLOW_POLES))
 
     def _fast_end(self) -> tuple[bool, float]:
         """Tell whether E is positive definite in a symmetric pencil, and if so, the fastest pole."""
@@ -117,15 +118,19 @@ class _Run:
         too_accurate = self.tolerance < _PROJECTION_FLOOR
         if not self.is_definite or self.width > _WIDEST_PROJECTION or too_accurate or not all(map(np.any, self.blocks)):
             return None
-        count = max(2, int(np.ceil(np.log(self.fastest / self.slowest) / np.log(_SHIFT_SPACING))))
-        shifts = list(wachspress_shifts(self.slowest, self.fastest, count))
+        # Projection finds a block's width of the slowest poles by itself, given one solve with A.
+        lowest = min(self.slow_rates[-1], self.fastest / 2)
+        count = max(2, int(np.ceil(np.log(self.fastest / lowest) / np.log(_SHIFT_SPACING))))
+        shifts = list(wachspress_shifts(lowest, self.fastest, count))
         self.cache.prepare(shifts)
         space = GalerkinSpace(self.pencil, self.blocks[0], self.blocks[1], self.discrete)
         values, change = np.zeros(0), 1.0
-        for _ in range(min(_MOST_CYCLES, self.step_limit // count)):
-            space.start_cycle(count)
+        for cycle in range(min(_MOST_CYCLES, self.step_limit // count)):
+            space.start_cycle(count + (cycle == 0))
             for shift in shifts:
                 space.step(shift, self.cache[shift])
+            if cycle == 0:
+                space.step(0, self.A)
             space.finish_cycle()
             shifts.reverse()  # if not all factorizations fit, this starts with those still alive
             self.steps += count
@@ -166,7 +171,7 @@ class _Run:
         watch, uniform = PoleWatch(self.pencil, self.discrete), np.ones(order)
         # Weighting each residual with the other Gramian makes it independent of the states' units.
         weights = [other.diagonal for other in iterations[::-1]] if len(monitors) == 2 else [uniform]
-        shifts, active = [complex(-self.slowest)], iterations
+        shifts, active = [complex(-self.slow_rates[0])], iterations
         record: list[tuple[int, float]] = []
         while True:
             self.cache.prepare(shifts)

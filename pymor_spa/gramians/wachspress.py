@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from pymor_spa.linalg.basics import Array, norm, random_block
+from pymor_spa.linalg.basics import Array, Matrix, norm, random_block, row_energy
 
 
 def spectral_radius(apply: Callable[[Array], Array], order: int) -> float:
@@ -14,6 +14,16 @@ def spectral_radius(apply: Callable[[Array], Array], order: int) -> float:
     for _ in range(5):
         x = apply(x / norm(x))
     return 1.3 * norm(x)
+
+
+def slow_rates(solve: Callable[[Array], Array], E: Matrix, count: int) -> Array:
+    """Estimate the magnitudes of the slowest poles, in ascending order, by subspace iteration with A⁻¹E."""
+    X = random_block(E.shape[0], min(count, E.shape[0]))
+    for _ in range(3):
+        previous = X / np.sqrt(row_energy(X.T))
+        X = solve(E @ previous)
+    values = abs(np.linalg.eigvals(np.linalg.lstsq(previous.T @ previous, previous.T @ X, rcond=None)[0]))
+    return np.sort(1 / values[values > 1e-6 * values.max()])
 
 
 def wachspress_shifts(slowest: float, fastest: float, count: int) -> Array:

@@ -22,6 +22,8 @@ except ImportError:  # it has no wheel for this platform; SuperLU takes over
     rslab = None  # type: ignore[assignment]
 
 _SINGULAR = 'The matrix is singular.'
+#: Each rslab factor keeps a workspace of several times its largest right-hand side.
+_MOST_SOLVED_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -147,9 +149,12 @@ class Pencil:
         symmetric = self.symmetric
 
         def solve(rhs: Array, transposed: bool) -> Array:
-            if symmetric or not transposed:
+            if transposed and not symmetric:
+                return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
+            parts = -(-rhs.shape[1] // max(8, _MOST_SOLVED_AT_ONCE // len(rhs)))
+            if parts <= 1:
                 return factor.solve_many(rhs)
-            return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
+            return np.hstack([factor.solve_many(part) for part in np.array_split(rhs, parts, axis=1)])
 
         positive_count = factor.inertia[0] if symmetric and not np.iscomplexobj(matrix) else None
         return Factorization(matrix, solve, 2 * factor.factor_nnz * matrix.dtype.itemsize, positive_count)

@@ -12,6 +12,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_spa.gramians.factors import Gramians
 from pymor_spa.linalg.basics import EPS, Array, svd
 from pymor_spa.linalg.machine import in_threads
+from pymor_spa.systems.operators import inner
 
 PROJECTIONS = ('bfsr', 'sr', 'biorth')
 
@@ -41,9 +42,9 @@ class Balancing:
             return V, W
         V_new, W_new = _orthonormal(V), _orthonormal(W)
         if projection == 'biorth' and len(V_new) == len(W_new):  # pyMOR's routine needs a symmetric definite E
-            W_new = W_new.lincomb(np.linalg.pinv(E.apply2(W_new, V_new)).T)
+            W_new = W_new.lincomb(np.linalg.pinv(inner(W_new, E.apply(V_new))).T)
         # The choice does not change the transfer function. In badly scaled coordinates it would cost digits.
-        distortion = np.linalg.cond(E.apply2(W, V_new)) * np.linalg.cond(E.apply2(W_new, V))
+        distortion = np.linalg.cond(inner(W, E.apply(V_new))) * np.linalg.cond(inner(W_new, E.apply(V)))
         return (V_new, W_new) if len(V_new) == len(W_new) == r and distortion < 1e6 else (V, W)
 
 
@@ -59,8 +60,8 @@ def _hankel_matrix(gramians: Gramians) -> Array:
     if len(U) == 0 or len(L) == 0:
         return np.zeros((len(L), len(U)))
     if isinstance(E, IdentityOperator):
-        return L.inner(U)
+        return inner(L, U)
     columns = [slice(start, start + 32) for start in range(0, len(U), 32)]
     if gramians.pencil is None:  # other operators may not be safe to use from threads
-        return np.hstack([E.apply2(L, U[block]) for block in columns])
-    return np.hstack(in_threads(lambda block: E.apply2(L, U[block]), columns))
+        return np.hstack([inner(L, E.apply(U[block])) for block in columns])
+    return np.hstack(in_threads(lambda block: inner(L, E.apply(U[block])), columns))

@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import InputError
 from pymor_spa.gramians.factors import Gramians
 from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.operators import inner
 from pymor_spa.systems.residualization import Residualization
 
 
@@ -29,7 +30,7 @@ class StateMap:
         if split is not None:
             z = split.restrict @ x.to_numpy()
             x, kept = core.solution_space.from_numpy(z[: core.order]), z[core.order :]
-        return np.vstack([np.linalg.solve(core.E.apply2(self.W, self.V), core.E.apply2(self.W, x)), kept])
+        return np.vstack([np.linalg.solve(inner(self.W, core.E.apply(self.V)), inner(self.W, core.E.apply(x))), kept])
 
     def lift(self, x: Any, u: Any) -> VectorArray:
         split, r, m = self.gramians.split, len(self.V), self.fom.dim_input

@@ -5,6 +5,9 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.mpi import MPIVectorSpace
+
+from pymor_spa.linalg.basics import Array
 
 
 def input_vectors(model: LTIModel) -> VectorArray:
@@ -15,6 +18,13 @@ def input_vectors(model: LTIModel) -> VectorArray:
 def output_vectors(model: LTIModel) -> VectorArray:
     """Return the columns of Cᵀ."""
     return model.C.apply_adjoint(model.C.range.from_numpy(np.eye(model.dim_output)))
+
+
+def inner(W: VectorArray, V: VectorArray) -> Array:
+    """Return WᵀV. Over MPI it goes a column at a time, since pyMOR 2026.1 may gather a matrix in the wrong order."""
+    if not isinstance(V.space, MPIVectorSpace) or len(V) == 0:
+        return W.inner(V)
+    return np.hstack([W.inner(V[k]) for k in range(len(V))])
 
 
 def mass_operator(model: LTIModel) -> Operator | None:

@@ -17,7 +17,7 @@ from pymor_spa.errors import InputError, SingularModelError
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.inputs import as_lti, users_linear_solver
 from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
-from pymor_spa.systems.operators import input_vectors, output_vectors
+from pymor_spa.systems.operators import inner, input_vectors, output_vectors
 
 _EXPLICIT_ORDER = 500
 _SINGULAR_A = 'A is singular, so the model has a pole at 0 and no reciprocal. Split off the integrators first.'
@@ -92,7 +92,7 @@ def _lazy_reciprocal(model: LTIModel) -> LTIModel:
         'A': ConcatenationOperator([E, InverseOperator(A), E]),
         'B': VectorArrayOperator(E.apply(Y)),
         'C': VectorArrayOperator(-E.apply_adjoint(Z), adjoint=True),
-        'D': NumpyMatrixOperator(thin_matrix(model.D) - model.C.apply(Y).to_numpy()),
+        'D': NumpyMatrixOperator(thin_matrix(model.D) - inner(output_vectors(model), Y)),
         'E': E,
     }
     return LTIModel(
@@ -127,5 +127,5 @@ class _ReciprocalSolver(Solver):
         self, operator: Operator, U: VectorArray, mu: Any, initial_guess: Any
     ) -> tuple[VectorArray, dict]:
         model = self.original
-        inner = self._sparse_factor(operator, mu).apply_inverse_adjoint(U, solver=users_linear_solver(model))
-        return model.E.apply_inverse_adjoint(model.A.apply_adjoint(inner)), {}
+        solution = self._sparse_factor(operator, mu).apply_inverse_adjoint(U, solver=users_linear_solver(model))
+        return model.E.apply_inverse_adjoint(model.A.apply_adjoint(solution)), {}

@@ -13,7 +13,7 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.inputs import users_linear_solver
 from pymor_spa.systems.matrices import Matrices, thin_matrix
-from pymor_spa.systems.operators import input_vectors
+from pymor_spa.systems.operators import inner, input_vectors, output_vectors
 from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
 
 Resolvent = Callable[[VectorArray], VectorArray]
@@ -64,18 +64,18 @@ def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solv
     `solve` applies (s0·E − A)⁻¹. It is `None` for s0 = ∞, where the limit is plain truncation.
     """
     r, m = len(V), model.dim_input
-    B, D = input_vectors(model), thin_matrix(model.D)
+    B, Ct, D = input_vectors(model), output_vectors(model), thin_matrix(model.D)
     images = model.E.apply(V)
-    gram = W.inner(images)
+    gram = inner(W, images)
     if solve is None:
-        A_r, B_r = np.linalg.solve(gram, model.A.apply2(W, V)), np.linalg.solve(gram, W.inner(B))
-        rom = Matrices(A_r, B_r, model.C.apply(V).to_numpy(), D, None, model.sampling_time)
+        A_r, B_r = np.linalg.solve(gram, inner(W, model.A.apply(V))), np.linalg.solve(gram, inner(W, B))
+        rom = Matrices(A_r, B_r, inner(Ct, V), D, None, model.sampling_time)
         return Residualization(rom, V, np.eye(r, r + m))
 
     images.append(B)
     basis = solve(images)
-    A_hat, B_hat = np.hsplit(np.linalg.solve(gram, model.E.apply2(W, basis)), [r])
-    CX, CY = np.hsplit(model.C.apply(basis).to_numpy(), [r])
+    A_hat, B_hat = np.hsplit(np.linalg.solve(gram, inner(W, model.E.apply(basis))), [r])
+    CX, CY = np.hsplit(inner(Ct, basis), [r])
     shifted = reciprocal_matrices(Matrices(-A_hat, -B_hat, CX, D + CY, None, model.sampling_time))
     rom = with_value_at(replace(shifted, A=shifted.A + s0 * np.eye(r)), s0, D + CY)
     coefficients = np.block([[-shifted.A, -shifted.B], [np.zeros((m, r)), np.eye(m)]])
