@@ -111,6 +111,7 @@ def plot_step(
         entries.append(
             (ax.plot(*step_response(subject, duration, input, output), drawstyle=drawstyle, **style)[0], label)
         )
+    ax.ticklabel_format(axis='x', scilimits=(-2, 3))
     return _finish(ax, entries, 'Time (s)', f'Output {output}, after a step in input {input}')
 
 

@@ -12,7 +12,7 @@ from pymor.core.logger import log_levels
 
 from pymor_spa.analysis.comparison import compare, format_rows
 from pymor_spa.cli.arguments import MODEL_METHODS, SAMPLE_METHODS
-from pymor_spa.errors import InputError
+from pymor_spa.errors import InputError, warn
 from pymor_spa.examples import heat_model
 from pymor_spa.io.files import output_path, writing
 from pymor_spa.io.models import load_model, save_model
@@ -118,6 +118,9 @@ def _summary(
 ) -> tuple[dict[str, Any], list[tuple[str, str]]]:
     start = time.perf_counter()
     comparison = compare(original, rom, time_limit=max(0.8 * seconds, _INSTANT) if quick else None)
+    if not comparison.stable:
+        hint = '' if rom.sampling_time else ' If the model is in discrete time, pass --sampling-time.'
+        warn(f'The original has unstable or marginally stable poles, and the reduced model keeps them.{hint}')
     figures = {'method': method, **asdict(comparison), 'error_bound': None}
     rows = [('Method', method), *comparison.rows()]
     if method in MODEL_METHODS:

@@ -99,6 +99,7 @@ def _dense(system: Matrices) -> Gramians:
     try:
         return solve(split)
     except UnstableModelError:
+        logger.info('The model is not stable. Its unstable part is kept as it is.')
         return solve(split_off_unstable(split))
 
 

@@ -82,7 +82,7 @@ def finite_part(split: Split) -> Split:
         )
         if norm(core.C @ right) > noise:
             raise ImproperModelError(
-                f'The model is improper: E is singular with index {index}, and the transfer function has a term in '
+                f'The model is improper: E is singular, and the transfer function has a term in '
                 f'{"z" if core.discrete else "s"}^{power}, which no state-space model with regular E can follow. '
                 'Subtract that polynomial part, or approximate a frequency band with fit().'
             )

@@ -1,0 +1,89 @@
+"""Large, three-dimensional and nonsymmetric models at r = 12: time, memory, where the time goes, and the peer."""
+
+import argparse
+import time
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import scipy.sparse as sps
+from harness import data_file, header, isolated, print_setup, row
+from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BTReductor
+
+from pymor_spa import ConvergenceError, LRSPAReductor, load_model
+from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.linalg.pencil import Factorization, Pencil
+
+
+def detuned_space_stations():
+    A, B, C, *_ = load_model(data_file('models/iss12a.mat')).to_matrices()
+    copies = 1 + 0.013 * np.arange(10)
+    return LTIModel.from_matrices(sps.block_diag([k * A for k in copies], 'csc'), np.tile(B, (10, 1)), np.tile(C, 10))
+
+
+def recording(function, spans):
+    def recorded(*arguments, **options):
+        start = time.perf_counter()
+        result = function(*arguments, **options)
+        spans.append((start, time.perf_counter()))
+        return result
+
+    return recorded
+
+
+def covered(spans):
+    """Return the time during which at least one thread was inside a span."""
+    total = reached = 0
+    for start, end in sorted(spans):
+        total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+    return total
+
+
+def ours(fom):
+    factorizations, solves, start = [], [], time.perf_counter()
+    with (
+        patch.object(Pencil, '__init__', recording(Pencil.__init__, factorizations)),
+        patch.object(Pencil, 'factorize', recording(Pencil.factorize, factorizations)),
+        patch.object(Factorization, 'solve', recording(Factorization.solve, solves)),
+    ):
+        LRSPAReductor(fom).reduce(12)
+    total, first, both = time.perf_counter() - start, covered(factorizations), covered(factorizations + solves)
+    return fom.order, [f'{part / total:.0%}' for part in (first, both - first, total - both)]
+
+
+def balanced_truncation(fom):
+    BTReductor(fom).reduce(12)
+
+
+def refusal(fom):
+    try:
+        return f'order {LRSPAReductor(fom).reduce(100).order}'
+    except ConvergenceError as error:
+        return str(error)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('rails', nargs='*', type=Path, help='.mat files of further Rail refinements')
+    rails = [data_file('models/rail_refined_79841.mat'), *parser.parse_args().rails]
+    print_setup()
+    header('Model', 'n', 'ours, s', 'peak, GB', 'factorizations', 'solves', 'rest', 'BTReductor, s', 'ratio')
+    for path in rails:
+        repeats = 3 if path.stat().st_size < 3e7 else 1
+        seconds, memory, (order, shares) = isolated(partial(load_model, path), ours, repeats)
+        row('Rail', order, seconds, memory, *shares, '', '')
+    for name, build in (
+        ('3D heat', partial(heat_model, 31, dimension=3)),
+        ('Convection-diffusion', partial(convection_diffusion_model, 200)),
+    ):
+        seconds, memory, (order, shares) = isolated(build, ours, 3)
+        peer = isolated(build, balanced_truncation)[0]
+        row(name, order, seconds, memory, *shares, peer, peer / seconds)
+    seconds, memory, outcome = isolated(detuned_space_stations, refusal)
+    print(f'\nTen detuned copies of ISS12A, after {seconds:.1f} s and at {memory:.2f} GB: {outcome}')
+
+
+if __name__ == '__main__':
+    main()
