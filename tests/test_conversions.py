@@ -3,13 +3,22 @@
 import control
 import numpy as np
 import pytest
+import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from support import assert_same_response, balanced, random_model, response
 
-from pymor_spa import ImproperModelError, InputError, SingularModelError, from_control, reciprocal, to_control
+from pymor_spa import (
+    ImproperModelError,
+    InputError,
+    LRSPAReductor,
+    SingularModelError,
+    from_control,
+    reciprocal,
+    to_control,
+)
 from pymor_spa.examples import convection_diffusion_model
 
 POINTS = np.array([0.3j, 2j, 1 + 40j])
@@ -33,6 +42,15 @@ def test_reciprocal_of_a_large_model_is_lazy():
     slope = -model.transfer_function.eval_dtf(1 / 2j) / (2j) ** 2
     np.testing.assert_allclose(twin.transfer_function.eval_dtf(2j), slope, atol=1e-10)
     assert_same_response(reciprocal(twin), model, 1e-12, POINTS[:1])
+
+
+@pytest.mark.parametrize('mass', [False, True])
+def test_truncating_the_lazy_reciprocal_gives_the_reciprocal_of_spa(mass):
+    A, B, C, *_ = convection_diffusion_model(24).to_matrices()
+    model = LTIModel.from_matrices(A, B, C, E=sps.diags(np.linspace(1, 2, 576), format='csc') if mass else None)
+    reductors = LRSPAReductor(reciprocal(model)), LRSPAReductor(model)
+    for s0, inverse in ((np.inf, 0), (0, np.inf), (0.01, 100)):
+        assert_same_response(reciprocal(reductors[0].reduce(4, s0=s0)), reductors[1].reduce(4, s0=inverse), 1e-6)
 
 
 def test_models_without_a_reciprocal():

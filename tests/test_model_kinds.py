@@ -149,6 +149,18 @@ def test_gain_bound_survives(seed, r, discrete):
     assert_same_response(rom, fom, 1e-10, [float(discrete)])
 
 
+@pytest.mark.parametrize('balancing', ['positive_real', 'bounded_real', 'lqg'])
+@pytest.mark.parametrize(('rate', 'gain'), [(1e12, 1e7), (1e-12, 1e-7)])
+def test_riccati_balancing_in_any_units(balancing, rate, gain):
+    A, B, C, D, _ = abcde(passive_model(0))
+    gain, responses = 1 if balancing == 'lqg' else gain, []
+    for k, g in ((1, 1), (rate, gain)):
+        fom = LTIModel.from_matrices(k * A, k * B, g * C, g * D)
+        reductor = LRSPAReductor(fom, balancing=balancing, gamma=100 * g if balancing == 'bounded_real' else None)
+        responses.append(response(reductor.reduce(6), k * OFF_AXIS) / g)
+    np.testing.assert_allclose(*responses, atol=1e-7)
+
+
 def test_lqg_values_and_steady_state():
     A, B, C, _ = random_matrices(1)
     fom = LTIModel.from_matrices(A, B, C)

@@ -12,11 +12,10 @@ from pymor_spa.gramians.as_given import as_given, has_presets, is_customized
 from pymor_spa.gramians.dense import SchurLyapunovSolver
 from pymor_spa.gramians.factors import DENSE_RESOLUTION, Gramians, lyapunov_equations
 from pymor_spa.gramians.failures import unstable_pole
-from pymor_spa.gramians.riccati import riccati_factors
+from pymor_spa.gramians.riccati import dense_riccati_factors, riccati_factors
 from pymor_spa.gramians.sparse import SharedShiftADISolver
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.schur import stability_margin
-from pymor_spa.systems.bilinear import bilinear
 from pymor_spa.systems.descriptor import absorb_constraints, finite_part
 from pymor_spa.systems.inputs import users_linear_solver
 from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, Matrices, has_matrices, matrices_of
@@ -66,8 +65,7 @@ def riccati_gramians(fom: LTIModel, balancing: str, gamma: float) -> Gramians:
         margin = stability_margin(poles, core.discrete)
         if margin.min() <= 0:
             raise unstable_pole(poles[np.argmin(margin)], core.discrete)
-    # SciPy's Riccati solver is more reliable without E.
-    U, L = riccati_factors((bilinear(core) if core.discrete else core).to_model(), balancing, gamma, solvers)
+    U, L = dense_riccati_factors(core, balancing, gamma, solvers)
     return _of_core(replace(split, core=core), U, L, resolution, system)
 
 

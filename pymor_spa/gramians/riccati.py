@@ -11,10 +11,27 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.errors import ConvergenceError, InputError
 from pymor_spa.gramians.residual import relative_residual
-from pymor_spa.systems.matrices import SMALL_ORDER, thin_matrix
+from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.systems.bilinear import bilinear
+from pymor_spa.systems.matrices import SMALL_ORDER, Matrices, thin_matrix
 from pymor_spa.systems.operators import input_vectors, mass_operator, output_vectors
 
 _LARGEST_RESIDUAL = 1e-6
+
+
+def dense_riccati_factors(
+    system: Matrices, balancing: str, gamma: float, solvers: MatrixEquationSolvers
+) -> list[VectorArray]:
+    """Solve for a system with E = I, in units of time and gain near 1, which the dense solvers need."""
+    system = bilinear(system) if system.discrete else system
+    _check_feedthrough(system.D, balancing, gamma)
+    gain = {'lqg': 1.0, 'bounded_real': gamma, 'positive_real': np.linalg.norm(system.D, 2)}[balancing]
+    rate, skew = np.linalg.norm(system.A, 1) or 1, np.sqrt((norm(system.B) or 1) / (norm(system.C) or 1))
+    unit = np.sqrt(rate * gain)
+    scaled = Matrices(system.A / rate, system.B / (unit * skew), system.C * skew / unit, system.D / gain)
+    U, L = riccati_factors(scaled.to_model(), balancing, 1.0, solvers)
+    size = np.sqrt(gamma) if balancing == 'bounded_real' else 1.0
+    return [U * (size * skew), L * (size / skew)]
 
 
 def riccati_factors(model: LTIModel, balancing: str, gamma: float, solvers: MatrixEquationSolvers) -> list[VectorArray]:
@@ -23,20 +40,19 @@ def riccati_factors(model: LTIModel, balancing: str, gamma: float, solvers: Matr
     if model.sampling_time > 0 or (model.order > SMALL_ORDER and type(solver) is DefaultPositiveRiccatiSolverLR):
         raise InputError(
             f'pyMOR solves the Riccati equations of {balancing!r} balancing with dense matrices here, which needs a '
-            f'matrix model with at most {SMALL_ORDER} states (and a stable one in discrete time). '
+            f'matrix model with at most {SMALL_ORDER} states. '
             'Reduce it with the default balancing first, then again with this one.'
         )
     failure = {
         'positive_real': InputError(
             'The model is not strictly passive, so it has no positive-real Gramians. Use the default balancing.'
         ),
-        'bounded_real': InputError(
-            f'The gain of the model is not below gamma = {gamma:g}. Choose gamma above its H-infinity norm.'
-        ),
+        'bounded_real': InputError('The gain of the model is not below gamma. Choose gamma above its H-infinity norm.'),
         'lqg': ConvergenceError(
             'The LQG Gramians did not converge. Check that the model is stabilizable and detectable.'
         ),
     }[balancing]
+    _check_feedthrough(thin_matrix(model.D), balancing, gamma)
     factors = []
     for trans in (False, True):
         equation = _equation(model, balancing, gamma, trans)
@@ -52,23 +68,26 @@ def riccati_factors(model: LTIModel, balancing: str, gamma: float, solvers: Matr
     return factors
 
 
+def _check_feedthrough(D: Array, balancing: str, gamma: float) -> None:
+    if balancing == 'bounded_real' and np.linalg.norm(D, 2) >= gamma:
+        raise InputError(
+            f'gamma = {gamma:g} is not above the norm of D, {np.linalg.norm(D, 2):g}. Choose a larger one.'
+        )
+    if balancing == 'positive_real' and (D.shape[0] != D.shape[1] or spla.eigvalsh(D + D.T)[0] <= 0):
+        raise InputError(
+            'Positive-real balancing needs as many inputs as outputs, and a positive definite D + Dᵀ. '
+            'For a passive model without feedthrough, add a small multiple of the identity to D.'
+        )
+
+
 def _equation(model: LTIModel, balancing: str, gamma: float, trans: bool) -> RiccatiEquation | PositiveRiccatiEquation:
     A, E, B, C, D = model.A, mass_operator(model), input_vectors(model), output_vectors(model), thin_matrix(model.D)
     if balancing == 'lqg':
         return RiccatiEquation(A, E, B, C, trans=trans)
     if balancing == 'bounded_real':
         # Unlike LTIModel.gramian, this includes D; without it the gain bound would not hold.
-        if np.linalg.norm(D, 2) >= gamma:
-            raise InputError(
-                f'gamma = {gamma:g} is not above the norm of D, {np.linalg.norm(D, 2):g}. Choose a larger one.'
-            )
         R = gamma**2 * np.eye(D.shape[trans]) - (D.T @ D if trans else D @ D.T)
         return PositiveRiccatiEquation(A, E, B, C, R=R, S=C.lincomb(D) if trans else B.lincomb(D.T), trans=trans)
-    if D.shape[0] != D.shape[1] or spla.eigvalsh(D + D.T)[0] <= 0:
-        raise InputError(
-            'Positive-real balancing needs as many inputs as outputs, and a positive definite D + Dᵀ. '
-            'For a passive model without feedthrough, add a small multiple of the identity to D.'
-        )
     zero = A.source.zeros()
     return PositiveRiccatiEquation(
         A, E, *((-B, zero) if trans else (zero, -C)), R=D + D.T, S=C if trans else B, trans=trans

@@ -112,7 +112,9 @@ class _ReciprocalSolver(Solver):
         if isinstance(operator, LincombOperator):
             terms = zip(operator.evaluate_coefficients(mu), operator.operators, strict=True)
             return sum(coefficient * self._weights(term, mu) for coefficient, term in terms)
-        return np.array([0.0, 1.0] if operator is self.original.E else [1.0, 0.0])
+        # Assembling makes copies, and ADI has an identity of its own, so the terms are told apart by their form.
+        is_A = any(isinstance(factor, InverseOperator) for factor in getattr(operator, 'operators', ()))
+        return np.array([1.0, 0.0] if is_A else [0.0, 1.0])
 
     def _sparse_factor(self, operator: Operator, mu: Any) -> Operator:
         a, e = self._weights(operator, mu)
