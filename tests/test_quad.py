@@ -34,6 +34,7 @@ from pymor_spa import (
     clenshaw_curtis_rule,
     gauss_legendre_rule,
     sample,
+    sample_adaptively,
     to_control,
     trapezoid_rule,
 )
@@ -273,3 +274,13 @@ def test_unconfirmed_resonance_of_the_interpolant_warns():
     with pytest.warns(SPAWarning, match='resonance at ω = 1.414'):
         QuadSPAReductor([0.5, 1, 2, 3], sharp, gramians='interpolant').hsv()
     assert QuadSPAReductor(np.arange(1, 9), sharp, gramians='interpolant').hsv()[0] == pytest.approx(3536, rel=1e-3)
+
+
+@BOTH
+@pytest.mark.parametrize('multiplicity', [2, 3, 6, 10])
+def test_interpolant_with_multiple_poles(reductor, s0, multiplicity):
+    A = np.eye(multiplicity, k=-1) - np.eye(multiplicity)
+    fom = LTIModel.from_matrices(A, np.eye(multiplicity, 1), np.eye(1, multiplicity, multiplicity - 1), np.eye(1) / 2)
+    samples = sample_adaptively(fom, (0.1, 10))
+    assert len(samples.s) == 30
+    assert_same_response(reductor(*samples, gramians='interpolant').reduce(2), textbook_spa(fom, 2, s0), 1e-7)

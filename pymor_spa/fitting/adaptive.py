@@ -9,6 +9,7 @@ from pymor.parallel.interface import WorkerPool
 
 from pymor_spa.errors import InputError, warn
 from pymor_spa.fitting.interpolant import interpolant, unconfirmed_peaks
+from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.rules import trapezoid_rule
@@ -113,8 +114,8 @@ def _refine(source: Sampler, band: tuple[float, float], count: int) -> float:
     """Add samples, and return how well they were predicted."""
     response = response_of(*source.samples())
     index = np.arange(len(response.omega))
-    first = interpolant(_data(response, index % 2 == 0), knows_constant=False)
-    second = interpolant(_data(response.reciprocal(), index % 4 % 3 == 0), knows_constant=False)
+    first = _modes(_data(response, index % 2 == 0))
+    second = _modes(_data(response.reciprocal(), index % 4 % 3 == 0))
     edges = distinct(np.append(response.omega.clip(*band), band))[0][:, None]
     candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATES
     predictions = first(candidates.ravel()), second(1 / candidates.ravel()).conj()
@@ -133,7 +134,7 @@ def _confirm_peaks(source: Sampler, room: int) -> float:
     """Sample the tall resonances that lie between samples, and return how well they were predicted."""
     response = response_of(*source.samples())
     data = _data(response, np.arange(len(response.omega)) % 2 == 0)
-    modes = interpolant(data, knows_constant=False)
+    modes = _modes(data)
     omega = unconfirmed_peaks(response, data, modes)[:room]
     if len(omega) == 0:
         return 0.0
@@ -150,3 +151,7 @@ def _ranked(doubt: Array) -> Array:
 def _data(response: Response, is_row: Array) -> DataMatrices:
     rules = trapezoid_rule(response.omega[is_row]), trapezoid_rule(response.omega[~is_row])
     return DataMatrices(response, rules, value_at_infinity(response)[0])
+
+
+def _modes(data: DataMatrices) -> Modes:
+    return Modes.of(interpolant(data, knows_constant=False))

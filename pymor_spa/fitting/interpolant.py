@@ -11,13 +11,13 @@ from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.data_matrices import DataMatrices, nearest
 from pymor_spa.frequency.samples import Response, gains
 from pymor_spa.linalg.basics import Array, norm
-from pymor_spa.systems.matrices import DENSE_LIMIT
+from pymor_spa.systems.matrices import DENSE_LIMIT, Matrices
 
 #: Modes may together be this much larger than the data's peak before they count as cancelling each other.
 _HEADROOM = 3
 
 
-def interpolant(data: DataMatrices, *, knows_constant: bool) -> Modes:
+def interpolant(data: DataMatrices, *, knows_constant: bool) -> Matrices:
     """Return the Loewner interpolant, which is QuadBT at the numerical rank."""
     data.svd.extend()
     if not data.svd.complete or data.svd.rank > DENSE_LIMIT:
@@ -26,8 +26,8 @@ def interpolant(data: DataMatrices, *, knows_constant: bool) -> Modes:
             "Use fit(), gramians='quadrature', or fewer samples."
         )
     if data.svd.rank == 0:
-        return Modes.static(data.constant)
-    return Modes.of(data.project(data.svd.rank, None if knows_constant else data.constant_offset()))
+        return Modes.static(data.constant).realization()
+    return data.project(data.svd.rank, None if knows_constant else data.constant_offset())
 
 
 def stable_part(target: Target, modes: Modes) -> Modes:

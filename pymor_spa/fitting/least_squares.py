@@ -74,7 +74,7 @@ class LinearFit:
 
     def __init__(self, target: Target, modes: Modes, ridge: float | None = None) -> None:
         """The default ridge is far weaker than the guards. It only keeps modes from cancelling to many digits."""
-        ridge = 1e-2 * float(np.min(target.weights)) if ridge is None else ridge
+        ridge = 1e-3 * float(np.min(target.weights)) if ridge is None else ridge
         columns, (count, _, m) = target.columns(modes.poles, modes.inputs), target.values.shape
         values, r, fixed = target.values, modes.order, target.constant
         if fixed is None:

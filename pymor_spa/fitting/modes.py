@@ -1,10 +1,11 @@
 """A real system as a sum of first-order terms."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, random_block
 from pymor_spa.systems.matrices import Matrices
 
 
@@ -22,9 +23,18 @@ class Modes:
 
     @classmethod
     def of(cls, system: Matrices) -> 'Modes':
-        """Diagonalize a dense system with E = I."""
-        poles, vectors = (part.astype(complex) for part in np.linalg.eig(system.A))
-        inputs, outputs = np.linalg.solve(vectors, system.B), (system.C @ vectors).T
+        """Diagonalize a dense system with E = I.
+
+        The terms of a multiple pole would cancel to all digits. A slight perturbation splits it, and keeps half.
+        """
+        for perturbation in (0, 1e-8):
+            A = system.A * (1 + perturbation * random_block(*system.A.shape))
+            poles, vectors = (part.astype(complex) for part in np.linalg.eig(A))
+            with suppress(np.linalg.LinAlgError):
+                inverse = np.linalg.inv(vectors)
+                if abs(inverse).max(initial=0) < 1e8:
+                    break
+        inputs, outputs = inverse @ system.B, (system.C @ vectors).T
         real = poles.imag == 0
         inputs[real], outputs[real] = inputs[real].real, outputs[real].real / 2
         return cls(poles, inputs, outputs, system.D).select(poles.imag >= 0)

@@ -8,14 +8,13 @@ from pymor.core.logger import getLogger
 
 from pymor_spa.fitting.least_squares import LinearFit, Target, normalized, refitted
 from pymor_spa.fitting.modes import Modes
-from pymor_spa.fitting.refinement import damped, refined
+from pymor_spa.fitting.refinement import VISIBLE, damped, refined
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.gathering import Rules
 from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.samples import Response
 
-#: The least width of a resonance, in gaps between samples. Narrower ones could hide there and fit the noise.
-_VISIBLE, _SHARP = 0.25, 1e-5
+_SHARP = 1e-5
 _GROWTH = 1.4
 _QUICK_STEPS, _FULL_STEPS = 8, 40
 _ROUNDING = 1e-10
@@ -102,7 +101,7 @@ class OrderSearch:
         data.svd.extend(r + 1)
         offset = data.constant_offset() if target.constant is None and data.svd.complete else None
         sharp = Modes.of(data.project(r, offset)).mirrored()
-        visible, sharp = refitted(target, damped(target.omega, sharp, _VISIBLE)), refitted(target, sharp, 1)
+        visible, sharp = refitted(target, damped(target.omega, sharp, VISIBLE)), refitted(target, sharp, 1)
         return sharp if self._is_clearly_better(sharp, visible) else visible
 
     def _extended(self, modes: Modes, r: int) -> Modes:
@@ -113,13 +112,13 @@ class OrderSearch:
         data.svd.extend(missing)
         if data.svd.rank < missing:
             return self._truncation(r)
-        return refitted(target, modes + damped(target.omega, Modes.of(data.project(missing)).mirrored(), _VISIBLE), 1)
+        return refitted(target, modes + damped(target.omega, Modes.of(data.project(missing)).mirrored(), VISIBLE), 1)
 
     def _improved(self, modes: Modes, steps: int, goal: float) -> Modes:
         target = self.target
         if self._has_narrow_modes(modes, 0.99):
             return refined(target, modes, _SHARP, steps, goal)
-        modes = refined(target, modes, _VISIBLE, steps, goal)
+        modes = refined(target, modes, VISIBLE, steps, goal)
         if self._has_narrow_modes(modes, 1.01) and target.error(modes) > goal:
             sharp = refined(target, modes, _SHARP, 3, goal)
             if self._is_clearly_better(sharp, modes):
@@ -127,7 +126,7 @@ class OrderSearch:
         return modes
 
     def _has_narrow_modes(self, modes: Modes, margin: float) -> bool:
-        return bool(np.any(damped(self.target.omega, modes, margin * _VISIBLE).poles.real < 1.001 * modes.poles.real))
+        return bool(np.any(damped(self.target.omega, modes, margin * VISIBLE).poles.real < 1.001 * modes.poles.real))
 
     def _is_clearly_better(self, first: Modes, second: Modes) -> bool:
         return self.target.error(first) < 0.7 * self.target.error(second)

@@ -9,6 +9,8 @@ from pymor_spa.fitting.least_squares import LinearFit, Target, normalized, refit
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.linalg.basics import Array, norm
 
+#: The least width of a resonance, in gaps between samples. A narrower one could hide there and fit the noise.
+VISIBLE = 0.25
 #: A step for all inputs has to fit these sizes. Otherwise the inputs follow by linear fits.
 _MOST_UNKNOWNS, _MOST_JACOBIAN_ENTRIES = 2500, 50_000_000
 

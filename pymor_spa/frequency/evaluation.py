@@ -1,6 +1,7 @@
 """Transfer functions of every kind of model, behind one interface."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -57,7 +58,7 @@ class MatrixEvaluator:
         self._system = equilibrate_pencil(Split.trivial(system)).core if system.order else system
         self._requests = 0
         entries = max(1, system.order * system.B.shape[1])
-        self.batch_size = core_count() * max(1, 50_000 // entries) if system.sparse else max(1, 500_000 // entries)
+        self.batch_size = core_count() * max(1, 100_000 // entries) if system.sparse else max(1, 500_000 // entries)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the decompositions, which a pool's workers make for themselves."""
@@ -76,6 +77,11 @@ class MatrixEvaluator:
         values = np.full((len(points), *system.D.shape), np.nan, complex)
         if not system.sparse and self._requests > _SCHUR_COST:
             values = self._decomposed(points, derivative)
+        elif self._pencil.is_cheap and not derivative and points.imag.all():
+            with suppress(SingularModelError):
+                values = np.vstack(
+                    in_threads(self._together, np.array_split(points, min(len(points), core_count()) if threads else 1))
+                )
         missing = np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
         solve = partial(self._factorized, self._pencil, derivative, 1 if len(missing) > 1 or not threads else None)
         if len(missing):
@@ -102,6 +108,11 @@ class MatrixEvaluator:
         solve = factorization.solve_refined if s.imag == 0 or not system.sparse else factorization.solve
         X = solve(system.B)
         return -system.C @ solve(pencil.E @ X) if derivative else system.C @ X + system.D
+
+    def _together(self, points: Array) -> Array:
+        system = self._system
+        X = self._pencil.factorize_together(-1, points).solve(np.tile(system.B, (len(points), 1)))
+        return system.C @ X.reshape(len(points), *system.B.shape) + system.D
 
     def _decomposed(self, points: Array, derivative: bool) -> Array:
         """Return NaN where the decomposition is not accurate enough."""

@@ -124,6 +124,20 @@ class Pencil:
             return Factorization(self.E, lambda rhs, _: rhs / diagonal[:, None], 0, int(np.sum(diagonal > 0)))
         return self.regular(0, 1)
 
+    @property
+    def is_cheap(self) -> bool:
+        """Tell whether setting up a sparse factorization takes longer than the factorization itself."""
+        return self.sparse and (self._joint.nnz if self._analysis is None else self._analysis.factor_nnz) < 30_000
+
+    def factorize_together(self, a: complex, e: Array) -> Factorization:
+        """Factorize the block-diagonal matrix of the sparse a·A + e[k]·E."""
+        joint, offsets = self._joint, np.arange(len(e))[:, None]
+        data = (a * joint.data.real + e[:, None] * joint.data.imag).ravel()
+        starts = np.append(0, joint.indptr[1:] + joint.nnz * offsets)
+        return _superlu(
+            sps.csc_matrix((data, (joint.indices + self.order * offsets).ravel(), starts), (len(starts) - 1,) * 2)
+        )
+
     def factorization_cost(self, columns: int) -> float:
         """Estimate the time of a sparse factorization, in solves with that many right-hand sides.
 

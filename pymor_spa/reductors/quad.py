@@ -13,7 +13,9 @@ from pymor_spa.errors import InputError, SingularModelError, warn
 from pymor_spa.fitting.interpolant import interpolant, stable_part, unconfirmed_peaks
 from pymor_spa.fitting.least_squares import Target, refitted
 from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.refinement import VISIBLE, damped
 from pymor_spa.frequency.data_matrices import DataMatrices
+from pymor_spa.frequency.evaluation import MatrixEvaluator
 from pymor_spa.frequency.gathering import Rules, gather
 from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.samples import Response, constant, gains
@@ -22,6 +24,7 @@ from pymor_spa.reductors.lrspa import LRSPAReductor
 from pymor_spa.reductors.order import check_request, choose_order, tail_sums, warn_of_equal_values
 from pymor_spa.systems.matrices import Matrices, matrices_of
 from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
+from pymor_spa.systems.split import parallel
 
 GRAMIANS = ('quadrature', 'interpolant')
 #: An error beyond this fraction of the data's peak is worth a warning.
@@ -131,10 +134,15 @@ class _QuadReductor(BasicObject):
     @cached_property
     def _exact(self) -> LRSPAReductor:
         """The dense reductor of the interpolant's stable part."""
-        modes = stable_part(self._target, interpolant(self._data, knows_constant=self._target.constant is not None))
+        system = interpolant(self._data, knows_constant=self._target.constant is not None)
+        modes, peak = Modes.of(system), self._response.peak or 1
+        # The modal form costs digits at multiple poles, so it is used only if something has to change.
+        if np.any(modes.poles.real >= 0) or self._largest_error(system) > 1e-10 * peak:
+            modes = stable_part(self._target, modes)
+            system = modes.realization()
         if self._target.constant is None:
-            self._report_estimate(modes.constant)
-        misfit = self._largest_error(modes) / (self._response.peak or 1)
+            self._report_estimate(system.D)
+        misfit = gains(modes(self._target.omega) - self._target.values).max() / peak
         if misfit > _NOTABLE:
             warn(
                 f'The stable part of the interpolant misses a sample by {misfit:.0%} of the peak gain. '
@@ -146,10 +154,9 @@ class _QuadReductor(BasicObject):
                 'sample, and may not be real. Add a sample there, or use sample_adaptively.'
             )
         # With one idle state, every order up to the interpolant's own is a reduction.
-        p, m = modes.constant.shape
-        rate = np.median(self._response.omega)
-        idle = Modes(np.array([-rate + 0j]), np.zeros((1, m)), np.zeros((1, p)), np.zeros((p, m)))
-        return LRSPAReductor((modes + idle).realization().to_model())
+        (p, m), rate = system.D.shape, np.median(self._response.omega)
+        idle = Matrices(np.array([[-rate]]), np.zeros((1, m)), np.zeros((p, 1)), np.zeros((p, m)))
+        return LRSPAReductor(parallel(system, idle).to_model())
 
     def _truncate_interpolant(self, r: int | None, tol: float | None) -> Matrices:
         return matrices_of(self._exact.reduce(self._order(r, tol), projection='sr', s0=np.inf))
@@ -166,7 +173,9 @@ class _QuadReductor(BasicObject):
             warn(f'The reduced model is unstable, with {unstable} such poles. Leave stable=True to have it repaired.')
             return system
         before = Modes.of(system)
-        after = refitted(replace(self._target, constant=system.D), before.mirrored())
+        # A pole that was barely unstable must not become a tall peak between two samples.
+        moved = damped(self._target.omega, before.select(before.poles.real >= 0).mirrored(), VISIBLE)
+        after = refitted(replace(self._target, constant=system.D), before.select(before.poles.real < 0) + moved)
         warn(
             f'Moved {unstable} unstable poles to the left half-plane. The relative RMS error at the samples was '
             f'{self._target.error(before):.2e} and is now {self._target.error(after):.2e}. '
@@ -174,11 +183,13 @@ class _QuadReductor(BasicObject):
         )
         return after.realization()
 
-    def _largest_error(self, modes: Modes) -> float:
-        return float(gains(modes(self._target.omega) - self._target.values).max())
+    def _largest_error(self, system: Matrices) -> float:
+        evaluator, s = MatrixEvaluator(system), 1j * self._target.omega
+        values = np.vstack([evaluator(batch) for batch in np.array_split(s, 1 + len(s) // (evaluator.batch_size + 1))])
+        return float(gains(values - self._target.values).max())
 
     def _compare_with_samples(self, system: Matrices, tol: float) -> None:
-        error = self._largest_error(Modes.of(system))
+        error = self._largest_error(system)
         if error > 1.001 * tol:
             warn(
                 f'tol = {tol:g} is not met: the model of order {system.order} misses a sample by {error:.3g}. '
