@@ -204,13 +204,14 @@ def test_unusable_contents_are_named(tmp_path, variables, message):
 
 
 @pytest.mark.parametrize('suffix', ['.mat', '.npz'])
-@pytest.mark.parametrize('fraction', [0, 0.05, 0.5, 0.8, 0.9, 0.98])
-def test_truncated_files(tmp_path, suffix, fraction):
+def test_files_cut_off_anywhere(tmp_path, suffix):
     path = tmp_path / f'model{suffix}'
-    save_model(random_model(0, mass=True, discrete=True), path)
-    path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
-    with pytest.raises(InputError, match='truncated'):
-        load_model(path)
+    save_model(random_model(0, 2, mass=True, discrete=True), path)
+    content = path.read_bytes()
+    for length in range(len(content) - 8):  # the last bytes are only a checksum
+        path.write_bytes(content[:length])
+        with pytest.raises(InputError, match='truncated|missing'):
+            load_model(path)
 
 
 def test_missing_extra_gives_the_install_command(tmp_path, monkeypatch):

@@ -27,6 +27,10 @@ def _positive(kind: type, noun: str) -> Callable[[str], float]:
     return convert
 
 
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
 def parser() -> argparse.ArgumentParser:
     root = _Parser(prog='pymor-spa', description='Small, stable linear models that keep the steady state.')
     commands = root.add_subparsers(dest='command', required=True, metavar='COMMAND')
@@ -43,7 +47,7 @@ def parser() -> argparse.ArgumentParser:
         metavar='T',
         help='the error to stay below: relative RMS for fit, else the absolute bound or estimate',
     )
-    reduce.add_argument('-o', '--output', type=Path, metavar='OUT', help='save the reduced model (.mat or .npz)')
+    reduce.add_argument('-o', '--output', type=_path, metavar='OUT', help='save the reduced model (.mat or .npz)')
     reduce.add_argument(
         '--check',
         choices=['quick', 'full'],
@@ -61,9 +65,9 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_shared(command: argparse.ArgumentParser, default_method: str) -> None:
-    command.add_argument('file', type=Path, metavar='FILE', help='a model or a frequency response')
+    command.add_argument('file', type=_path, metavar='FILE', help='a model or a frequency response')
     command.add_argument('--method', choices=MODEL_METHODS + SAMPLE_METHODS, help=f'default: {default_method}')
-    command.add_argument('--plot', type=Path, metavar='PICTURE', help='save plots (.png, .pdf or .svg)')
+    command.add_argument('--plot', type=_path, metavar='PICTURE', help='save plots (.png, .pdf or .svg)')
     command.add_argument('--force', action='store_true', help='replace existing output files')
     _add_output_style(command)
     models = command.add_argument_group('model files')

@@ -69,12 +69,9 @@ def unconfirmed_peaks(response: Response, data: DataMatrices, modes: Modes) -> A
 def _corrected(target: Target, modes: Modes) -> Modes:
     """Let small changes of all outputs take up the error that is left."""
     modes = normalized(modes)
-    change = LinearFit(replace(target, values=target.values - modes(target.omega), constant=_zero(target)), modes, 0.01)
-    return replace(modes, outputs=modes.outputs + change.modes.outputs, constant=modes.constant + change.modes.constant)
-
-
-def _zero(target: Target) -> Array | None:
-    return None if target.constant is None else np.zeros_like(target.constant)
+    constant = None if target.constant is None else 0 * target.constant
+    change = LinearFit(Target(target.omega, target.values - modes(target.omega), constant), modes, 0.01).modes
+    return replace(modes, outputs=modes.outputs + change.outputs, constant=modes.constant + change.constant)
 
 
 def _without_hidden_peaks(target: Target, modes: Modes) -> Modes:

@@ -14,6 +14,7 @@ from pymor_spa.frequency.gathering import Rules
 from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.samples import Response
 
+#: The least width of a resonance that the samples insist on, in gaps between them.
 _SHARP = 1e-5
 _GROWTH = 1.4
 _QUICK_STEPS, _FULL_STEPS = 8, 40
@@ -44,8 +45,8 @@ class OrderSearch:
         models = self._growing(tol, largest or MOST_STATES, patience=3)
         best = models[-1]
         if self.target.error(best) > tol:
-            order = best.order if best.order == largest else min(models, key=self._information).order
-            best = self.at_order(order, tol)
+            best = best if best.order == largest else min(models, key=self._information)
+            best = min(best, self.at_order(best.order, tol), key=self.target.error)
         if self.target.error(best) > tol:
             return best
         return self._smallest(best, tol, lambda modes, _: self.target.error(modes) <= tol)

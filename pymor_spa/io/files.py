@@ -65,7 +65,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        package = {'skrf': 'scikit-rf'}.get(module, module)
+        package = 'scikit-rf' if module.startswith('skrf') else module
         raise MissingExtraError(
             f'{purpose} needs {package}. Run: pip install {package}   (or install the extra "pymor-spa[{extra}]")'
         ) from error

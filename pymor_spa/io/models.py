@@ -85,9 +85,9 @@ def save_model(model: Any, path: PathLike, *, mu: Any = None) -> None:
     if system.order == 0:
         raise InputError('The model is a static gain without states. Save its D matrix instead.')
     D = None if isinstance(model.D, ZeroOperator) else system.D
-    variables = {'A': system.A, 'B': system.B, 'C': system.C, 'D': D, 'E': system.E}
-    variables = {name: matrix for name, matrix in variables.items() if matrix is not None}
-    write_variables(path, {**variables, 'sampling_time': system.sampling_time})
+    # A comes last, so that a file cut off between two variables does not pass for a simpler model.
+    variables = dict(sampling_time=system.sampling_time, E=system.E, D=D, C=system.C, B=system.B, A=system.A)
+    write_variables(path, {name: value for name, value in variables.items() if value is not None})
 
 
 def _model_variables(path: Path) -> Variables:

@@ -21,7 +21,7 @@ _NORMALIZATION: dict[str, Any] = {'s': 0, 'z': 1, 'y': -1, 'h': np.diag([1.0, -1
 
 def read_touchstone(text: str, suffix: str, unit: str | None) -> Samples:
     """Return the parameters that the file holds: S, or Z in ohms, Y in siemens, and so on."""
-    parser = import_extra('skrf', 'touchstone', 'Reading Touchstone files').io.touchstone.Touchstone
+    parser = import_extra('skrf.io.touchstone', 'touchstone', 'Reading Touchstone files').Touchstone
     # Comments go, since the parser gives some of them a meaning.
     lines = [line.partition('!')[0].strip().lower() for line in text.split('\n')]
     start = next((k for k, line in enumerate(lines) if line.startswith('#')), None)

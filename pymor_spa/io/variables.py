@@ -86,7 +86,7 @@ def variable_names(path: Path) -> set[str]:
 
 
 def write_variables(path: Path, variables: dict[str, Any]) -> None:
-    variables = {**variables, _VERSION_NAME: float(FORMAT_VERSION)}
+    variables = {_VERSION_NAME: float(FORMAT_VERSION), **variables}
     with writing(path) as stream:
         if path.suffix.lower() == '.npz':
             write_npz(stream, variables)

@@ -11,9 +11,9 @@ from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError, SingularModelError, warn
 from pymor_spa.fitting.interpolant import interpolant, stable_part, unconfirmed_peaks
-from pymor_spa.fitting.least_squares import Target, refitted
+from pymor_spa.fitting.least_squares import Target
 from pymor_spa.fitting.modes import Modes
-from pymor_spa.fitting.refinement import VISIBLE, damped
+from pymor_spa.fitting.repair import repaired
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.evaluation import MatrixEvaluator
 from pymor_spa.frequency.gathering import Rules, gather
@@ -167,21 +167,11 @@ class _QuadReductor(BasicObject):
 
     def _checked_for_stability(self, system: Matrices, repair: bool) -> Matrices:
         unstable = int(np.sum(system.poles().real >= 0))
-        if unstable == 0:
-            return system
-        if not repair:
+        if unstable and repair:
+            return repaired(self._target, system, unstable)
+        if unstable:
             warn(f'The reduced model is unstable, with {unstable} such poles. Leave stable=True to have it repaired.')
-            return system
-        before = Modes.of(system)
-        # A pole that was barely unstable must not become a tall peak between two samples.
-        moved = damped(self._target.omega, before.select(before.poles.real >= 0).mirrored(), VISIBLE)
-        after = refitted(replace(self._target, constant=system.D), before.select(before.poles.real < 0) + moved)
-        warn(
-            f'Moved {unstable} unstable poles to the left half-plane. The relative RMS error at the samples was '
-            f'{self._target.error(before):.2e} and is now {self._target.error(after):.2e}. '
-            "More samples, gramians='interpolant' or fit() may do better."
-        )
-        return after.realization()
+        return system
 
     def _largest_error(self, system: Matrices) -> float:
         evaluator, s = MatrixEvaluator(system), 1j * self._target.omega

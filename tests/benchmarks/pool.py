@@ -12,16 +12,13 @@ from pymor_spa.examples import convection_diffusion_model
 def main():
     print_setup()
     pool, omega = new_parallel_pool(), np.geomspace(1, 1e5, 64)
-    header('Convection-diffusion 40,000, 64 frequencies', 'no pool, s', f'{len(pool)} ranks, s', 'ratio')
-    # Without a pool, a transfer function is evaluated on one core and a matrix model on all of them.
-    for name, model in (
-        ('as a TransferFunction', convection_diffusion_model(200).transfer_function),
-        ('as an LTIModel', convection_diffusion_model(200)),
-    ):
-        parallel = timed(lambda model=model: sample(model, omega, pool=pool))[0]
-        with threadpool_limits(1):
-            alone = timed(sample, model, 1.001 * omega)[0]  # other points, since pyMOR caches evaluations
-        row(name, alone, parallel, alone / parallel)
+    # As a function, the model is evaluated on one core unless there is a pool.
+    function = convection_diffusion_model(200).transfer_function
+    parallel = timed(lambda: sample(function, omega, pool=pool))[0]
+    with threadpool_limits(1):
+        alone = timed(sample, function, 1.001 * omega)[0]  # other points, since pyMOR caches evaluations
+    header('Convection-diffusion 40,000', 'no pool, s', f'{len(pool)} ranks, s', 'ratio')
+    row(f'{len(omega)} frequencies', alone, parallel, alone / parallel)
 
 
 if __name__ == '__main__':

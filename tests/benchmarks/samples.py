@@ -92,12 +92,13 @@ def noise():
 
 def vector_fitting():
     import skrf
+    from skrf.vectorFitting import VectorFitting
 
     header('File', 'states', 'VF error', 'VF, s', 'fit error', 'fit, s', 'order at the VF error', 'its time, s')
     for name in MEASURED:
         s, Hs = samples = load_samples(data_file(f'measured/{name}'))
         hertz, ports = s.imag / (2 * np.pi), Hs.shape[1]
-        peer = skrf.VectorFitting(skrf.Network(frequency=skrf.Frequency.from_f(hertz, unit='Hz'), s=Hs))
+        peer = VectorFitting(skrf.Network(frequency=skrf.Frequency.from_f(hertz, unit='Hz'), s=Hs))
         peer_seconds = timed(peer.auto_fit)[0]
         values = np.array([[peer.get_model_response(i, j, hertz) for j in range(ports)] for i in range(ports)])
         peer_error = float(np.linalg.norm(np.moveaxis(values, 2, 0) - Hs) / np.linalg.norm(Hs))

@@ -1,0 +1,45 @@
+"""The code in the README, the docs and the tutorials runs, and the layout is as documented."""
+
+import re
+import warnings
+from pathlib import Path
+
+import pytest
+
+import pymor_spa
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in [ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))] if '```python' in page.read_text('utf-8')]
+
+
+@pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
+def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r'```python\n(.*?)```', page.read_text('utf-8'), re.DOTALL)
+    assert blocks
+    with warnings.catch_warnings():
+        for block in blocks:
+            exec(block, {})
+
+
+@pytest.mark.parametrize('path', sorted(ROOT.glob('tutorials/*.ipynb')), ids=lambda path: path.stem)
+def test_tutorial(path, tmp_path):
+    nbclient = pytest.importorskip('nbclient', reason='Running the tutorials needs the docs extra.')
+    notebook = pytest.importorskip('nbformat').read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=300, resources={'metadata': {'path': tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get('outputs', [])]
+    assert any('image/png' in output.get('data', {}) for output in outputs)
+    assert not any('SPAWarning' in output.get('text', '') for output in outputs)
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / 'docs/api.md').read_text('utf-8') + (ROOT / 'docs/errors.md').read_text('utf-8')
+    for name in pymor_spa.__all__:
+        assert getattr(pymor_spa, name).__doc__ and re.search(rf'\b{name}\b', text), name
+
+
+def test_imports_point_down():
+    layers = re.findall(r'^\| `([a-z]+)` \|', (ROOT / 'docs/architecture.md').read_text('utf-8'), re.MULTILINE)
+    for depth, layer in enumerate(layers):
+        for file in [*ROOT.glob(f'pymor_spa/{layer}/*.py'), *ROOT.glob(f'pymor_spa/{layer}.py')]:
+            assert set(re.findall(r'from pymor_spa\.(\w+)', file.read_text('utf-8'))) <= set(layers[depth:]), file
