@@ -9,7 +9,9 @@ import pytest
 import pymor_spa
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))] if '```python' in page.read_text('utf-8')]
+PAGES = [
+    page for page in [ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))] if '```python' in page.read_text('utf-8')
+]
 
 
 @pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)

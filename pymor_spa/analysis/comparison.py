@@ -73,7 +73,8 @@ def compare(
     """Measure how far a reduced model is from its original.
 
     The frequencies follow the models' poles and are refined around the peaks of the error. A large original is
-    only solved with, at about a hundred frequencies. For small models the worst error is certified.
+    only solved with, at a few dozen frequencies; a function is evaluated a few hundred times. For models with
+    up to 600 states together, the worst error is certified.
 
     Parameters
     ----------

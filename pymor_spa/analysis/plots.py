@@ -171,7 +171,7 @@ class FrequencyCurves:
 
 def _grid(original: Subject, reduced: list[Subject], band: tuple[float, float] | None) -> Array:
     lowest, highest = band or frequency_range(reduced, 10)
-    is_cheap = original.is_small or original.order is None
+    is_cheap = original.is_cheap
     peaks = [resonances(subject, np.array([-1.0, 0, 1]) if is_cheap else np.zeros(1)) for subject in reduced]
     omega = np.concatenate([np.geomspace(lowest, highest, 600 if is_cheap else 60), *peaks])
     return np.unique(omega[(lowest <= omega) & (omega <= highest)])

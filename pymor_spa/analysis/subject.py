@@ -38,6 +38,11 @@ class Subject:
     def is_small(self) -> bool:
         return self.lti is not None and self.lti.order <= SMALL_ORDER and has_matrices(self.lti)
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether hundreds of evaluations are affordable. A function is taken to be."""
+        return self.order is None or self.order <= SMALL_ORDER
+
     @cached_property
     def standard(self) -> Matrices:
         """A dense realization with E = I."""

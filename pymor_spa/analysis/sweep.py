@@ -36,7 +36,7 @@ class Sweep:
         lowest, highest = band or frequency_range(models, 100)
         if band is None and not rom.sampling_time and original.evaluator.feedthrough is not None:
             self._store(np.array([np.inf]), original.evaluator.feedthrough[None], rom.standard.D[None])
-        thorough = original.is_small
+        thorough = original.is_cheap
         finest = int(np.ceil(np.log2(1 + (20 if thorough else 3) * np.log10(highest / lowest))))
         for level in range(min(2, finest), finest + 1):
             self._add(np.geomspace(lowest, highest, 2**level + 1))

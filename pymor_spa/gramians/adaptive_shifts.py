@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.sparse as sps
 
 from pymor_spa.gramians.iteration import Iteration, energy_ratio
-from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.basics import Array, Matrix, norm
 from pymor_spa.linalg.pencil import Factorization
 
 _DIRECTIONS = 3
+_SKETCH_ROWS = 4000
 _SHIFTS_PER_ROUND = 4
 
 
@@ -37,22 +39,24 @@ class Monitor:
 
     def __init__(self, iteration: Iteration, A: Factorization) -> None:
         self.iteration = iteration
-        self._A = A
+        self._A, self._sketch = A, _sketch(len(iteration.B))
         self._reciprocal_B = iteration.E @ A.solve(iteration.B, transposed=iteration.transposed)
 
     def project(self, weights: Array) -> Projection:
         iteration = self.iteration
         static = self._A.solve(iteration.W, transposed=iteration.transposed)
         residuals = iteration.residual(weights), energy_ratio(iteration.E @ static, self._reciprocal_B, weights)
-        scale = np.sqrt(weights)[:, None]
-        W = scale * iteration.W
+        sketch = self._sketch @ sps.diags(np.sqrt(weights))
+        W = sketch @ iteration.W
         if not np.isfinite(residuals).all() or min(residuals) == 0:
             return Projection(float(np.max(residuals)), np.zeros(0), np.zeros(0), np.zeros((0, 1)), np.zeros((0, 0)))
 
         # A maps these blocks onto the span of the latest residuals, which include W.
         directions = spla.eigh(W.T @ W)[1][:, -_DIRECTIONS:]
-        basis = np.hstack([block @ directions for block in (static, *iteration.history)])
-        AV, EV = scale * (iteration.A @ basis), scale * (iteration.E @ basis)
+        AV, EV = (
+            np.hstack([M @ block @ directions for block in (static, *iteration.history)])
+            for M in (sketch @ iteration.A, sketch @ iteration.E)
+        )
         lengths = np.linalg.norm(AV, axis=0).clip(1e-300)
         Q, R = spla.qr(AV / lengths, mode='economic', check_finite=False)
         left, values, right = spla.svd(R, full_matrices=False)
@@ -72,6 +76,15 @@ class Monitor:
             ]
         )
         return Projection(max(residuals), 1 / reciprocals, misfits, amplitudes, observer)
+
+
+def _sketch(order: int) -> Matrix:
+    """Return a matrix that adds up rows at random. It nearly keeps the angles in a small subspace."""
+    if order <= _SKETCH_ROWS:
+        return sps.identity(order, format='csr')
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(order) % _SKETCH_ROWS
+    return sps.csr_matrix((rng.choice([-1.0, 1.0], order), (rows, np.arange(order))), (_SKETCH_ROWS, order))
 
 
 def next_shifts(projections: Sequence[Projection], factorized: Collection[complex], cost: float) -> list[complex]:
