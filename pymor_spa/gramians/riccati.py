@@ -25,7 +25,7 @@ def dense_riccati_factors(
     """Solve for a system with E = I, in units of time and gain near 1, which the dense solvers need."""
     system = bilinear(system) if system.discrete else system
     _check_feedthrough(system.D, balancing, gamma)
-    gain = {'lqg': 1.0, 'bounded_real': gamma, 'positive_real': np.linalg.norm(system.D, 2)}[balancing]
+    gain = {'lqg': 1.0, 'bounded_real': gamma, 'positive_real': norm(system.D)}[balancing]
     rate, skew = np.linalg.norm(system.A, 1) or 1, np.sqrt((norm(system.B) or 1) / (norm(system.C) or 1))
     unit = np.sqrt(rate * gain)
     scaled = Matrices(system.A / rate, system.B / (unit * skew), system.C * skew / unit, system.D / gain)
