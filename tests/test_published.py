@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io as spio
+from pymor.models.iosys import LTIModel
 from support import (
     axis,
     benchmark,
@@ -78,5 +79,8 @@ def test_mna_1_is_improper():
         fom = benchmark('MNA_1')
     low, high = np.linalg.norm(response(fom, [1e18j, 1e20j]), 2, axis=(1, 2))
     assert high / low == pytest.approx(100, rel=0.05)
-    with pytest.raises(ImproperModelError, match='improper'):
-        LRSPAReductor(fom).reduce(20)
+    A, B, C, _, E = fom.to_matrices()
+    for seed in range(3):  # the verdict must not depend on rounding
+        order = np.random.default_rng(seed).permutation(fom.order)
+        with pytest.raises(ImproperModelError, match='improper'):
+            LRSPAReductor(LTIModel.from_matrices(A[order], B[order], C, None, E[order])).reduce(20)

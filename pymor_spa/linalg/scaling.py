@@ -36,15 +36,18 @@ def two_sided_scaling(matrix: Matrix) -> tuple[Array, Array]:
     return _power_of_two(rows), _power_of_two(columns)
 
 
-def pencil_scaling(A: Matrix, E: Matrix) -> tuple[Array, Array]:
-    """Return row and column factors for both matrices of a pencil, whatever the unit of time."""
+def pencil_scaling(A: Matrix, E: Matrix, slowdown: float = 1.0) -> tuple[Array, Array]:
+    """Return row and column factors for both matrices of a pencil, whatever the unit of time.
+
+    They suit sE − A at a typical rate s, divided by `slowdown`.
+    """
     A, E = abs(sps.csr_matrix(A)), abs(sps.csr_matrix(E))
     E.eliminate_zeros()
     # Ratios of entries in the same place are blind to the scaling that is to be undone.
     ratios = A.multiply(E.power(-1)).data
     ratios = ratios[ratios > 0]
     rate = np.median(ratios) if len(ratios) else (A.max() or 1) / (E.max() or 1)
-    return two_sided_scaling(A / rate + E)
+    return two_sided_scaling(A * (slowdown / rate) + E)
 
 
 def state_scaling(A: Array, B: Array, C: Array) -> Array:

@@ -54,15 +54,9 @@ def finite_part(split: Split) -> Split:
     """Remove the infinite poles of a dense core, of any index."""
     if split.core.E is None or split.core.order == 0 or _is_regular(split.core.E):
         return split
-    split = equilibrate_pencil(split)
+    index, split, (right_infinite, left_finite), (left_infinite, right_finite) = _deflating_subspaces(split)
     core = split.core
     A, E = core.A, core.mass
-    right_infinite, left_finite, index = _staircase(A, E)
-    left_infinite, right_finite, _ = _staircase(A.T, E.T)
-    if right_infinite.shape != left_infinite.shape:
-        raise SingularModelError(
-            'The rank of the singular E is ambiguous at working precision. Set its negligible entries to exactly zero.'
-        )
     if index == 0:
         return split
 
@@ -97,6 +91,28 @@ def finite_part(split: Split) -> Split:
         E=E_finite,
     )
     return split.transformed(finite, right_finite, np.linalg.solve(E_finite, left_finite.T @ E), response)
+
+
+def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Array]]:
+    """Return the index, the scaled model, and the bases from the staircases of its pencil and of the transpose.
+
+    Under a scaling that does not suit the model, fast poles pass for infinite ones. Then the two staircases differ,
+    or are longer than those of any physical model, and other scalings are tried.
+    """
+    found = []
+    for slowdown in (1.0, 1e3, 1e-3, 1e6):
+        candidate = equilibrate_pencil(split, slowdown)
+        A, E = candidate.core.A, candidate.core.mass
+        (*right, index), (*left, left_index) = _staircase(A, E), _staircase(A.T, E.T)
+        if right[0].shape == left[0].shape:
+            found.append((max(index, left_index), candidate, right, left))
+            if index == left_index <= 3:
+                break
+    if not found:
+        raise SingularModelError(
+            'The rank of the singular E is ambiguous at working precision. Set its negligible entries to exactly zero.'
+        )
+    return min(found, key=lambda result: result[0])
 
 
 def _is_regular(E: Array) -> bool:

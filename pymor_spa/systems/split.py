@@ -54,9 +54,9 @@ class Split:
         return self.transformed(core, sps.diags(columns), sps.diags(1 / columns))
 
 
-def equilibrate_pencil(split: Split) -> Split:
+def equilibrate_pencil(split: Split, slowdown: float = 1.0) -> Split:
     """Scale equations and states so that pivots and ranks can be judged."""
-    rows, columns = pencil_scaling(split.core.A, split.core.mass)
+    rows, columns = pencil_scaling(split.core.A, split.core.mass, slowdown)
     if max(rows.max() / rows.min(), columns.max() / columns.min()) <= 16:
         return split
     return split.rescaled(rows, columns)
