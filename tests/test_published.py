@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io as spio
+import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 from support import (
     axis,
@@ -80,7 +81,9 @@ def test_mna_1_is_improper():
     low, high = np.linalg.norm(response(fom, [1e18j, 1e20j]), 2, axis=(1, 2))
     assert high / low == pytest.approx(100, rel=0.05)
     A, B, C, _, E = fom.to_matrices()
-    for seed in range(3):  # the verdict must not depend on rounding
-        order = np.random.default_rng(seed).permutation(fom.order)
+    for seed, decades in enumerate([0, 0, 3]):  # the verdict must depend neither on rounding nor on units
+        rng = np.random.default_rng(seed)
+        order, units = rng.permutation(fom.order), sps.diags(10 ** rng.uniform(-decades, decades, fom.order))
+        model = LTIModel.from_matrices(A[order] @ units, B[order], C @ units, None, E[order] @ units)
         with pytest.raises(ImproperModelError, match='improper'):
-            LRSPAReductor(LTIModel.from_matrices(A[order], B[order], C, None, E[order])).reduce(20)
+            LRSPAReductor(model).reduce(20)

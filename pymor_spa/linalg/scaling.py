@@ -50,6 +50,23 @@ def pencil_scaling(A: Matrix, E: Matrix, slowdown: float = 1.0) -> tuple[Array, 
     return two_sided_scaling(A * (slowdown / rate) + E)
 
 
+def logarithmic_scaling(A: Array, E: Array) -> tuple[Array, Array]:
+    """Return the factors that bring the logarithms of a dense pencil's entries closest to a common size.
+
+    Unlike Sinkhorn's iteration on a sparse pattern, this undoes any scaling exactly. But rounding noise misleads it.
+    """
+    n, normal, rhs = len(A), np.zeros((2 * len(A) + 1,) * 2), np.zeros(2 * len(A) + 1)
+    for matrix, has_rate in ((A, 1), (E, 0)):  # the last unknown is the unit of time
+        rows, columns = np.nonzero(matrix)
+        unknowns = np.column_stack([rows, n + columns, np.full(len(rows), 2 * n)])
+        terms = np.tile([1.0, 1.0, has_rate], len(rows))
+        design = sps.csr_matrix((terms, unknowns.ravel(), 3 * np.arange(len(rows) + 1)), (len(rows), len(rhs)))
+        normal += (design.T @ design).toarray()
+        rhs -= design.T @ np.log2(abs(matrix[rows, columns]))
+    factors = np.exp2(np.round(np.linalg.solve(normal + 1e-8 * np.eye(len(rhs)), rhs)))
+    return factors[:n], factors[n:-1]
+
+
 def state_scaling(A: Array, B: Array, C: Array) -> Array:
     """Return d such that the states x / d suit a Schur decomposition and the product of the Gramians."""
     d = _balancing(A)

@@ -1,5 +1,6 @@
 """Models with singular E: the algebraic part becomes a constant in D."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sps
 from pymor_spa.errors import ImproperModelError, SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, norm
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.linalg.scaling import scaled, two_sided_scaling
+from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
 from pymor_spa.systems.matrices import DENSE_LIMIT
 from pymor_spa.systems.split import Split, equilibrate_pencil
 
@@ -18,6 +19,7 @@ NOT_SEMI_EXPLICIT = (
     f'block of A). Other descriptor models are supported up to {DENSE_LIMIT} states. '
     'Reduce the index first, or use QuadSPAReductor on samples.'
 )
+_SLOWDOWNS = (1.0, 1e3, 1e-3)
 
 
 def absorb_constraints(split: Split) -> Split:
@@ -100,19 +102,29 @@ def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Ar
     or are longer than those of any physical model, and other scalings are tried.
     """
     found = []
-    for slowdown in (1.0, 1e3, 1e-3, 1e6):
-        candidate = equilibrate_pencil(split, slowdown)
+    failure = SingularModelError(
+        'The rank of the singular E is ambiguous at working precision. Set its negligible entries to exactly zero.'
+    )
+    for candidate in _scalings(split):
         A, E = candidate.core.A, candidate.core.mass
-        (*right, index), (*left, left_index) = _staircase(A, E), _staircase(A.T, E.T)
+        try:
+            (*right, index), (*left, left_index) = _staircase(A, E), _staircase(A.T, E.T)
+        except SingularModelError as error:
+            failure = error
+            continue
         if right[0].shape == left[0].shape:
             found.append((max(index, left_index), candidate, right, left))
             if index == left_index <= 3:
                 break
     if not found:
-        raise SingularModelError(
-            'The rank of the singular E is ambiguous at working precision. Set its negligible entries to exactly zero.'
-        )
+        raise failure
     return min(found, key=lambda result: result[0])
+
+
+def _scalings(split: Split) -> Iterator[Split]:
+    yield from (equilibrate_pencil(split, slowdown) for slowdown in _SLOWDOWNS)
+    split = split.rescaled(*logarithmic_scaling(split.core.A, split.core.mass))
+    yield from (equilibrate_pencil(split, slowdown) for slowdown in _SLOWDOWNS)
 
 
 def _is_regular(E: Array) -> bool:
