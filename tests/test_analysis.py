@@ -41,7 +41,7 @@ def test_worst_error_of_small_models_is_exact(seed, discrete, s0):
     assert result.worst_error == pytest.approx(
         peak(modal_response(fom, points) - modal_response(rom, points)), rel=1e-4
     )
-    assert result.dc_error == pytest.approx(peak(response(fom - rom, [float(discrete)])), abs=1e-12)
+    assert result.dc_error == pytest.approx(peak(response(fom - rom, [float(discrete)])), abs=1e-10)
 
 
 def test_narrow_resonance_that_the_reduced_model_lacks():

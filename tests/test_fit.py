@@ -39,7 +39,7 @@ def test_order_stability_and_dc_gain(seed, m, p, r, knows_dc):
     s, Hs = sample(fom, np.linspace(0.1, 4, 60))
     rom = fit(s, noisy(Hs, seed), r, dc_gain=response(fom, [0])[0] if knows_dc else None)
     assert rom.order == r and is_stable(rom)
-    assert r < 6 or rms_error(rom, s, Hs) < 0.01
+    assert r < 6 or rms_error(rom, s, noisy(Hs, seed)) <= 1.05 * rms_error(fom, s, noisy(Hs, seed))
     if knows_dc:
         assert_same_response(rom, fom, 1e-10, [0])
 
