@@ -8,6 +8,7 @@ import scipy.signal
 import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel
 from support import (
     abcde,
@@ -196,6 +197,23 @@ def test_states_scaled_over_twelve_orders(seed, discrete, mass):
         e[:, None] * A * d, e[:, None] * B, C * d, D, e[:, None] * E * d if mass else None, fom.sampling_time
     )
     assert_same_response(LRSPAReductor(scaled).reduce(4), textbook_spa(fom, 4), 1e-8)
+
+
+@pytest.mark.parametrize('projection', ['bfsr', 'sr'])
+@pytest.mark.parametrize('decades', [6, 9, 12])
+def test_steady_state_of_a_stiff_reduced_model(decades, projection):
+    rates = np.logspace(-decades / 2, decades / 2, 80)
+    B, stepper = np.sqrt(rates / 80)[:, None], ImplicitEulerTimeStepper(1)
+    steady = B[:, 0] / rates
+    fom = LTIModel.from_matrices(np.diag(-rates), B, B.T, T=1, time_stepper=stepper, initial_data=steady)
+    reductor = LRSPAReductor(fom)
+    rom = reductor.reduce(25, projection=projection)
+    A_r, B_r, C_r, D_r, _ = abcde(rom)
+    # Other routes to the same value round differently, so each shows what the matrices really hold.
+    for state in (np.linalg.solve(A_r, -B_r), -np.linalg.inv(A_r) @ B_r, np.linalg.solve(3 * A_r, -3 * B_r)):
+        assert (C_r @ state + D_r).item() == pytest.approx(1, abs=1e-10)
+    np.testing.assert_allclose(reductor.reconstruct(state, [1]).to_numpy()[:, 0], steady, atol=1e-8 * steady.max())
+    np.testing.assert_allclose(rom.initial_data.as_range_array().to_numpy(), state, atol=1e-8 * abs(state).max())
 
 
 @given(seeds)

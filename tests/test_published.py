@@ -42,7 +42,7 @@ def test_transfer_function(name, reference):
 
 @pytest.mark.parametrize('name', ['build', 'CDplayer', 'iss', 'beam', 'pde', 'heat-disc'])
 def test_hankel_values(name):
-    published = np.sort(spio.loadmat(data_file(f'models/{name}.mat'))['hsv'].ravel())[::-1]
+    published = np.sort(spio.loadmat(data_file(f'models/{name}.mat'), spmatrix=False)['hsv'].ravel())[::-1]
     count = np.sum(published > 1e-7 * published[0])
     values = LRSPAReductor(benchmark(name, sampling_time=float(name == 'heat-disc'))).hsv()
     np.testing.assert_allclose(values[:count], published[:count], rtol=1e-5)

@@ -171,7 +171,7 @@ def test_feedthrough_of_a_descriptor_model_is_not_its_d():
 
 def test_doubtful_estimate_warns():
     with pytest.warns(SPAWarning, match='dc_gain'):
-        QuadSPAReductor(*sample(random_model(5), np.linspace(1, 1.1, 20)))
+        QuadSPAReductor(*sample(random_model(5), np.linspace(1, 1.1, 20))).reduce(1)
 
 
 @pytest.mark.parametrize('gramians', ['quadrature', 'interpolant'])

@@ -52,6 +52,15 @@ def test_tables_as_people_save_them(tmp_path, content):
     assert_expected(load(tmp_path, content))
 
 
+@pytest.mark.parametrize(
+    'frequency', ['w (rad/s)', 'freq_rads', 'Angular frequency [radians per second]', 'ω', 'f_radps']
+)
+@pytest.mark.parametrize('phase', ['Phase (radians)', 'arg [rad] S21', 'S21_rad'])
+def test_radians_in_frequency_and_phase(tmp_path, frequency, phase):
+    rows = f'{S[0].imag},10,{np.pi / 2}\n{S[1].imag},0.1,{np.pi}'
+    assert_expected(load(tmp_path, f'{frequency},Gain (rad/s per V),{phase}\n{rows}'))
+
+
 def test_units_and_layout_from_arguments(tmp_path):
     rows = '0.5 20 90\n1.5 -20 180\n'
     assert_expected(load(tmp_path, rows, unit='khz', phase_unit='deg', columns='db_phase'))

@@ -161,7 +161,7 @@ def test_large_unstable_model_is_refused(large, build, block, coupling):
 
 
 def test_stalled_adi_points_to_sampling(large):
-    blocks = [np.array([[-1e-4 * w, w], [-w, -1e-4 * w]]) for w in np.linspace(1, 100, 1500)]
+    blocks = [sps.coo_matrix([[-1e-4 * w, w], [-w, -1e-4 * w]]) for w in np.linspace(1, 100, 1500)]
     fom = LTIModel.from_matrices(sps.block_diag(blocks, 'csc'), np.ones((3000, 1)), np.ones((1, 3000)))
     with pytest.raises(ConvergenceError, match=r'stalled.*sample_adaptively'):
         LRSPAReductor(fom).reduce(20)

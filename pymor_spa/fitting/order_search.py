@@ -29,8 +29,7 @@ class OrderSearch:
 
     def __init__(self, response: Response, rules: Rules) -> None:
         self._response, self._rules, self.target = response, rules, Target.of(response)
-        start = value_at_infinity(response)[0] if response.at_infinity is None else response.at_infinity
-        self.data = DataMatrices(response, rules, start)
+        self.data = DataMatrices(response, rules, value_at_infinity(response)[0])
 
     def at_order(self, r: int, goal: float = 0.0) -> Modes:
         """Try the truncation itself and a larger one less its weakest modes, which noise disturbs less."""

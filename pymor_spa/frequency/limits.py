@@ -11,10 +11,12 @@ _SPACING = 1.2
 
 
 def value_at_infinity(response: Response) -> tuple[Array, float]:
-    """Return an estimate of H(∞) and of its error.
+    """Return H(∞) and its uncertainty, which is 0 if the value is known.
 
     Re H(iω) is a power series in 1/ω². It is extrapolated with more and more nodes, until that stops helping.
     """
+    if response.at_infinity is not None:
+        return response.at_infinity, 0.0
     chosen = [len(response.omega) - 1]
     for i in reversed(range(chosen[0])):
         if len(chosen) < _MOST_NODES and response.omega[i] * _SPACING <= response.omega[chosen[-1]]:

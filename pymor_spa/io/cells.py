@@ -24,7 +24,9 @@ def split(line: str, delimiter: str | None) -> list[str]:
     line = line.translate(_LOOKALIKES)
     if delimiter is None:
         # A unit in brackets belongs to the name before it.
-        cells = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])*', line) if re.search('["([]', line) else line.split()
+        cells = (
+            re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]{0,40}[)\]])*', line) if re.search('["([]', line) else line.split()
+        )
     elif '"' in line:
         cells = next(csv.reader([line.replace('\0', '?')], delimiter=delimiter, skipinitialspace=True))
     else:
@@ -36,7 +38,7 @@ def split(line: str, delimiter: str | None) -> list[str]:
 
 
 def looks_like_number(cell: str) -> bool:
-    return _NUMBER_LIKE.fullmatch(cell) is not None
+    return len(cell) < 400 and _NUMBER_LIKE.fullmatch(cell) is not None
 
 
 def find_delimiter(lines: Sequence[str]) -> str | None:

@@ -14,8 +14,9 @@ FREQUENCY_UNITS = {'rad/s': 1.0} | {
 }
 PHASE_UNITS = {'deg': math.pi / 180, 'rad': 1.0}
 
+_FREQUENCY = r'freq\w*|f|w|omega|ω'
 _KINDS = {
-    'phase': 'phase|ph|pha|phi|φ|angle|ang|arg|deg|degrees?|rad|radians?',
+    'phase': 'phase|ph|pha|phi|φ|angle|ang|arg',
     'db': 'db|decibels?|logmag',
     'im': 'im|imag|imaginary|imaginar(teil)?',
     're': 're|real|realteil',
@@ -44,10 +45,11 @@ def parse_heading(text: str) -> Heading:
     def has(pattern: str) -> bool:
         return any(re.fullmatch(pattern, word) for word in words)
 
-    is_angular = re.search(r'(?<![a-z])rad(ians?)?[\W_]*(per[\W_]*|p)?s(ec(ond)?)?(?![a-z])', lower) is not None
     hertz = next((word for word in words if re.fullmatch('[kmgt]?hz|hertz', word)), None)
     kind = next((kind for kind, pattern in _KINDS.items() if has(pattern)), None)
-    if is_angular or (kind is None and (hertz or has(r'freq\w*|f|w|omega|ω'))):
+    per_second = re.search(r'(?<![a-z])rad(ians?)?([\W_]+|[\W_]*p(er)?[\W_]*)s(ec(ond)?)?(?![a-z\d])', lower)
+    is_angular = kind in (None, 'phase') and bool(per_second or (has('rads|radsec') and has(_FREQUENCY)))
+    if is_angular or (kind is None and (hertz or has(_FREQUENCY))):
         if hertz:
             return Heading('frequency', 'mHz' if 'mHz' in text else frequency_unit(hertz.replace('hertz', 'hz')))
         is_scaled = has('[kmg]rad|rpm|min')
@@ -55,7 +57,7 @@ def parse_heading(text: str) -> Heading:
     unit = 'deg' if has('deg|degrees?|grad') else 'rad' if has('rad|radians?') else None
     match = _CHANNEL.search(re.sub(r'20\s*\*?\s*log\s*10', '', lower))
     channel = None if match is None else (int(match[1] or match[3]), int(match[2] or match[4]))
-    return Heading('db' if kind == 'mag' and 'log' in words else kind, unit, channel)
+    return Heading('db' if kind == 'mag' and 'log' in words else kind or (unit and 'phase'), unit, channel)
 
 
 def frequency_unit(name: str) -> str:

@@ -14,6 +14,7 @@ from pymor_spa.errors import InputError
 from pymor_spa.io.files import check_size, import_extra
 
 _HDF5 = b'\x89HDF\r\n\x1a\n'
+_OCTAVE = "this is one of Octave's own formats. Save it with: save('-v7', 'model.mat', 'A', 'B', 'C')"
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ def read_mat(path: Path, wanted: Collection[str]) -> dict[str, Any]:
         with import_extra('h5py', 'hdf5', 'Reading MATLAB 7.3 files').File(path, 'r') as file:
             return _hdf5_members(file, wanted, nested=False)
     if header.startswith(b'# Created by Octave'):
-        raise InputError("this is Octave's text format. Save it with: save('-v7', 'model.mat', 'A', 'B', 'C')")
+        raise InputError(_OCTAVE)
     try:
         listing = spio.whosmat(path, appendmat=False)
     except TypeError:  # SciPy cannot list a file that holds an object
@@ -43,7 +44,7 @@ def read_mat(path: Path, wanted: Collection[str]) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings('ignore', 'Duplicate variable name')  # all objects are called None
         warnings.filterwarnings('error', 'Unreadable variable')
-        content = spio.loadmat(path, appendmat=False, variable_names=names)
+        content = spio.loadmat(path, appendmat=False, variable_names=names, spmatrix=False)
     variables = {name: None for name, _, _ in listing or ()} | content
     return {name: _plain(value) for name, value in variables.items() if not name.startswith('__')}
 
@@ -62,6 +63,8 @@ def _hdf5_members(group: Any, wanted: Collection[str], *, nested: bool) -> dict[
         if name.startswith('#') or hasattr(group.get(name, getlink=True), 'path'):  # links may lead to other files
             continue
         node = group[name]
+        if 'OCTAVE_NEW_FORMAT' in node.attrs:
+            raise InputError(_OCTAVE)
         if 'MATLAB_object_decode' in node.attrs:
             members[name] = MatlabObject()
         elif not hasattr(node, 'shape') and 'MATLAB_sparse' not in node.attrs:

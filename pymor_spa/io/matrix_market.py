@@ -15,8 +15,8 @@ from pymor_spa.io.files import check_bytes, check_size, decode, reading
 
 _LETTER = '[abcdemk]|c[pv]'
 _MEMBER = re.compile(rf'(?:(.*)[._-])?({_LETTER})\.mtx|(.+)\.({_LETTER})', re.IGNORECASE)
-_BANNER = re.compile(r'^\s*%%MatrixMarket.*\n', re.IGNORECASE | re.MULTILINE)
-_NUMBER = r'[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?'
+_BANNER = re.compile(r'^[ \t]*%%MatrixMarket.*\n', re.IGNORECASE | re.MULTILINE)
+_NUMBER = r'[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?'
 
 
 def is_matrix_market(path: Path) -> bool:
@@ -85,4 +85,4 @@ def _parse(name: str, data: bytes) -> Any:
             line = body.count('\n', 0, bad.end()) + 2
             raise InputError(f'line {line}: there are more than {width} numbers. Correct the line or the banner.')
         content = content.replace(b' integer ', b' real ', 1)
-        return spio.mmread(io.BytesIO(content))
+        return spio.mmread(io.BytesIO(content), spmatrix=False)

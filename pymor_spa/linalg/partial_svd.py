@@ -9,6 +9,8 @@ from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, svd
 
 _BLOCK = 24
+#: Noise has no end of values, so the search for all of them stops here.
+_MOST_UNASKED = 2000
 _MOST_STORED = 80_000_000
 #: Up to this many entries, the matrix may be formed and decomposed directly.
 _MOST_FORMED = 16_000_000
@@ -53,13 +55,13 @@ class PartialSVD:
         return int(np.sum(self.values > self.noise))
 
     def extend(self, count: int | None = None) -> None:
-        """Find `count` triplets, or by default all above the noise. Finds fewer if memory does not allow it."""
+        """Find `count` triplets, or by default all above the noise. Finds fewer if that takes too much."""
         while not self.complete and (count is None or len(self.values) < count):
             target = max(int(1.25 * self._size), self._size + 2 * _BLOCK, 2 * (count or 0))
             if self._can_form and target > self._capacity:
                 self._left, self.values, right = svd(self._formed())
                 self._right, self._rotations, self.complete = right.T, None, True
-            elif self._size + _BLOCK > self._capacity:
+            elif self._size + _BLOCK > self._capacity or (count is None and self._size >= _MOST_UNASKED):
                 return
             else:
                 while self._size < target and self._size + _BLOCK <= self._capacity:
@@ -67,7 +69,7 @@ class PartialSVD:
                 self._accept(residual)
 
     def all_values(self) -> Array:
-        """Return the values above the noise at least, or the leading ones if memory does not allow that."""
+        """Return the values above the noise at least, or the leading ones if there are too many."""
         if self._all_values is None:
             self.extend(_BLOCK * 3 if self._can_form else None)
             is_partial = self._can_form and not self.complete

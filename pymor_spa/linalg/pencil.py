@@ -1,6 +1,5 @@
 """Direct solves with the linear combinations of two matrices."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -182,10 +181,8 @@ def _is_symmetric(matrix: Matrix) -> bool:
 
 
 def _lapack(matrix: Array) -> Factorization:
-    with warnings.catch_warnings():
-        warnings.simplefilter('ignore', spla.LinAlgWarning)
-        lu, pivots = spla.lu_factor(matrix, check_finite=False)
-    if not lu.diagonal().all():
+    lu, pivots, is_singular = spla.get_lapack_funcs('getrf', [matrix])(matrix)
+    if is_singular:
         raise SingularModelError(_SINGULAR)
 
     def solve(rhs: Array, transposed: bool) -> Array:

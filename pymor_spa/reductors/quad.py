@@ -23,7 +23,7 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.reductors.lrspa import LRSPAReductor
 from pymor_spa.reductors.order import check_request, choose_order, tail_sums, warn_of_equal_values
 from pymor_spa.systems.matrices import Matrices, matrices_of
-from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
+from pymor_spa.systems.reciprocal import graded, reciprocal_matrices, with_value_at
 from pymor_spa.systems.split import parallel
 
 GRAMIANS = ('quadrature', 'interpolant')
@@ -44,7 +44,10 @@ class _QuadReductor(BasicObject):
             response = replace(response, at_infinity=constant(self._kept[1], known, response.shape))
         self._response, self._gramians = response, gramians
         self._target = Target.of(response)
-        self._data = DataMatrices(response, rules, self._value_at_infinity())
+        value, self._uncertainty = value_at_infinity(response)
+        if response.at_infinity is None and gramians == 'quadrature':
+            self._report_estimate(value)
+        self._data = DataMatrices(response, rules, value)
 
     def __repr__(self) -> str:
         count, shape = len(self._response.omega), self._response.shape
@@ -57,7 +60,7 @@ class _QuadReductor(BasicObject):
         values = self._data.svd.all_values()
         if not self._data.svd.knows_all_values:
             warn(
-                f'Memory allows only the first {len(values)} Hankel values, so their tail sum is too small. '
+                f'Only the first {len(values)} Hankel values were computed, so their tail sum is too small. '
                 'Use fewer samples.'
             )
         return values.copy()
@@ -93,6 +96,7 @@ class _QuadReductor(BasicObject):
             system = self._truncate_interpolant(r, tol)
         else:
             system = self._checked_for_stability(self._truncate(r, tol), stable)
+            self._warn_of_doubtful_estimate()
         if tol is not None and (r is None or system.order < r):
             self._compare_with_samples(system, tol)
         return self._finish(system).to_model(name=type(self).__name__.removesuffix('Reductor'))
@@ -103,20 +107,13 @@ class _QuadReductor(BasicObject):
     def _frequency(self, omega: float) -> float:
         return omega
 
-    def _value_at_infinity(self) -> Array:
-        response = self._response
-        if response.at_infinity is not None:
-            return response.at_infinity
-        value, uncertainty = value_at_infinity(response)
-        if self._gramians == 'quadrature':
-            self._report_estimate(value)
-            if uncertainty > _NOTABLE * response.peak:
-                warn(
-                    f'The {self._kept[0]} had to be estimated, and the band ends too early for that: '
-                    f'it is uncertain by {uncertainty / response.peak:.0%} of the peak gain. '
-                    f'Pass {self._kept[1]}, or use fit().'
-                )
-        return value
+    def _warn_of_doubtful_estimate(self) -> None:
+        if self._uncertainty > _NOTABLE * self._response.peak:
+            warn(
+                f'The {self._kept[0]} had to be estimated, and the band ends too early for that: '
+                f'it is uncertain by {self._uncertainty / self._response.peak:.0%} of the peak gain. '
+                f'Pass {self._kept[1]}, or use fit().'
+            )
 
     def _report_estimate(self, value: Array) -> None:
         entries = np.array2string(value.ravel(), precision=6, threshold=9, max_line_width=200)
@@ -304,7 +301,7 @@ def check_data_order(data: DataMatrices, r: int) -> None:
 def from_reciprocal(system: Matrices) -> Matrices:
     """Return the reciprocal of a model of H(1/s), with exactly its feedthrough as the DC gain."""
     try:
-        return with_value_at(reciprocal_matrices(system), 0, system.D)
+        return with_value_at(reciprocal_matrices(graded(system)[0]), 0, system.D)
     except SingularModelError as error:
         raise SingularModelError('The reduced model has a pole at infinity. Choose another r.') from error
 

@@ -30,7 +30,8 @@ class StateMap:
         if split is not None:
             z = split.restrict @ x.to_numpy()
             x, kept = core.solution_space.from_numpy(z[: core.order]), z[core.order :]
-        return np.vstack([np.linalg.solve(inner(self.W, core.E.apply(self.V)), inner(self.W, core.E.apply(x))), kept])
+        coordinates = np.linalg.solve(inner(self.W, core.E.apply(self.V)), inner(self.W, core.E.apply(x)))
+        return np.vstack([self.reduction.rotation.T @ coordinates, kept])
 
     def lift(self, x: Any, u: Any) -> VectorArray:
         split, r, m = self.gramians.split, len(self.V), self.fom.dim_input

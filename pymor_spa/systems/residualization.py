@@ -14,7 +14,7 @@ from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.inputs import users_linear_solver
 from pymor_spa.systems.matrices import Matrices, thin_matrix
 from pymor_spa.systems.operators import inner, input_vectors, output_vectors
-from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
+from pymor_spa.systems.reciprocal import graded, reciprocal_matrices, with_value_at
 
 Resolvent = Callable[[VectorArray], VectorArray]
 
@@ -26,6 +26,8 @@ class Residualization:
     rom: Matrices
     basis: VectorArray
     coefficients: Array
+    #: The reduced states are coordinates in the basis V · `rotation`.
+    rotation: Array
 
     def lift(self, x: Array, u: Array) -> VectorArray:
         return self.basis.lincomb(self.coefficients @ np.vstack([x, u]))
@@ -70,13 +72,14 @@ def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solv
     if solve is None:
         A_r, B_r = np.linalg.solve(gram, inner(W, model.A.apply(V))), np.linalg.solve(gram, inner(W, B))
         rom = Matrices(A_r, B_r, inner(Ct, V), D, None, model.sampling_time)
-        return Residualization(rom, V, np.eye(r, r + m))
+        return Residualization(rom, V, np.eye(r, r + m), np.eye(r))
 
     images.append(B)
     basis = solve(images)
     A_hat, B_hat = np.hsplit(np.linalg.solve(gram, inner(W, model.E.apply(basis))), [r])
     CX, CY = np.hsplit(inner(Ct, basis), [r])
-    shifted = reciprocal_matrices(Matrices(-A_hat, -B_hat, CX, D + CY, None, model.sampling_time))
+    truncated, rotation = graded(Matrices(-A_hat, -B_hat, CX, D + CY, None, model.sampling_time))
+    shifted = reciprocal_matrices(truncated)
     rom = with_value_at(replace(shifted, A=shifted.A + s0 * np.eye(r)), s0, D + CY)
-    coefficients = np.block([[-shifted.A, -shifted.B], [np.zeros((m, r)), np.eye(m)]])
-    return Residualization(rom, basis, coefficients)
+    coefficients = np.block([[-rotation @ shifted.A, -rotation @ shifted.B], [np.zeros((m, r)), np.eye(m)]])
+    return Residualization(rom, basis, coefficients, rotation)
