@@ -148,8 +148,8 @@ def test_large_model_of_higher_index_is_refused(large):
 @pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
 @pytest.mark.parametrize('block', [[[1e-3]], [[50.0]], [[0.0]], [[0.1, 30], [-30, 0.1]], [[0, 5.0], [-5, 0]]])
 @pytest.mark.parametrize('coupling', [1, 1e-9])
-def test_large_unstable_model_is_refused(large, build, block, coupling):
-    A, B, C, *_ = build(20).to_matrices()
+def test_large_unstable_model_is_refused(build, block, coupling):
+    A, B, C, *_ = build(90).to_matrices()
     k = len(block)
     fom = LTIModel.from_matrices(
         sps.block_diag([A, np.array(block)], 'csc'),
@@ -158,6 +158,11 @@ def test_large_unstable_model_is_refused(large, build, block, coupling):
     )
     with pytest.raises(UnstableModelError, match='unstable'):
         LRSPAReductor(fom).reduce(6)
+
+
+def test_large_nonsymmetric_model_agrees_with_pymor():
+    fom = convection_diffusion_model(70)
+    np.testing.assert_allclose(LRSPAReductor(fom).hsv()[:8], fom.hsv()[:8], rtol=1e-5)
 
 
 def test_stalled_adi_points_to_sampling(large):
