@@ -137,6 +137,8 @@ def test_matrix_market_sets(tmp_path, pattern):
     [
         ('% note\n2 2 2\n1 1 -1\n2 2 -1,5\n', r"m\.A, line 5: '-1,5'"),
         ('2 2 2\n1 1 -1\n', 'runcated'),
+        ('1 1 1\n1 1 1.5+100\n', r"line 3: '1\.5\+100'"),
+        ('1 1 1\n1 1 +-1\n', r"line 3: '\+-1'"),
         ('% note\n2 2 2\n1 1 -1\n3 2 -1\n', 'Line 5'),
         ('2 2 2\n1 1 -1\n2 2 -1 5\n', 'line 4'),
         ('2000000000 2000000000 1\n1 1 -1\n', 'limit'),
@@ -147,6 +149,12 @@ def test_bad_matrix_market_files(tmp_path, body, message):
     (tmp_path / 'm.A').write_text(f'%%MatrixMarket matrix coordinate real general\n{body}')
     with pytest.raises(InputError, match=message):
         load_model(tmp_path / 'm.A')
+
+
+def test_plus_signs_in_matrix_market_files(tmp_path):
+    for name, number in {'A': '-1.5D+02', 'B': '+2', 'C': '+2.5e+1'}.items():
+        (tmp_path / f'm.{name}').write_text(f'%%MatrixMarket matrix array real general\n1 1\n{number}\n')
+    assert [matrix.item() for matrix in abcde(load_model(tmp_path))[:3]] == [-150, 2, 25]
 
 
 def test_absurd_sizes_are_refused(tmp_path):

@@ -68,11 +68,12 @@ def _parse(name: str, data: bytes) -> Any:
             raise InputError('the first line must begin with %%MatrixMarket. Export the matrix in that format.')
         # Blank lines stand in for comments, so that SciPy's line numbers stay right.
         body = '\n' * text.count('\n', 0, banner.end() - 1) + re.sub('%.*', '', text[banner.end() :])
-        body = body.replace('D', 'e').replace('d', 'e').replace('+', '') if body.isascii() else body
+        body = body.replace('D', 'e').replace('d', 'e') if body.isascii() else body
         # SciPy's reader stops at the first odd character of a number, and would read 1,5 as 1.
         if bad := re.search(rf'(?<![^ \t\n])(?!{_NUMBER}(?![^ \t\n]))[^ \t\n]+', body):
             line = body.count('\n', 0, bad.start()) + 2
             raise InputError(f'line {line}: {bad[0][:40]!r} is not a number. Write numbers like -1.5e-3.')
+        body = body.replace('+', '')  # only now, or Fortran's 1.5+100 would pass as 1.51
         content = f'%%MatrixMarket {" ".join(banner[0].lower().split()[1:])}\n{body}\n'.encode()
         rows, columns, entries, layout, field, _ = spio.mminfo(io.BytesIO(content))
         check_size('the matrix', (rows, columns), entries)
