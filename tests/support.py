@@ -113,7 +113,7 @@ def relative_error(original, rom):
     return peak(exact - modal_response(rom, points)) / peak(exact)
 
 
-def balanced(model, order=None):
+def balanced(model):
     """Return a balanced realization and the Hankel values, from SciPy's Lyapunov solvers."""
     A, B, C, D = abcd(model)
     if model.sampling_time:
@@ -122,7 +122,7 @@ def balanced(model, order=None):
         P, Q = spla.solve_continuous_lyapunov(A, -B @ B.T), spla.solve_continuous_lyapunov(A.T, -C.T @ C)
     U, L = (vectors * np.sqrt(values.clip(0)) for values, vectors in map(np.linalg.eigh, (P, Q)))
     Z, hsv, Yt = np.linalg.svd(L.T @ U)
-    k = order or int(np.sum(hsv > 1e-13 * hsv[0]))
+    k = int(np.sum(hsv > 1e-13 * hsv[0]))
     V, W = U @ Yt[:k].T / np.sqrt(hsv[:k]), L @ Z[:, :k] / np.sqrt(hsv[:k])
     return (W.T @ A @ V, W.T @ B, C @ V, D), hsv
 

@@ -36,10 +36,10 @@ def assert_expected(samples, values=H):
         CLEAN.replace(',', '\t'),
         CLEAN.replace('\n', ',,\r\n,,,\r\n'),
         'Frequency (kHz);Gain [dB];Phase [deg]\n1,5;-20;180\n0,5;20;90\n',
-        'Prüfstand 3, 12.05.2024\n# 1 2 3\n\nFréquence [MHz];|H|;φ (°)\n5e-4;10;90\n1,5E-3;0,1;-180\n'.replace(
-            'φ', 'Phase'
-        ).encode('cp1252'),
-        '# Frequency (Hz)  Real part  Imag\n'.replace(' part', '') + '  500  0  1.0D+01\n 1500  −0.1  0\n',
+        'Prüfstand 3, 12.05.2024\n# 1 2 3\n\nFréquence [MHz];|H|;Phase (°)\n5e-4;10;90\n1,5E-3;0,1;-180\n'.encode(
+            'cp1252'
+        ),
+        '# Frequency (Hz)  Real  Imag\n  500  0  1.0D+01\n 1500  −0.1  0\n',
         'f,mag,phase\nHz,dB,deg\n500,20,90\n1500,-20,180\n',
         ',Time,Im(S21),Re(S21),FreqHz\n0,noon,10,0,500\n1,later,0,-0.1,1500\n',
         '"Freq (Hz)","Re","Im"\n"500","0","10"\n"1,500.0","-0.1","0"\n',

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.analysis.subject import Subject, as_samples, check_compatible, difference, gains_or_nan
+from pymor_spa.analysis.subject import Subject, as_samples, check_compatible, difference, gains_or_nan, within
 from pymor_spa.analysis.sweep import Sweep
 from pymor_spa.errors import InputError
 from pymor_spa.frequency.samples import checked_band
-from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.basics import norm
 from pymor_spa.linalg.schur import stability_margin
 
 
@@ -109,11 +109,11 @@ def compare(
         sweep = Sweep(subject, reduced, deadline)
         exact, order, rms_error = sweep.search(band), subject.order, None
         omega, errors, gains = sweep.omega, sweep.errors, sweep.gains
-        inside = _within(omega, band)
+        inside = within(omega, band)
     else:
         check_compatible(samples, reduced)
         omega, misfit = samples.s.imag, difference(samples.Hs, reduced(samples.s.imag))
-        errors, gains, inside = gains_or_nan(misfit), gains_or_nan(samples.Hs), _within(omega, band)
+        errors, gains, inside = gains_or_nan(misfit), gains_or_nan(samples.Hs), within(omega, band)
         exact, order, rms_error = False, None, norm(misfit[inside]) / (norm(samples.Hs[inside]) or 1)
     inside &= np.isfinite(errors)
     if not inside.any():
@@ -131,8 +131,3 @@ def compare(
         exact=exact,
         frequency_count=int(inside.sum()),
     )
-
-
-def _within(omega: Array, band: tuple[float, float] | None) -> Array:
-    lowest, highest = band or (0, np.inf)
-    return (lowest <= omega) & (omega <= highest)

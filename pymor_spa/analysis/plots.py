@@ -14,7 +14,9 @@ from pymor_spa.analysis.subject import (
     difference,
     frequency_range,
     gains_or_nan,
+    nonzero_rates,
     resonances,
+    within,
 )
 from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.frequency.samples import Samples, checked_band
@@ -145,8 +147,7 @@ class FrequencyCurves:
             check_compatible(source, subject)
         self._is_measured = isinstance(source, Samples)
         if isinstance(source, Samples):
-            lowest, highest = band or (0, np.inf)
-            inside = (source.s.imag > 0) & (lowest <= source.s.imag) & (source.s.imag <= highest)
+            inside = (source.s.imag > 0) & within(source.s.imag, band)
             if not inside.any():
                 raise InputError('There is no sample in the band. Widen it.')
             self._omega, self._original = source.s.imag[inside], source.Hs[inside]
@@ -174,14 +175,12 @@ def _grid(original: Subject, reduced: list[Subject], band: tuple[float, float] |
     is_cheap = original.is_cheap
     peaks = [resonances(subject, np.array([-1.0, 0, 1]) if is_cheap else np.zeros(1)) for subject in reduced]
     omega = np.concatenate([np.geomspace(lowest, highest, 600 if is_cheap else 60), *peaks])
-    return np.unique(omega[(lowest <= omega) & (omega <= highest)])
+    return np.unique(omega[within(omega, (lowest, highest))])
 
 
 def _settling_time(subjects: list[Subject]) -> float:
     """Allow seven time constants, but no more than 50 periods, which a plot can still resolve."""
-    rates = np.concatenate([subject.rates for subject in subjects])
-    rates = rates[abs(rates) > 1e-7 * np.median(abs(rates))] if rates.any() else np.ones(1)
-    step = subjects[0].sampling_time
+    rates, step = nonzero_rates(subjects), subjects[0].sampling_time
     duration = float((7 / np.maximum(abs(rates.real), abs(rates) / 45)).max())
     return float(np.clip(duration, 10 * step, 5000 * step)) if step else duration
 

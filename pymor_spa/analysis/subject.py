@@ -7,12 +7,11 @@ import numpy as np
 
 from pymor_spa.errors import InputError, SingularModelError
 from pymor_spa.frequency.evaluation import evaluator_for
-from pymor_spa.frequency.samples import Samples, response_of, unpack
+from pymor_spa.frequency.samples import Samples, gains, response_of, unpack
 from pymor_spa.linalg.basics import Array
-from pymor_spa.systems.descriptor import finite_part
+from pymor_spa.systems.descriptor import standard_form
 from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
-from pymor_spa.systems.matrices import SMALL_ORDER, Matrices, has_matrices, matrices_of
-from pymor_spa.systems.split import Split
+from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, Matrices, has_matrices, matrices_of
 
 
 def as_samples(value: Any) -> Samples | None:
@@ -46,10 +45,9 @@ class Subject:
     @cached_property
     def standard(self) -> Matrices:
         """A dense realization with E = I."""
-        if self.lti is None or self.lti.order > 2 * SMALL_ORDER:
-            raise InputError(f'This needs a state-space model with at most {2 * SMALL_ORDER} states. Reduce it first.')
-        system = finite_part(Split.trivial(matrices_of(self.lti).densified())).core
-        return system.standard() if system.order else system
+        if self.lti is None or self.lti.order > DENSE_LIMIT:
+            raise InputError(f'This needs a state-space model with at most {DENSE_LIMIT} states. Reduce it first.')
+        return standard_form(matrices_of(self.lti))
 
     @cached_property
     def poles(self) -> Array:
@@ -77,10 +75,20 @@ class Subject:
             return np.vstack([self._at(half) for half in np.array_split(points, 2)])
 
 
+def nonzero_rates(subjects: list[Subject]) -> Array:
+    """Return the poles that set a time scale, which integrators do not."""
+    rates = np.concatenate([subject.rates for subject in subjects])
+    return rates[abs(rates) > 1e-7 * np.median(abs(rates))] if rates.any() else np.ones(1)
+
+
+def within(omega: Array, band: tuple[float, float] | None) -> Array:
+    lowest, highest = band or (0, np.inf)
+    return (lowest <= omega) & (omega <= highest)
+
+
 def frequency_range(subjects: list[Subject], margin: float) -> tuple[float, float]:
     """Return a band that reaches `margin` times beyond the models' poles, and ends at the Nyquist frequency."""
-    rates = abs(np.concatenate([subject.rates for subject in subjects]))
-    rates = rates[rates > 1e-7 * np.median(rates)] if rates.any() else np.ones(1)  # integrators set no scale
+    rates = abs(nonzero_rates(subjects))
     step = subjects[0].sampling_time
     highest = np.pi / step if step else margin * rates.max()
     return min(rates.min(), highest) / margin, highest
@@ -112,4 +120,4 @@ def difference(original: Array, reduced: Array) -> Array:
 
 def gains_or_nan(values: Array) -> Array:
     finite = np.asarray(np.isfinite(values).all(axis=(1, 2)))
-    return np.where(finite, np.linalg.norm(np.where(finite[:, None, None], values, 0), 2, axis=(1, 2)), np.nan)
+    return np.where(finite, gains(np.where(finite[:, None, None], values, 0)), np.nan)

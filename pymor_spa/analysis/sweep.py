@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymor_spa.analysis.subject import Subject, difference, frequency_range, gains_or_nan, resonances
+from pymor_spa.analysis.subject import Subject, difference, frequency_range, gains_or_nan, resonances, within
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import core_count
@@ -42,7 +42,7 @@ class Sweep:
             self._add(np.geomspace(lowest, highest, 2**level + 1))
         for model in models:
             omega = resonances(model, np.array([-0.6, 0, 0.6]) if thorough else np.zeros(1))
-            self._add(omega[(lowest <= omega) & (omega <= highest)])
+            self._add(omega[within(omega, (lowest, highest))])
         for _ in range(12 if thorough else 4):
             self._add(self._around_peaks(8 if thorough else 2, lowest))
         return band is None and len(models) == 2 and self._certify()

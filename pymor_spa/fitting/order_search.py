@@ -60,11 +60,12 @@ class OrderSearch:
 
     def _growing(self, goal: float, largest: int, patience: int) -> list[Modes]:
         models: list[Modes] = []
+        scores: list[float] = []
         r = 1
         while True:
             starts = [self._truncation(r), *(self._extended(modes, r) for modes in models[-1:])]
             models.append(self._improved(min(starts, key=self.target.error), _QUICK_STEPS, goal))
-            scores = [self._information(modes) for modes in models]
+            scores.append(self._information(models[-1]))
             error = self.target.error(models[-1])
             logger.info(f'Order {r}: relative RMS error {error:.2e}')
             following = self._available(min(largest, 2 * int(_GROWTH * r / 2 + 1)))

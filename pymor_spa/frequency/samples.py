@@ -1,6 +1,7 @@
 """Samples as users give them, checked and brought to one form."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ class Response:
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[1:]
 
-    @property
+    @cached_property
     def peak(self) -> float:
         return float(gains(self.values).max())
 

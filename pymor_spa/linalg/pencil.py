@@ -105,10 +105,10 @@ class Pencil:
                     return factorization
         return _superlu(matrix)
 
-    def regular(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization | None:
+    def regular(self, a: complex, e: complex) -> Factorization | None:
         """Factorize a·A + e·E, or return `None` if it is singular to working precision."""
         try:
-            factorization = self.factorize(a, e, threads=threads)
+            factorization = self.factorize(a, e)
         except SingularModelError:
             return None
         return None if factorization.is_nearly_singular() else factorization

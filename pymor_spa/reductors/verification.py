@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymor_spa.errors import ConvergenceError, warn
+from pymor_spa.frequency.samples import gains
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.pencil import Pencil
@@ -37,8 +38,8 @@ class SpotCheck:
         self._values = _evaluate(original.compact(), self._points)
 
     def verify(self, rom: Matrices, bound: float) -> None:
-        errors = np.linalg.norm(_evaluate(rom, self._points) - self._values, 2, axis=(1, 2))
-        sizes = np.linalg.norm(self._values, 2, axis=(1, 2))
+        errors = gains(_evaluate(rom, self._points) - self._values)
+        sizes = gains(self._values)
         if not np.all(errors <= 1.001 * bound + 1e-9 * sizes.max()):
             warn(
                 f'Rounding errors exceed the error bound: the reduced model is off by {errors.max():.2e}, against a '

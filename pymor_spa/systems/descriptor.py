@@ -11,7 +11,7 @@ from pymor_spa.errors import ImproperModelError, SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, norm
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
-from pymor_spa.systems.matrices import DENSE_LIMIT
+from pymor_spa.systems.matrices import DENSE_LIMIT, Matrices
 from pymor_spa.systems.split import Split, equilibrate_pencil
 
 NOT_SEMI_EXPLICIT = (
@@ -93,6 +93,12 @@ def finite_part(split: Split) -> Split:
         E=E_finite,
     )
     return split.transformed(finite, right_finite, np.linalg.solve(E_finite, left_finite.T @ E), response)
+
+
+def standard_form(system: Matrices) -> Matrices:
+    """Return a dense realization with E = I. It has fewer states if E is singular."""
+    finite = finite_part(Split.trivial(system.densified())).core
+    return finite.standard() if finite.order else finite
 
 
 def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Array]]:

@@ -3,10 +3,9 @@
 from typing import Any
 
 from pymor_spa.errors import InputError
-from pymor_spa.systems.descriptor import finite_part
+from pymor_spa.systems.descriptor import standard_form
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.matrices import matrices_of
-from pymor_spa.systems.split import Split
 
 _LARGEST_ORDER = 10_000
 
@@ -44,7 +43,5 @@ def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
         raise InputError(
             f'python-control stores dense matrices, and {model.order} states are too many. Reduce the model first.'
         )
-    system = finite_part(Split.trivial(matrices_of(model).densified())).core
-    if system.order:
-        system = system.standard()
+    system = standard_form(matrices_of(model))
     return control.ss(system.A, system.B, system.C, system.D, **{'dt': system.sampling_time, **kwargs})

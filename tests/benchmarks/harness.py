@@ -12,6 +12,8 @@ from pathlib import Path
 
 from pymor.core.logger import set_log_levels
 
+from pymor_spa import load_model
+
 sys.path.insert(0, str(Path(__file__).parents[1]))
 set_log_levels({'pymor': 'ERROR'})
 
@@ -22,6 +24,10 @@ def data_file(name):
     if not (DATA / name).exists():
         sys.exit(f'{DATA / name} is missing. Point PYMOR_SPA_DATA at the benchmark data; see docs/benchmarks.md.')
     return DATA / name
+
+
+def load(name):
+    return load_model(data_file(f'models/{name}.mat'))
 
 
 def print_setup():

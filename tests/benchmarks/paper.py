@@ -6,16 +6,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from harness import data_file, header, isolated, print_setup, row
+from harness import header, isolated, load, print_setup, row
 from paper_tables import BANDS, DEVIATIONS, ERRORS, paper_models
 from pymor.reductors.loewner import LoewnerReductor
 from support import modal_response, peak, peak_grid, relative_error
 
-from pymor_spa import LRSPAReductor, QuadSPAReductor, load_model, plot_error, plot_poles, sample
-
-
-def load(name):
-    return load_model(data_file(f'models/{name}.mat'))
+from pymor_spa import LRSPAReductor, QuadSPAReductor, plot_error, plot_poles, sample
 
 
 def tables(models):

@@ -5,16 +5,12 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-from harness import data_file, header, isolated, print_setup, row
+from harness import header, isolated, load, print_setup, row
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 
-from pymor_spa import LRSPAReductor, load_model, to_control
-
-
-def load(name):
-    return load_model(data_file(f'models/{name}.mat'))
+from pymor_spa import LRSPAReductor, to_control
 
 
 def load_dense(name):

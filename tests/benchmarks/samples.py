@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 import numpy as np
-from harness import data_file, header, print_setup, row, timed
+from harness import data_file, header, load, print_setup, row, timed
 from pymor.reductors.aaa import PAAAReductor
 from pymor.reductors.loewner import LoewnerReductor
 from support import modal_response, peak, peak_grid, relative_error
@@ -14,17 +14,12 @@ from pymor_spa import (
     QuadSPAReductor,
     compare,
     fit,
-    load_model,
     load_samples,
     sample,
     sample_adaptively,
 )
 
 MEASURED = ('Agilent_E5071B.s4p', '190ghz_tx_measured.S2P', 'cst_example_4ports.s4p', 'LFCN-2352+_Plus25degC.s2p')
-
-
-def load(name):
-    return load_model(data_file(f'models/{name}.mat'))
 
 
 def interpolant(samples, r):

@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sps
-from harness import data_file, header, isolated, print_setup, row
+from harness import data_file, header, isolated, load, print_setup, row
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
@@ -18,7 +18,7 @@ from pymor_spa.linalg.pencil import Factorization, Pencil
 
 
 def detuned_space_stations():
-    A, B, C, *_ = load_model(data_file('models/iss12a.mat')).to_matrices()
+    A, B, C, *_ = load('iss12a').to_matrices()
     copies = 1 + 0.013 * np.arange(10)
     return LTIModel.from_matrices(sps.block_diag([k * A for k in copies], 'csc'), np.tile(B, (10, 1)), np.tile(C, 10))
 

@@ -4,10 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sps
-from harness import data_file, header, print_setup, row, timed
+from harness import header, load, print_setup, row, timed
 from scipy.sparse.linalg import splu
 
-from pymor_spa import load_model
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg.pencil import Pencil
 
@@ -101,7 +100,7 @@ def measure(prepare, M, symmetric, B):
 def main():
     print_setup()
     cases = {
-        'Rail 79,841': (load_model(data_file('models/rail_refined_79841.mat')), 1.0, 13),
+        'Rail 79,841': (load('rail_refined_79841'), 1.0, 13),
         '3D heat 29,791': (heat_model(31, dimension=3), 100.0, 4),
         'Convection 40,000, complex': (convection_diffusion_model(200), 100 + 300j, 4),
     }
