@@ -1,4 +1,16 @@
-"""The leading singular triplets of a matrix that is known through products."""
+"""The leading singular triplets of a matrix M that is known through products: block Golub-Kahan bidiagonalization.
+
+Each step adds a block to two orthonormal bases, and orthogonalizes it against all earlier blocks:
+
+    Vₖ = orth(MᵀUₖ),    Uₖ₊₁ = orth(M Vₖ).
+
+A singular triplet (σ, x, y) of UᵀM V gives the triplet (σ, U x, V y) of M, with the residual
+
+    ‖M V y − σ U x‖ = ‖Uₖ₊₁ᵀ M Vₖ yₖ‖,    where yₖ is the last block of y.
+
+See Golub, Luk and Overton, "A block Lanczos method for computing the singular values and corresponding singular
+vectors of a matrix", ACM Trans. Math. Softw. 7 (1981).
+"""
 
 from collections.abc import Callable
 
@@ -8,16 +20,28 @@ import scipy.linalg as spla
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, svd
 
+#: Vectors a step. They share the cost of one product with the matrix.
 _BLOCK = 24
+#: The bases grow by this factor at least between two tests of convergence, since each test costs an SVD.
+_GROWTH = 1.25
+#: A triplet has converged once its residual is below this fraction of its value, or below the noise.
+_SETTLED = 1e-9
 #: Noise has no end of values, so the search for all of them stops here.
 _MOST_UNASKED = 2000
-_MOST_STORED = 80_000_000
-#: Up to this many entries, the matrix may be formed and decomposed directly.
-_MOST_FORMED = 16_000_000
+#: The bases may hold this many entries (640 MB), or this many vectors if that is more.
+_MOST_STORED, _LEAST_CAPACITY = 80_000_000, 800
+#: With up to this many entries (128 MB), or a side this short, the matrix may be formed and decomposed directly.
+_MOST_FORMED, _SHORT_SIDE = 16_000_000, 2000
+#: Iterating saves little once the bases span more than one in this many dimensions.
+_DIRECT_RATIO = 3
+#: Columns formed at a time, to limit the work space of a product.
+_FORMED_COLUMNS = 256
+#: Relative size of the randomness added to a block. It is below rounding, so it only tells where the block vanishes.
+_JITTER = 1e-18
 
 
 class PartialSVD:
-    """Block Golub-Kahan bidiagonalization that continues when more triplets are asked for.
+    """A decomposition that continues when more triplets are asked for.
 
     SciPy's `svds` cannot continue, takes one vector at a time, and loses values below 1e-8 of the largest.
     """
@@ -31,11 +55,12 @@ class PartialSVD:
     ) -> None:
         """`noise` maps the largest singular value to the level below which the others mean nothing."""
         self._shape, self._apply, self._apply_transposed, self._noise = shape, apply, apply_transposed, noise
-        self._can_form = shape[0] * shape[1] <= _MOST_FORMED or min(shape) <= 2000
-        self._capacity = min(min(shape) // 3 if self._can_form else min(shape), max(800, _MOST_STORED // sum(shape)))
+        self._can_form = shape[0] * shape[1] <= _MOST_FORMED or min(shape) <= _SHORT_SIDE
+        worthwhile = min(shape) // _DIRECT_RATIO if self._can_form else min(shape)
+        self._capacity = min(worthwhile, max(_LEAST_CAPACITY, _MOST_STORED // sum(shape)))
         self._rng = np.random.default_rng(0)
         self._left, self._right = (np.empty((rows, self._capacity), order='F') for rows in shape)
-        self._projected = np.zeros((self._capacity, self._capacity))
+        self._UtMV = np.zeros((self._capacity, self._capacity))
         self._size = 0
         self._pending: Array | None = None
         self._rotations: tuple[Array, Array] | None = None
@@ -57,7 +82,7 @@ class PartialSVD:
     def extend(self, count: int | None = None) -> None:
         """Find `count` triplets, or by default all above the noise. Finds fewer if that takes too much."""
         while not self.complete and (count is None or len(self.values) < count):
-            target = max(int(1.25 * self._size), self._size + 2 * _BLOCK, 2 * (count or 0))
+            target = max(int(_GROWTH * self._size), self._size + 2 * _BLOCK, 2 * (count or 0))
             if self._can_form and target > self._capacity:
                 self._left, self.values, right = svd(self._formed())
                 self._right, self._rotations, self.complete = right.T, None, True
@@ -94,11 +119,12 @@ class PartialSVD:
     def _formed(self) -> Array:
         rows, columns = self._shape
         size, product = (columns, self._apply) if columns <= rows else (rows, self._apply_transposed)
-        matrix = np.hstack([product(np.eye(size, min(256, size - k), -k)) for k in range(0, size, 256)])
+        starts = range(0, size, _FORMED_COLUMNS)
+        matrix = np.hstack([product(np.eye(size, min(_FORMED_COLUMNS, size - k), -k)) for k in starts])
         return matrix if columns <= rows else matrix.T
 
     def _step(self) -> Array:
-        """Add a block on each side. Return what the matrix maps the new right block to, outside the left basis."""
+        """Add a block on each side. Return Uₖ₊₁ᵀ M Vₖ."""
         if self._pending is None:
             start = self._apply(self._rng.standard_normal((self._shape[1], _BLOCK)))
             self._pending = self._orthonormal(start, self._left[:, :0])
@@ -106,22 +132,22 @@ class PartialSVD:
         self._left[:, old:new] = self._pending
         image = self._apply_transposed(self._pending)
         self._right[:, old:new] = self._orthonormal(image, self._right[:, :old])
-        self._projected[old:new, :new] = image.T @ self._right[:, :new]
+        self._UtMV[old:new, :new] = image.T @ self._right[:, :new]
         self._size = new
         image = self._apply(self._right[:, old:new])
         self._pending = self._orthonormal(image, self._left[:, :new])
         return self._pending.T @ image
 
     def _accept(self, residual: Array) -> None:
-        left, values, right = svd(self._projected[: self._size, : self._size])
+        left, values, right = svd(self._UtMV[: self._size, : self._size])
         noise = self._noise(values[0])
-        settled = np.linalg.norm(residual @ right.T[-_BLOCK:], axis=0) <= np.maximum(1e-9 * values, noise)
+        settled = np.linalg.norm(residual @ right.T[-_BLOCK:], axis=0) <= np.maximum(_SETTLED * values, noise)
         self.values, self._rotations = values[: int(np.cumprod(settled).sum())], (left, right.T)
         self.complete = bool(self.values.min(initial=np.inf) <= noise)
 
     def _orthonormal(self, block: Array, basis: Array) -> Array:
         # A trace of randomness keeps the result orthogonal to the basis once the range is exhausted.
-        block = block + 1e-18 * (abs(block).max() or 1) * self._rng.standard_normal(block.shape)
+        block = block + _JITTER * (abs(block).max() or 1) * self._rng.standard_normal(block.shape)
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
         return block

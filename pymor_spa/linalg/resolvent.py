@@ -1,4 +1,12 @@
-"""Solves with sE − A at many points, from one Schur decomposition."""
+"""Solves with sE − A at many points, from one Schur decomposition.
+
+For a shift σ that is no pole, and the complex Schur form (A − σE)⁻¹E = Q T Qᴴ,
+
+    (sE − A)⁻¹ = Q ((s − σ) T − I)⁻¹ Qᴴ (A − σE)⁻¹.
+
+So each point costs one triangular solve, and E may be singular. Laub does the like with a Hessenberg form, in
+"Efficient multivariable frequency response computations", IEEE Trans. Automat. Control 26 (1981).
+"""
 
 import numpy as np
 import scipy.linalg as spla
@@ -7,13 +15,16 @@ from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.pencil import Pencil
 
+#: The shifts to try, in units of ‖A‖/‖E‖. They are positive and not round, so that a pole is unlikely to lie there.
+_SHIFTS = (0.0137, 0.731, 5.3)
+
 
 class SchurResolvent:
-    """Uses sE − A = (A − σE)((s − σ)M − I) with M = (A − σE)⁻¹E, which also works for a singular E."""
+    """(sE − A)⁻¹ for dense A and E."""
 
     def __init__(self, A: Array, E: Array) -> None:
         pencil, rate = Pencil(A, E), (np.linalg.norm(A, 1) or 1) / (np.linalg.norm(E, 1) or 1)
-        for self._shift in rate * np.array([0.0137, 0.731, 5.3]):
+        for self._shift in rate * np.array(_SHIFTS):
             if factorization := pencil.regular(1, -self._shift):
                 break
         else:
