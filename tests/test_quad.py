@@ -69,8 +69,8 @@ def test_data_matrices_are_products_of_the_factors(seed, m, p, shared, reciproca
     for ours, expected in (
         (hankel, Lt @ U),
         (data.shifted(identity, hankel), Lt @ A @ U),
-        (data.B, Lt @ B),
-        (data.C, C @ U),
+        (data.LtB, Lt @ B),
+        (data.CU, C @ U),
     ):
         np.testing.assert_allclose(ours, expected, atol=1e-11 * abs(expected).max())
 

@@ -1,4 +1,12 @@
-"""Choosing the frequencies to sample."""
+"""Choosing the frequencies to sample: greedily, where two interpolants disagree.
+
+H₁ is the Loewner interpolant of the samples in s. H₂ is that in 1/s, with the samples dealt out differently. Both
+match all samples, so ‖H₁(iω) − H₂(iω)‖ shows where these leave H open. Each round samples at its largest values, and
+
+    estimate = max over the new ω of  min(‖H − H₁‖, ‖H − H₂‖) / peak gain.
+
+This is a heuristic: a resonance that leaves no trace in any sample goes unnoticed.
+"""
 
 from numbers import Integral, Real
 from typing import Any
@@ -17,10 +25,16 @@ from pymor_spa.frequency.samples import Response, Samples, checked_band, distinc
 from pymor_spa.frequency.sampling import Sampler, sampler
 from pymor_spa.linalg.basics import Array
 
-_FIRST_SAMPLES = 8
+#: The first grid has this many samples, or this many a decade, which is just enough to start interpolating.
+_FIRST_SAMPLES, _FIRST_PER_DECADE = 8, 2
 #: Among fewer samples a resonance hides too easily for the estimate to be trusted.
 _FEWEST_SAMPLES = 30
+#: The points of each gap at which the interpolants are compared, as fractions of it in log ω.
 _CANDIDATES = np.arange(1, 8) / 8
+#: A round adds one sample for this many known ones, so that the number of rounds grows only logarithmically.
+_KNOWN_PER_NEW = 10
+#: A preference for the middle of a gap, relative to the peak. It tells only where the two agree to rounding.
+_TIE_BREAK = 1e-12
 
 logger = getLogger('pymor.spa.sample')
 
@@ -78,11 +92,12 @@ def sample_adaptively(
         raise InputError(f'max_samples must be an integer of at least 4, not {max_samples!r}.')
     with sampler(model, mu, pool) as source:
         _restore(source, resume)
-        count = min(max_samples, max(_FIRST_SAMPLES, int(2 * np.log10(highest / lowest)) + 1))
+        count = min(max_samples, max(_FIRST_SAMPLES, int(_FIRST_PER_DECADE * np.log10(highest / lowest)) + 1))
         source.values(_new(source, np.geomspace(lowest, highest, count))[: max(0, max_samples - len(source.known))])
         estimate = np.inf
         while (room := max_samples - len(source.known)) > 0:
-            estimate = _refine(source, (lowest, highest), min(room, max(2, len(source.known) // 10)))
+            batch = min(room, max(2, len(source.known) // _KNOWN_PER_NEW))
+            estimate = _sample_disagreements(source, (lowest, highest), batch)
             logger.info(f'{len(source.known)} samples, estimated relative error {estimate:.1e}')
             if estimate <= tol and len(source.known) >= _FEWEST_SAMPLES:
                 estimate = max(estimate, _confirm_peaks(source, max_samples - len(source.known)))
@@ -110,7 +125,7 @@ def _new(source: Sampler, omega: Array) -> Array:
     return omega[~np.isin(groups[: len(omega)], groups[len(omega) :])]
 
 
-def _refine(source: Sampler, band: tuple[float, float], count: int) -> float:
+def _sample_disagreements(source: Sampler, band: tuple[float, float], count: int) -> float:
     """Add samples, and return how well they were predicted."""
     response = response_of(*source.samples())
     index = np.arange(len(response.omega))
@@ -120,7 +135,7 @@ def _refine(source: Sampler, band: tuple[float, float], count: int) -> float:
     candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATES
     predictions = first(candidates.ravel()), second(1 / candidates.ravel()).conj()
     doubt = gains(predictions[0] - predictions[1]).reshape(candidates.shape)
-    doubt += 1e-12 * response.peak * np.sin(np.pi * _CANDIDATES)  # where the two agree to rounding, take the middle
+    doubt += _TIE_BREAK * response.peak * np.sin(np.pi * _CANDIDATES)
     worst = doubt.max(axis=1)
     # The wider a gap, the taller the resonance that could hide there. All but the first two points allow for that.
     gaps = list(dict.fromkeys([*_ranked(worst)[:2], *_ranked(worst * np.diff(np.log(edges[:, 0])))]))[:count]

@@ -1,24 +1,39 @@
-"""The rational interpolant of samples, and its stable part."""
+"""The Loewner interpolant of samples.
 
-from dataclasses import replace
+Up to weights and a real change of basis, the data matrices LᵀU and LᵀA U are the Loewner and the shifted Loewner
+matrix of the samples. Truncated at the numerical rank of LᵀU, they realize a rational function with
+
+    H_r(±iω) = H(±iω)  at the nodes of both rules,
+
+if the samples suffice. The weights then only choose its basis. It need not be stable.
+
+See Mayo and Antoulas, "A framework for the solution of the generalized realization problem", Linear Algebra Appl. 425
+(2007).
+"""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
-from pymor_spa.errors import InputError
-from pymor_spa.fitting.least_squares import LinearFit, Target, normalized
-from pymor_spa.fitting.modes import Modes
-from pymor_spa.frequency.data_matrices import DataMatrices, nearest
-from pymor_spa.frequency.samples import Response, gains
-from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.errors import InputError, warn
+from pymor_spa.fitting.modes import ROUNDING, Modes
+from pymor_spa.fitting.stable_part import stable_part
+from pymor_spa.frequency.data_matrices import DataMatrices
+from pymor_spa.frequency.evaluation import largest_error
+from pymor_spa.frequency.samples import Response, gains, nearest
+from pymor_spa.linalg.basics import Array
 from pymor_spa.systems.matrices import DENSE_LIMIT, Matrices
 
-#: Modes may together be this much larger than the data's peak before they count as cancelling each other.
-_HEADROOM = 3
+#: An error beyond this fraction of the data's peak is worth a warning.
+NOTABLE = 0.02
+#: With a rank below this fraction of the largest possible, spare samples have confirmed the interpolant.
+_CONFIRMED_RANK = 0.8
+#: A sample this many widths from a resonance sees less than a third of its height.
+_HIDDEN_WIDTHS = 3
+#: A resonance this many times taller than all samples would set the model's peak gain unseen.
+_TOWERING = 2
 
 
 def interpolant(data: DataMatrices, *, knows_constant: bool) -> Matrices:
-    """Return the Loewner interpolant, which is QuadBT at the numerical rank."""
+    """Return QuadBT at the numerical rank."""
     data.svd.extend()
     if not data.svd.complete or data.svd.rank > DENSE_LIMIT:
         raise InputError(
@@ -27,61 +42,40 @@ def interpolant(data: DataMatrices, *, knows_constant: bool) -> Matrices:
         )
     if data.svd.rank == 0:
         return Modes.static(data.constant).realization()
-    return data.project(data.svd.rank, None if knows_constant else data.constant_offset())
+    return data.balanced_truncation(data.svd.rank, None if knows_constant else data.constant_offset())
 
 
-def stable_part(target: Target, modes: Modes) -> Modes:
-    """Drop the unstable modes, and make up for what they contributed within the band.
+def stable_interpolant(response: Response, data: DataMatrices) -> tuple[Matrices, Modes]:
+    """Return the stable part of the interpolant with E = I, and its modal form, which is costly to find again."""
+    system = interpolant(data, knows_constant=response.at_infinity is not None)
+    modes = Modes.of(system)
+    # The modal form costs digits at multiple poles, so it is used only if something has to change.
+    if np.any(modes.poles.real >= 0) or largest_error(system, response) > ROUNDING * (response.peak or 1):
+        modes = stable_part(response, modes)
+        system = modes.realization()
+    return system, modes
 
-    Most are artefacts between two samples, with tiny residues. Those beyond the band stand in for dynamics that
-    were not sampled, and lean on the stable modes there. So all of these are fitted anew, with bounded gains.
-    """
-    stable, size = modes.poles.real < 0, abs(target.values).max()
-    outside = (abs(modes.poles) > target.omega[-1]) | (abs(modes.poles) < target.omega[0])
-    is_artefact = ~stable & ~outside & (abs(modes.poles.real) < 0.1 * abs(modes.poles))
-    if target.error(modes.select(stable)) < 1e-10:
-        return modes.select(stable)
-    kept = replace(modes.select(stable & ~outside), constant=np.zeros_like(modes.constant))
-    rest = replace(target, values=target.values - kept(target.omega))
-    doubtful = normalized(modes.select((outside | ~stable) & ~is_artefact).mirrored())
-    allowed = _HEADROOM * max(size, norm(kept.peaks))
-    fits = [LinearFit(rest, doubtful, 10)]
-    for ridge in 10.0 ** -np.arange(12):
-        fit = LinearFit(rest, doubtful, ridge)
-        if norm(fit.modes.peaks) > allowed:
-            break
-        fits.append(fit)
-    # Of the fits that are nearly the best, the first has the least gain where there are no samples.
-    best = next(fit for fit in fits if norm(fit.residual) <= 1.2 * norm(fits[-1].residual))
-    return _corrected(target, _without_hidden_peaks(target, kept + best.modes))
+
+def warn_of_doubtful_interpolant(response: Response, data: DataMatrices, modes: Modes, *, reciprocal: bool) -> None:
+    """`reciprocal` tells that the samples are those of H(1/s), so that the user knows 1/ω."""
+    misfit = gains(modes.remainder(response).values).max() / (response.peak or 1)
+    if misfit > NOTABLE:
+        warn(
+            f'The stable part of the interpolant misses a sample by {misfit:.0%} of the peak gain. '
+            'The samples are too few, noisy, or those of an unstable system. Sample more, or use fit().'
+        )
+    for at in unconfirmed_peaks(response, data, modes)[:1]:
+        warn(
+            f'The interpolant has a resonance at ω = {1 / at if reciprocal else at:.6g} rad/s that is far taller than '
+            'any sample, and may not be real. Add a sample there, or use sample_adaptively.'
+        )
 
 
 def unconfirmed_peaks(response: Response, data: DataMatrices, modes: Modes) -> Array:
     """Return the frequencies of resonances that tower over all samples, unless spare samples vouch for them."""
-    if data.svd.rank < 0.8 * min(data.shape):
+    if data.svd.rank < _CONFIRMED_RANK * min(data.shape):
         return np.zeros(0)
-    at = modes.poles.imag
-    distance = abs(response.omega[nearest(response.omega, at)[0]] - at)
-    is_hidden = (distance > 3 * abs(modes.poles.real)) & (response.omega[0] < at) & (at < response.omega[-1])
-    return at[is_hidden & (modes.peaks > 2 * response.peak)]
-
-
-def _corrected(target: Target, modes: Modes) -> Modes:
-    """Let small changes of all outputs take up the error that is left."""
-    modes = normalized(modes)
-    constant = None if target.constant is None else 0 * target.constant
-    change = LinearFit(Target(target.omega, target.values - modes(target.omega), constant), modes, 0.01).modes
-    return replace(modes, outputs=modes.outputs + change.outputs, constant=modes.constant + change.constant)
-
-
-def _without_hidden_peaks(target: Target, modes: Modes) -> Modes:
-    """Damp the modes whose damping is too small to show in the samples, given the error that remains there.
-
-    Artefacts fall on either side of the axis. One that is barely stable would have a tall peak between two samples.
-    """
-    index = nearest(target.omega, modes.poles.imag)[0]
-    error = maximum_filter1d(gains(modes(target.omega) - target.values), 5)[index]
-    distance = abs(1j * target.omega[index] - modes.poles)
-    residues = (modes.peaks * -modes.poles.real).clip(1e-300)
-    floor = distance * np.minimum(error * distance, 0.3 * residues) / residues
-    return replace(modes, poles=np.minimum(modes.poles.real, -floor) + 1j * modes.poles.imag)
+    omega, at = response.omega, modes.poles.imag
+    distance = abs(omega[nearest(omega, at)[0]] - at)
+    is_hidden = (distance > _HIDDEN_WIDTHS * abs(modes.poles.real)) & (omega[0] < at) & (at < omega[-1])
+    return at[is_hidden & (modes.peaks > _TOWERING * response.peak)]

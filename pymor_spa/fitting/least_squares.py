@@ -1,6 +1,21 @@
-"""The best outputs for given poles and inputs: a linear least squares problem."""
+"""The best outputs for given poles and inputs: linear least squares with a ridge.
 
-from dataclasses import dataclass, replace
+With g(s) = b/(s − λ) and g̃(s) = b̄/(s − λ̄), the transposed term of a mode is linear in the real and imaginary part
+of its output c:
+
+    g cᵀ + g̃ c̄ᵀ = (g + g̃) Re cᵀ + i (g − g̃) Im cᵀ.
+
+Let Φ hold the columns g + g̃ of all modes, then i (g − g̃) of the pairs, and let X hold the rows Re cᵀ, then Im cᵀ.
+Let Y hold the transposed samples, less H(∞) if that is known. If not, Φ gains identity columns, and X gains the
+constant, which the ridge ρ spares. Φ and Y are made real and weighted by `Response.rows`. The cost
+
+    ‖Y − Φ X‖² + ρ² ‖X‖²
+
+is minimized by a QR decomposition of Φ stacked on ρI. See Björck, "Numerical Methods for Least Squares Problems"
+(1996).
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as spla
@@ -9,79 +24,56 @@ from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.samples import Response
 from pymor_spa.linalg.basics import Array, norm
 
-#: The ratio of neighbouring guards' distances from the band.
-_GUARD_SPACING = 1.6
+#: The default ridge over the least weight. Far weaker than the guards, it only keeps modes from cancelling.
+_RIDGE = 1e-3
+#: The ratio of neighbouring guards' distances from the band, and more such steps than any band needs.
+_GUARD_SPACING, _GUARD_STEPS = 1.6, 200
+#: The guards reach this factor above the band, and this many steps, about as far, below it.
+_GUARD_REACH, _STEPS_BELOW = 1e2, 9
+#: A guard this factor above the band lies beyond all poles, and so holds the constant.
+_FAR_GUARD = 1e6
+#: Keeps the guards and the ridge from vanishing when the fit is exact.
+_LEAST_GUARD_WEIGHT = 1e-12
 
 
-@dataclass(frozen=True)
-class Target:
-    """Samples to fit. The constant term is fixed if it is given."""
+def with_guards(response: Response, error: float) -> Response:
+    """Add faint zero samples beyond the band, where the gain could otherwise grow without bound.
 
-    omega: Array
-    values: Array
-    constant: Array | None
-    weights: Array | float = 1.0
-
-    @classmethod
-    def of(cls, response: Response) -> 'Target':
-        return cls(response.omega, response.values, response.at_infinity)
-
-    def transposed(self) -> 'Target':
-        constant = None if self.constant is None else self.constant.T
-        return replace(self, values=self.values.swapaxes(1, 2), constant=constant)
-
-    def error(self, modes: Modes) -> float:
-        """Return the relative RMS error."""
-        return norm(modes(self.omega) - self.values) / (norm(self.values) or 1)
-
-    def guarded(self, error: float) -> 'Target':
-        """Add faint zero samples beyond the band, where the gain could otherwise grow without bound.
-
-        At a guard, a gain as large as the data's peak costs as much as a sample at the given relative error.
-        """
-        omega = self.omega
-        steps = _GUARD_SPACING ** np.arange(200)
-        above, below = omega[-1] + (omega[-1] - omega[-2]) * steps, omega[0] - (omega[1] - omega[0]) * steps
-        guards = np.concatenate([above[above < 1e2 * omega[-1]], below[below > 0], omega[0] / steps[1:10], [0]])
-        guards = np.append(guards, 1e6 * omega[-1])
-        weight = error * norm(self.values) / np.sqrt(self.values.size) / (abs(self.values).max() or 1)
-        values = np.pad(self.values, [(0, len(guards)), (0, 0), (0, 0)])
-        weights = np.append(np.ones(len(omega)), np.full(len(guards), max(weight, 1e-12)))
-        return Target(np.append(omega, guards), values, self.constant, weights[:, None, None])
-
-    def columns(self, poles: Array, inputs: Array, power: int = 1) -> Array:
-        """Return the responses of bᵀ/(s − λ)^power plus its conjugate term, to the output 1 and, for pairs, to i."""
-        s = 1j * self.omega[:, None, None]
-        direct, mirror = inputs.T * (1 / (s - poles)) ** power, inputs.T.conj() * (1 / (s - poles.conj())) ** power
-        return self.rows(np.concatenate([direct + mirror, 1j * (direct - mirror)[:, :, poles.imag != 0]], axis=2))
-
-    def rows(self, blocks: Array) -> Array:
-        """Return a weighted row for each frequency and input; the real parts come first."""
-        rows = np.array([blocks.real, blocks.imag])
-        rows *= self.weights
-        return rows.reshape(2 * len(blocks) * blocks.shape[1], blocks.shape[2])
+    At a guard, a gain as large as the data's peak costs as much as a sample at the given relative error.
+    """
+    omega, values = response.omega, response.values
+    steps = _GUARD_SPACING ** np.arange(_GUARD_STEPS)
+    above, below = omega[-1] + (omega[-1] - omega[-2]) * steps, omega[0] - (omega[1] - omega[0]) * steps
+    above, below = above[above < _GUARD_REACH * omega[-1]], below[below > 0]
+    guards = np.concatenate([above, below, omega[0] / steps[1 : 1 + _STEPS_BELOW], [0, _FAR_GUARD * omega[-1]]])
+    weight = max(error * norm(values) / np.sqrt(values.size) / (abs(values).max() or 1), _LEAST_GUARD_WEIGHT)
+    return Response(
+        np.append(omega, guards),
+        np.pad(values, [(0, len(guards)), (0, 0), (0, 0)]),
+        at_infinity=response.at_infinity,
+        weights=np.append(np.full(len(omega), response.weights), np.full(len(guards), weight)),
+    )
 
 
-def normalized(modes: Modes) -> Modes:
-    """Scale the inputs so that the size of a mode's output is its peak gain."""
-    inputs = np.where(modes.inputs.any(axis=1, keepdims=True), modes.inputs, 1)
-    factors = (abs(modes.poles.real) / np.linalg.norm(inputs, axis=1))[:, None]
-    return replace(modes, inputs=inputs * factors, outputs=modes.outputs / factors)
+def modal_columns(response: Response, poles: Array, inputs: Array, power: int = 1) -> Array:
+    """Return Φ for g(s) = b/(s − λ)^power."""
+    s = 1j * response.omega[:, None, None]
+    g, mirror = inputs.T * (1 / (s - poles)) ** power, inputs.T.conj() * (1 / (s - poles.conj())) ** power
+    return response.rows(np.concatenate([g + mirror, 1j * (g - mirror)[:, :, poles.imag != 0]], axis=2))
 
 
 class LinearFit:
-    """Minimizes the weighted squared error plus `ridge`² times the squared outputs."""
+    """The best `modes` with the given poles and inputs, their `residual` Y − Φ X, and their `cost`."""
 
-    def __init__(self, target: Target, modes: Modes, ridge: float | None = None) -> None:
-        """The default ridge is far weaker than the guards. It only keeps modes from cancelling to many digits."""
-        ridge = 1e-3 * float(np.min(target.weights)) if ridge is None else ridge
-        columns, (count, _, m) = target.columns(modes.poles, modes.inputs), target.values.shape
-        values, r, fixed = target.values, modes.order, target.constant
+    def __init__(self, response: Response, modes: Modes, ridge: float | None = None) -> None:
+        ridge = _RIDGE * float(np.min(response.weights)) if ridge is None else ridge
+        columns = modal_columns(response, modes.poles, modes.inputs)
+        values, r, fixed = response.values, modes.order, response.at_infinity
         if fixed is None:
-            columns = np.hstack([columns, target.rows(np.tile(np.eye(m), (count, 1, 1)))])
+            columns = np.hstack([columns, response.identity_rows(response.shape[1])])
         else:
             values = values - fixed
-        rhs = target.rows(values.swapaxes(1, 2))
+        rhs = response.rows(values.swapaxes(1, 2))
         penalized = np.vstack([columns, ridge * np.eye(r, columns.shape[1])])
         Q, self._R = spla.qr(penalized, mode='economic', overwrite_a=True, check_finite=False)
         #: The rows of the orthonormal basis that belong to the samples.
@@ -94,7 +86,7 @@ class LinearFit:
         self.modes = replace(modes, outputs=outputs, constant=self._solution[r:].T if fixed is None else fixed)
 
     def removal_costs(self) -> Array:
-        """Return how much the cost would grow without each mode."""
+        """Return how much the cost would grow without each mode: ‖(R⁻¹)ₖ⁺ Xₖ‖², over its one or two rows k."""
         inverse = spla.solve_triangular(self._R, np.eye(len(self._R)), check_finite=False)
         paired = self.modes.paired
         partners = len(paired) + np.cumsum(paired) - 1
@@ -103,11 +95,3 @@ class LinearFit:
             rows = [k, partners[k]] if paired[k] else [k]
             costs.append(norm(np.linalg.lstsq(inverse[rows], self._solution[rows], rcond=None)[0]) ** 2)
         return np.array(costs)
-
-
-def refitted(target: Target, modes: Modes, rounds: int = 2) -> Modes:
-    """Keep the stable poles, and fit the inputs and the outputs in turn."""
-    for _ in range(2 * rounds):
-        target, modes = target.transposed(), modes.transposed()
-        modes = LinearFit(target.guarded(min(target.error(modes), 0.1)), normalized(modes)).modes
-    return modes

@@ -5,8 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymor_spa.linalg.basics import Array, random_block
+from pymor_spa.frequency.samples import Response
+from pymor_spa.linalg.basics import Array, norm, random_block
 from pymor_spa.systems.matrices import Matrices
+
+#: A relative error below this is put down to rounding.
+ROUNDING = 1e-10
+#: Keeps a divisor from being 0.
+TINY = 1e-300
+#: Inverse eigenvectors this large cost half the digits, and so does this relative perturbation, which avoids them.
+_ILL_CONDITIONED, _PERTURBATION = 1e8, 1e-8
+#: A mirrored pole stays this fraction of its modulus off the axis, so that rounding cannot put it back.
+_LEAST_DAMPING_RATIO = 1e-9
+#: For that purpose a pole at 0 has this fraction of the largest modulus.
+_LEAST_MODULUS = 1e-14
+#: Frequencies times poles in one evaluation (16 MB).
+_MOST_TERMS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -27,12 +41,12 @@ class Modes:
 
         The terms of a multiple pole would cancel to all digits. A slight perturbation splits it, and keeps half.
         """
-        for perturbation in (0, 1e-8):
-            A = system.A * (1 + perturbation * random_block(*system.A.shape))
-            poles, vectors = (part.astype(complex) for part in np.linalg.eig(A))
+        for perturbation in (0, _PERTURBATION):
+            perturbed = system.A * (1 + perturbation * random_block(*system.A.shape))
+            poles, vectors = (part.astype(complex) for part in np.linalg.eig(perturbed))
             with suppress(np.linalg.LinAlgError):
                 inverse = np.linalg.inv(vectors)
-                if abs(inverse).max(initial=0) < 1e8:
+                if abs(inverse).max(initial=0) < _ILL_CONDITIONED:
                     break
         inputs, outputs = inverse @ system.B, (system.C @ vectors).T
         real = poles.imag == 0
@@ -55,7 +69,7 @@ class Modes:
     def peaks(self) -> Array:
         """Each mode's gain at its resonance, roughly."""
         sizes = np.linalg.norm(self.inputs, axis=1) * np.linalg.norm(self.outputs, axis=1)
-        return sizes / abs(self.poles.real).clip(1e-300)
+        return sizes / abs(self.poles.real).clip(TINY)
 
     def select(self, index: Array) -> 'Modes':
         return replace(self, poles=self.poles[index], inputs=self.inputs[index], outputs=self.outputs[index])
@@ -65,8 +79,15 @@ class Modes:
 
     def mirrored(self) -> 'Modes':
         """Reflect the unstable poles in the imaginary axis, and move those that lie on it."""
-        sizes = abs(self.poles).clip(1e-14 * abs(self.poles).max(initial=0) or 1e-14)
-        return replace(self, poles=-np.maximum(abs(self.poles.real), 1e-9 * sizes) + 1j * self.poles.imag)
+        sizes = abs(self.poles).clip(_LEAST_MODULUS * abs(self.poles).max(initial=0) or _LEAST_MODULUS)
+        widths = np.maximum(abs(self.poles.real), _LEAST_DAMPING_RATIO * sizes)
+        return replace(self, poles=-widths + 1j * self.poles.imag)
+
+    def normalized(self) -> 'Modes':
+        """Scale the inputs to ‖b‖ = |Re λ|, so that ‖c‖ is a mode's peak gain."""
+        inputs = np.where(self.inputs.any(axis=1, keepdims=True), self.inputs, 1)
+        factors = (abs(self.poles.real) / np.linalg.norm(inputs, axis=1))[:, None]
+        return replace(self, inputs=inputs * factors, outputs=self.outputs / factors)
 
     def __add__(self, other: 'Modes') -> 'Modes':
         parts = (np.concatenate([getattr(self, k), getattr(other, k)]) for k in ('poles', 'inputs', 'outputs'))
@@ -78,13 +99,23 @@ class Modes:
         residues = (self.outputs[:, :, None] * self.inputs[:, None, :]).reshape(len(self.poles), self.constant.size)
         values = [
             1 / (s - self.poles) @ residues + 1 / (s - self.poles.conj()) @ residues.conj()
-            for s in np.array_split(1j * omega[:, None], 1 + len(omega) * len(self.poles) // 1_000_000)
+            for s in np.array_split(1j * omega[:, None], 1 + len(omega) * len(self.poles) // _MOST_TERMS)
         ]
         return np.vstack(values).reshape(len(omega), *self.constant.shape) + self.constant
 
+    def error(self, response: Response) -> float:
+        """Return the relative RMS error at the samples, without their weights."""
+        return norm(self(response.omega) - response.values) / (norm(response.values) or 1)
+
+    def remainder(self, response: Response) -> Response:
+        """Return the samples less these modes."""
+        at_infinity = None if response.at_infinity is None else response.at_infinity - self.constant
+        values = response.values - self(response.omega)
+        return Response(response.omega, values, at_infinity=at_infinity, weights=response.weights)
+
     def realization(self) -> Matrices:
         """Return real block-diagonal matrices, with inputs and outputs of like size."""
-        sizes = [np.linalg.norm(part, axis=1, keepdims=True).clip(1e-150) for part in (self.inputs, self.outputs)]
+        sizes = [np.linalg.norm(part, axis=1, keepdims=True).clip(TINY**0.5) for part in (self.inputs, self.outputs)]
         ratio = np.sqrt(sizes[1] / sizes[0])
         b, c, paired = np.sqrt(2) * self.inputs * ratio, np.sqrt(2) * self.outputs / ratio, self.paired
         first = np.cumsum(1 + paired) - 1 - paired

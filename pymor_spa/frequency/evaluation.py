@@ -11,6 +11,7 @@ from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import IdentityOperator
 
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
+from pymor_spa.frequency.samples import Response, gains
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.pencil import Pencil
@@ -23,6 +24,10 @@ from pymor_spa.systems.split import Split, equilibrate_pencil
 _DECOMPOSED_ORDER = 300
 #: A Schur decomposition costs about this many LU decompositions.
 _SCHUR_COST = 20
+#: Entries of the solutions in one batch of points, for each core if sparse. They limit the memory.
+_SPARSE_BATCH, _DENSE_BATCH = 100_000, 500_000
+#: If a step of iterative refinement changes a value by more than this fraction, the point is factorized instead.
+_LARGEST_CORRECTION = 1e-7
 
 
 class FunctionEvaluator:
@@ -58,7 +63,8 @@ class MatrixEvaluator:
         self._system = equilibrate_pencil(Split.trivial(system)).core if system.order else system
         self._requests = 0
         entries = max(1, system.order * system.B.shape[1])
-        self.batch_size = core_count() * max(1, 100_000 // entries) if system.sparse else max(1, 500_000 // entries)
+        cores, budget = (core_count(), _SPARSE_BATCH) if system.sparse else (1, _DENSE_BATCH)
+        self.batch_size = cores * max(1, budget // entries)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the decompositions, which a pool's workers make for themselves."""
@@ -133,12 +139,20 @@ class MatrixEvaluator:
                 correction = self._resolvent.solve(shifts, rhs - mass(X) * shifts + system.A @ X)
                 X += correction
                 values = outputs(X)
-                doubtful |= abs(outputs(correction)).max(axis=(1, 2)) > 1e-7 * abs(values).max(axis=(1, 2))
+                change = abs(outputs(correction)).max(axis=(1, 2))
+                doubtful |= change > _LARGEST_CORRECTION * abs(values).max(axis=(1, 2))
         values[doubtful] = np.nan
         return values if derivative else values + system.D
 
 
 Evaluator = FunctionEvaluator | MatrixEvaluator
+
+
+def largest_error(system: Matrices, response: Response) -> float:
+    """Return the largest gain of the difference between a system and samples."""
+    evaluator, s = MatrixEvaluator(system), 1j * response.omega
+    values = np.vstack([evaluator(batch) for batch in np.array_split(s, 1 + len(s) // (evaluator.batch_size + 1))])
+    return float(gains(values - response.values).max())
 
 
 def can_evaluate(model: Any) -> bool:

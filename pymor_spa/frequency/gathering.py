@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.errors import EvaluationError, InputError
-from pymor_spa.frequency.data_matrices import nearest
 from pymor_spa.frequency.evaluation import can_evaluate
-from pymor_spa.frequency.rules import QuadratureRule, alternating_rules, checked_rules, trapezoid_rule
-from pymor_spa.frequency.samples import Response, distinct, frequencies, response_of, unpack
+from pymor_spa.frequency.rules import Rules, alternating_rules, checked_rules, trapezoid_rule
+from pymor_spa.frequency.samples import Response, distinct, frequencies, nearest, response_of, unpack
 from pymor_spa.frequency.sampling import Sampler, sampler
 from pymor_spa.linalg.basics import Array
 
-Rules = tuple[QuadratureRule, QuadratureRule]
-
+#: The time of a product with the data matrices grows with the square of this count.
 MOST_FREQUENCIES = 50_000
+#: Frequencies times ports is the length of a singular vector, of which hundreds are stored.
 MOST_PORT_SAMPLES = 200_000
 
 

@@ -1,4 +1,9 @@
-"""Quadrature rules for the Gramians' integrals over frequency."""
+"""Quadrature rules for the Gramians' integrals over frequency.
+
+    P = 1/(2π) ∫ (iωI − A)⁻¹ B Bᵀ (iωI − A)⁻ᴴ dω  over all real ω, and Q likewise with Aᵀ and Cᵀ.
+
+The integrand at −ω is the conjugate of that at ω, so a rule needs positive nodes only.
+"""
 
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -27,6 +32,10 @@ class QuadratureRule(NamedTuple):
     def scaled(self, factor: float) -> 'QuadratureRule':
         """Return the rule for frequencies multiplied by `factor`."""
         return QuadratureRule(factor * self.nodes, factor * self.weights)
+
+
+#: The rules for the observability and the controllability Gramian.
+Rules = tuple[QuadratureRule, QuadratureRule]
 
 
 def trapezoid_rule(nodes: Any) -> QuadratureRule:
@@ -80,14 +89,14 @@ def clenshaw_curtis_rule(scale: float, count: int) -> QuadratureRule:
     return QuadratureRule(scale * np.tan(t), scale * step / np.cos(t) ** 2)
 
 
-def alternating_rules(omega: Array) -> tuple[QuadratureRule, QuadratureRule]:
+def alternating_rules(omega: Array) -> Rules:
     """Deal the frequencies out to the observability and the controllability Gramian, as the paper does."""
     if len(omega) < 4:
         raise InputError(f'Too few samples: there are {len(omega)} distinct positive frequencies. Pass at least 4.')
     return trapezoid_rule(omega[::2]), trapezoid_rule(omega[1::2])
 
 
-def checked_rules(rules: Any) -> tuple[QuadratureRule, QuadratureRule]:
+def checked_rules(rules: Any) -> Rules:
     try:
         (first_nodes, first_weights), (second_nodes, second_weights) = rules
     except (TypeError, ValueError) as error:

@@ -11,8 +11,17 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.systems.inputs import is_control
 
 #: Frequencies this close, relatively, are the same.
-SAME_FREQUENCY = 1e-10
+_SAME_FREQUENCY = 1e-10
+#: Two samples at one frequency may differ by this fraction, as values printed with seven digits do.
 _SAME_VALUE = 1e-6
+#: In that comparison, no sample counts as smaller than this fraction of the largest, so that zeros can agree.
+_LEAST_SIZE = 1e-6
+#: A real part below this fraction of a point's imaginary part is rounding.
+_ON_AXIS = 1e-12
+#: A narrower band, relatively, has too little room for distinct frequencies.
+_NARROWEST_BAND = 1e-6
+#: The relative imaginary part that passes in a sample at 0, which may be measured, and in a given constant.
+_REAL_SAMPLE, _REAL_CONSTANT = 1e-3, 1e-8
 
 
 class Samples(NamedTuple):
@@ -24,13 +33,18 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
-    """Values at distinct positive frequencies in ascending order, and what else is known of the function."""
+    """Checked samples H(iω), and what else is known of H. All that works on samples takes this type.
+
+    The frequencies are distinct, positive and ascending, but for the guards that a least squares fit appends.
+    """
 
     omega: Array
     values: Array
     derivatives: Array | None = None
     at_zero: Array | None = None
     at_infinity: Array | None = None
+    #: The factor on each sample's `rows`: the root of its weight in a quadrature rule or a sum of squares.
+    weights: Array | float = 1.0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,7 +58,24 @@ class Response:
         """Return the samples of H(1/s). The point 1/(iω) is the conjugate of i/ω."""
         omega, slopes = self.omega[::-1], self.derivatives
         slopes = None if slopes is None else omega[:, None, None] ** 2 * slopes[::-1].conj()
-        return Response(1 / omega, self.values[::-1].conj(), slopes, self.at_infinity, self.at_zero)
+        values, weights = self.values[::-1].conj(), np.flip(self.weights)
+        return Response(1 / omega, values, slopes, self.at_infinity, self.at_zero, weights)
+
+    def transposed(self) -> 'Response':
+        """Return the samples of H(s)ᵀ."""
+        optional = self.derivatives, self.at_zero, self.at_infinity
+        slopes, at_zero, at_infinity = (None if part is None else part.swapaxes(-2, -1) for part in optional)
+        return Response(self.omega, self.values.swapaxes(1, 2), slopes, at_zero, at_infinity, self.weights)
+
+    def rows(self, blocks: Array) -> Array:
+        """Weight one complex block a frequency, and stack all real parts on all imaginary ones."""
+        rows = np.array([blocks.real, blocks.imag])
+        rows *= np.reshape(self.weights, (-1, 1, 1))
+        return rows.reshape(2 * len(blocks) * blocks.shape[1], blocks.shape[2])
+
+    def identity_rows(self, size: int) -> Array:
+        """Return the `rows` of a constant identity matrix."""
+        return self.rows(np.tile(np.eye(size), (len(self.omega), 1, 1)))
 
 
 def gains(values: Array) -> Array:
@@ -59,7 +90,7 @@ def frequencies(s: Any, name: str = 's') -> Array:
         raise InputError(f'{name} must be a list of points or frequencies, not an array of shape {np.shape(s)}.')
     if not points.imag.any():
         return points.real.astype(float)
-    off_axis = abs(points.real) > 1e-12 * abs(points.imag)
+    off_axis = abs(points.real) > _ON_AXIS * abs(points.imag)
     if off_axis.any():
         raise InputError(
             f'{name}[{np.argmax(off_axis)}] = {points[off_axis][0]:.6g} is off the imaginary axis. '
@@ -70,7 +101,7 @@ def frequencies(s: Any, name: str = 's') -> Array:
 
 def checked_band(band: Any) -> tuple[float, float]:
     ends = _numbers('band', band)
-    if ends.shape != (2,) or ends.dtype.kind == 'c' or not 0 < ends[0] * (1 + 1e-6) < ends[1]:
+    if ends.shape != (2,) or ends.dtype.kind == 'c' or not 0 < ends[0] * (1 + _NARROWEST_BAND) < ends[1]:
         raise InputError(f'band must be (lowest, highest) in rad/s, with 0 < lowest < highest, not {band!r}.')
     return float(ends[0]), float(ends[1])
 
@@ -78,8 +109,14 @@ def checked_band(band: Any) -> tuple[float, float]:
 def distinct(omega: Array) -> tuple[Array, Array]:
     """Return the distinct magnitudes in ascending order, and the index of each frequency among them."""
     magnitudes, positions = np.unique(abs(omega), return_inverse=True)
-    is_new = np.append(True, np.diff(magnitudes) > SAME_FREQUENCY * magnitudes[1:])
+    is_new = np.append(True, np.diff(magnitudes) > _SAME_FREQUENCY * magnitudes[1:])
     return magnitudes[is_new], (np.cumsum(is_new) - 1)[positions]
+
+
+def nearest(omega: Array, nodes: Array) -> tuple[Array, Array]:
+    """Return the index of the sorted frequency nearest to each node, and whether the two are the same."""
+    index = np.searchsorted((omega[1:] + omega[:-1]) / 2, nodes)
+    return index, abs(omega[index] - nodes) <= 2 * _SAME_FREQUENCY * nodes
 
 
 def unpack(s: Any, Hs: Any) -> tuple[Any, Any]:
@@ -128,15 +165,15 @@ def response_of(s: Any, Hs: Any, dHs: Any = None) -> Response:
         derivatives = _merged(slopes, 'dHs')[1][omega > 0]
     if omega[0] > 0:
         return Response(omega, values, derivatives)
-    if abs(values[0].imag).max() > 1e-3 * abs(values).max():
+    if abs(values[0].imag).max() > _REAL_SAMPLE * abs(values).max():
         warn('The sample at 0 is not real, as that of a real system would be. Its imaginary part is ignored.')
     return Response(omega[1:], values[1:], derivatives, values[0].real)
 
 
-def constant(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+def checked_constant(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Return a user's DC gain or feedthrough as a real matrix. The number 0 fits every shape."""
     matrix = _numbers(name, value)
-    if abs(matrix.imag).max(initial=0) > 1e-8 * abs(matrix).max(initial=0):
+    if abs(matrix.imag).max(initial=0) > _REAL_CONSTANT * abs(matrix).max(initial=0):
         raise InputError(f'{name} must be real, since the system is. Pass its real part.')
     if matrix.ndim == 0 and matrix == 0:
         return np.zeros(shape)
@@ -164,7 +201,7 @@ def _merged(samples: Samples, name: str) -> tuple[Array, Array]:
     omega, group = distinct(signed)
     first = np.unique(group, return_index=True)[1]
     sizes = abs(values).max(axis=(1, 2))
-    clash = abs(values - values[first[group]]).max(axis=(1, 2)) > _SAME_VALUE * (sizes + 1e-6 * sizes.max())
+    clash = abs(values - values[first[group]]).max(axis=(1, 2)) > _SAME_VALUE * (sizes + _LEAST_SIZE * sizes.max())
     if clash.any():
         i = int(np.argmax(clash))
         j = first[group[i]]

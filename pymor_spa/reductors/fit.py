@@ -7,17 +7,14 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.fitting.order_search import MOST_STATES, OrderSearch, logger
+from pymor_spa.fitting.order_search import MOST_STATES, POOR, OrderSearch, logger
 from pymor_spa.frequency.evaluation import can_evaluate
 from pymor_spa.frequency.gathering import gather
-from pymor_spa.frequency.samples import constant
+from pymor_spa.frequency.samples import checked_constant
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.order import check_request
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal
 from pymor_spa.reductors.verification import require_stable
-
-#: A model with a larger relative error explains too little to pass without a word.
-_POOR = 0.3
 
 
 def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, *, dc_gain: Any = None) -> LTIModel:
@@ -57,7 +54,7 @@ def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, 
         raise InputError(f'fit handles up to {MOST_STATES} states, not {r}. Lower r, or use QuadSPAReductor.')
     response, rules = gather(s, Hs, None, None, None, None, needs_dc=dc_gain is None and can_evaluate(Hs))
     if dc_gain is not None:
-        response = replace(response, at_zero=constant('dc_gain', dc_gain, response.shape))
+        response = replace(response, at_zero=checked_constant('dc_gain', dc_gain, response.shape))
     knows_dc = response.at_zero is not None
     if knows_dc:  # in the variable 1/s, the DC gain is the constant term
         response, rules = response.reciprocal(), (rules[0].reciprocal(), rules[1].reciprocal())
@@ -78,7 +75,7 @@ def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, 
         else:
             modes = search.at_noise_floor() if r is None else search.at_order(r)
 
-    _report(modes.order, search.target.error(modes), r, tol)
+    _report(modes.order, modes.error(response), r, tol)
     system = replace(modes, poles=rate * modes.poles, inputs=rate * gain * modes.inputs).realization()
     system = replace(system, D=gain * modes.constant if at_infinity is None else at_infinity)
     system = from_reciprocal(system) if knows_dc else system
@@ -91,7 +88,7 @@ def _report(order: int, error: float, r: int | None, tol: float | None) -> None:
     if tol is not None and error > tol:
         remedy = 'Raise r or tol.' if order == r else 'More states would only fit noise; raise tol.'
         warn(f'tol = {tol:g} is not met: the relative RMS error is {error:.3g} at order {order}. {remedy}')
-    elif r is None and tol is None and error > _POOR:
+    elif r is None and tol is None and error > POOR:
         warn(
             f'The best stable model found, of order {order}, misses the samples by {error:.0%} RMS. '
             'Check the sign of the phase, and whether the system is stable and sampled finely enough.'

@@ -1,8 +1,18 @@
-"""Balanced models from frequency samples."""
+"""Balanced models from frequency samples.
 
+QuadBT truncates a balanced model of the samples, and so keeps H(∞). QuadSPA does the same for H(1/s), whose value at
+infinity is H(0), and transforms the result (Ã, B̃, C̃, D̃) back:
+
+    A_r = Ã⁻¹,    B_r = Ã⁻¹B̃,    C_r = −C̃ Ã⁻¹,    D_r = D̃ − C̃ Ã⁻¹B̃.
+
+These are Algorithms 3 and 4 of Liljegren-Sailer and Gosea, "Data-driven and low-rank implementations of Balanced
+Singular Perturbation Approximation" (2023), arXiv:2303.05361.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.core.base import BasicObject
@@ -10,15 +20,14 @@ from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError, SingularModelError, warn
-from pymor_spa.fitting.interpolant import interpolant, stable_part, unconfirmed_peaks
-from pymor_spa.fitting.least_squares import Target
-from pymor_spa.fitting.modes import Modes
-from pymor_spa.fitting.repair import repaired
+from pymor_spa.fitting.interpolant import NOTABLE, stable_interpolant, warn_of_doubtful_interpolant
+from pymor_spa.fitting.repair import mirror_unstable_poles
 from pymor_spa.frequency.data_matrices import DataMatrices
-from pymor_spa.frequency.evaluation import MatrixEvaluator
-from pymor_spa.frequency.gathering import Rules, gather
+from pymor_spa.frequency.evaluation import largest_error
+from pymor_spa.frequency.gathering import gather
 from pymor_spa.frequency.limits import value_at_infinity
-from pymor_spa.frequency.samples import Response, constant, gains
+from pymor_spa.frequency.rules import Rules
+from pymor_spa.frequency.samples import Response, checked_constant
 from pymor_spa.linalg.basics import Array
 from pymor_spa.reductors.lrspa import LRSPAReductor
 from pymor_spa.reductors.order import check_request, choose_order, tail_sums, warn_of_equal_values
@@ -26,44 +35,136 @@ from pymor_spa.systems.matrices import Matrices, matrices_of
 from pymor_spa.systems.reciprocal import graded, reciprocal_matrices, with_value_at
 from pymor_spa.systems.split import parallel
 
-GRAMIANS = ('quadrature', 'interpolant')
-#: An error beyond this fraction of the data's peak is worth a warning.
-_NOTABLE = 0.02
+#: An error may exceed `tol` by this factor without a warning, since the tail sum can be attained exactly.
+_TOL_SLACK = 1.001
 
 logger = getLogger('pymor.spa.Quad')
 
 
-class _QuadReductor(BasicObject):
-    """Balanced truncation of a function that is known by samples. It keeps the value at infinity."""
+class _Limit(NamedTuple):
+    """The value that a reductor matches: its name, the argument that sets it, and whether it is that at s = 0."""
 
-    #: What that value means to the user, and the argument that sets it.
-    _kept: tuple[str, str]
+    name: str
+    argument: str
+    at_zero: bool
 
-    def __init__(self, response: Response, rules: Rules, known: Any, gramians: str) -> None:
-        if known is not None:
-            response = replace(response, at_infinity=constant(self._kept[1], known, response.shape))
-        self._response, self._gramians = response, gramians
-        self._target = Target.of(response)
-        value, self._uncertainty = value_at_infinity(response)
-        if response.at_infinity is None and gramians == 'quadrature':
-            self._report_estimate(value)
-        self._data = DataMatrices(response, rules, value)
+    def log_estimate(self, value: Array) -> None:
+        entries = np.array2string(value.ravel(), precision=6, threshold=9, max_line_width=200)
+        logger.warning(f'Estimated the {self.name} from the samples as {entries}. Pass {self.argument} if known.')
 
-    def __repr__(self) -> str:
-        count, shape = len(self._response.omega), self._response.shape
-        return f'{type(self).__name__}(<{count} samples of shape {shape}>, gramians={self._gramians!r})'
+
+class _Gramians(ABC):
+    """One choice of `gramians`: a way from samples to Hankel values and a balanced truncation."""
+
+    def __init__(self, response: Response, rules: Rules, limit: _Limit) -> None:
+        self._response, self._limit = response, limit
+        constant, self._uncertainty = value_at_infinity(response)
+        self.data = DataMatrices(response, rules, constant)
+
+    @abstractmethod
+    def hsv(self) -> Array: ...
+
+    @abstractmethod
+    def truncate(self, r: int | None, tol: float | None, stable: bool) -> Matrices: ...
+
+    def _order(self, r: int | None, tol: float | None) -> int:
+        values, noise = self.hsv(), self.data.svd.noise
+        return choose_order(r, tol, tail_sums(np.append(values, 0)).clip(noise), int(np.sum(values > noise)))
+
+
+class _QuadratureGramians(_Gramians):
+    """The paper's method: the Gramians are those of the quadrature rules."""
+
+    def __init__(self, response: Response, rules: Rules, limit: _Limit) -> None:
+        super().__init__(response, rules, limit)
+        if response.at_infinity is None:
+            limit.log_estimate(self.data.constant)
 
     def hsv(self) -> Array:
-        """Return approximate Hankel singular values, in descending order. Those below the noise may be missing."""
-        if self._gramians == 'interpolant':
-            return self._exact.hsv()[:-1]
-        values = self._data.svd.all_values()
-        if not self._data.svd.knows_all_values:
+        values = self.data.svd.all_values()
+        if not self.data.svd.knows_all_values:
             warn(
                 f'Only the first {len(values)} Hankel values were computed, so their tail sum is too small. '
                 'Use fewer samples.'
             )
         return values.copy()
+
+    def truncate(self, r: int | None, tol: float | None, stable: bool) -> Matrices:
+        if r is None or tol is not None:  # r alone needs only the leading values
+            r = self._order(r, tol)
+        self.data.svd.extend(r + 1)
+        system = self.data.balanced_truncation(r)
+        warn_of_equal_values(self.data.svd.values, r)
+        unstable = int(np.sum(system.poles().real >= 0))
+        if unstable and stable:
+            system = mirror_unstable_poles(self._response, system, unstable)
+        elif unstable:
+            warn(f'The reduced model is unstable, with {unstable} such poles. Leave stable=True to have it repaired.')
+        if self._uncertainty > NOTABLE * self._response.peak:
+            warn(
+                f'The {self._limit.name} had to be estimated, and the band ends too early for that: '
+                f'it is uncertain by {self._uncertainty / self._response.peak:.0%} of the peak gain. '
+                f'Pass {self._limit.argument}, or use fit().'
+            )
+        return system
+
+
+class _InterpolantGramians(_Gramians):
+    """The Gramians are the exact ones of the stable interpolant, so every truncation is stable."""
+
+    def hsv(self) -> Array:
+        return self._balanced.values.copy()
+
+    def truncate(self, r: int | None, tol: float | None, stable: bool) -> Matrices:
+        return self._balanced.truncate(self._order(r, tol))
+
+    @cached_property
+    def _balanced(self) -> '_DenseBalancing':
+        system, modes = stable_interpolant(self._response, self.data)
+        if self._response.at_infinity is None:
+            self._limit.log_estimate(system.D)
+        warn_of_doubtful_interpolant(self._response, self.data, modes, reciprocal=self._limit.at_zero)
+        return _DenseBalancing(system, float(np.median(self._response.omega)))
+
+
+class _DenseBalancing:
+    """The Hankel `values` of a stable dense system, and its balanced truncations up to its own order."""
+
+    def __init__(self, system: Matrices, rate: float) -> None:
+        # With one idle state, at the pole −rate, every order up to the system's own is a reduction.
+        p, m = system.D.shape
+        idle = Matrices(np.array([[-rate]]), np.zeros((1, m)), np.zeros((p, 1)), np.zeros((p, m)))
+        self._reductor = LRSPAReductor(parallel(system, idle).to_model())
+        self.values: Array = self._reductor.hsv()[:-1]
+
+    def truncate(self, r: int) -> Matrices:
+        return matrices_of(self._reductor.reduce(r, projection='sr', s0=np.inf))
+
+
+_GRAMIANS: dict[str, type[_Gramians]] = {'quadrature': _QuadratureGramians, 'interpolant': _InterpolantGramians}
+GRAMIANS = tuple(_GRAMIANS)
+
+
+class _QuadReductor(BasicObject):
+    """Balanced truncation of samples of H(s), or of H(1/s) if the limit to match is that at 0."""
+
+    _limit: _Limit
+
+    def __init__(self, response: Response, rules: Rules, known: Any, gramians: str) -> None:
+        if self._limit.at_zero:
+            response, rules = response.reciprocal(), (rules[0].reciprocal(), rules[1].reciprocal())
+        if known is not None:
+            response = replace(response, at_infinity=checked_constant(self._limit.argument, known, response.shape))
+        self._response, self._gramians_name = response, gramians
+        self._gramians = _GRAMIANS[gramians](response, rules, self._limit)
+
+    def __repr__(self) -> str:
+        count, shape = len(self._response.omega), self._response.shape
+        return f'{type(self).__name__}(<{count} samples of shape {shape}>, gramians={self._gramians_name!r})'
+
+    def hsv(self) -> Array:
+        """Return approximate Hankel singular values, in descending order. Those below the noise may be missing."""
+        return self._gramians.hsv()
 
     def reduce(self, r: int | None = None, tol: float | None = None, *, stable: bool = True) -> LTIModel:
         """Return a real reduced model with E = I.
@@ -91,93 +192,16 @@ class _QuadReductor(BasicObject):
         """
         check_request(r, tol)
         if r is not None and tol is None:
-            check_data_order(self._data, r)
-        if self._gramians == 'interpolant':
-            system = self._truncate_interpolant(r, tol)
-        else:
-            system = self._checked_for_stability(self._truncate(r, tol), stable)
-            self._warn_of_doubtful_estimate()
+            check_data_order(self._gramians.data, r)
+        system = self._gramians.truncate(r, tol, stable)
         if tol is not None and (r is None or system.order < r):
             self._compare_with_samples(system, tol)
-        return self._finish(system).to_model(name=type(self).__name__.removesuffix('Reductor'))
-
-    def _finish(self, system: Matrices) -> Matrices:
-        return system
-
-    def _frequency(self, omega: float) -> float:
-        return omega
-
-    def _warn_of_doubtful_estimate(self) -> None:
-        if self._uncertainty > _NOTABLE * self._response.peak:
-            warn(
-                f'The {self._kept[0]} had to be estimated, and the band ends too early for that: '
-                f'it is uncertain by {self._uncertainty / self._response.peak:.0%} of the peak gain. '
-                f'Pass {self._kept[1]}, or use fit().'
-            )
-
-    def _report_estimate(self, value: Array) -> None:
-        entries = np.array2string(value.ravel(), precision=6, threshold=9, max_line_width=200)
-        logger.warning(f'Estimated the {self._kept[0]} from the samples as {entries}. Pass {self._kept[1]} if known.')
-
-    def _truncate(self, r: int | None, tol: float | None) -> Matrices:
-        svd = self._data.svd
-        if r is None or tol is not None:
-            r = self._order(r, tol)
-        svd.extend(r + 1)
-        system = self._data.project(r)
-        warn_of_equal_values(svd.values, r)
-        return system
-
-    @cached_property
-    def _exact(self) -> LRSPAReductor:
-        """The dense reductor of the interpolant's stable part."""
-        system = interpolant(self._data, knows_constant=self._target.constant is not None)
-        modes, peak = Modes.of(system), self._response.peak or 1
-        # The modal form costs digits at multiple poles, so it is used only if something has to change.
-        if np.any(modes.poles.real >= 0) or self._largest_error(system) > 1e-10 * peak:
-            modes = stable_part(self._target, modes)
-            system = modes.realization()
-        if self._target.constant is None:
-            self._report_estimate(system.D)
-        misfit = gains(modes(self._target.omega) - self._target.values).max() / peak
-        if misfit > _NOTABLE:
-            warn(
-                f'The stable part of the interpolant misses a sample by {misfit:.0%} of the peak gain. '
-                'The samples are too few, noisy, or those of an unstable system. Sample more, or use fit().'
-            )
-        for at in unconfirmed_peaks(self._response, self._data, modes)[:1]:
-            warn(
-                f'The interpolant has a resonance at ω = {self._frequency(at):.6g} rad/s that is far taller than any '
-                'sample, and may not be real. Add a sample there, or use sample_adaptively.'
-            )
-        # With one idle state, every order up to the interpolant's own is a reduction.
-        (p, m), rate = system.D.shape, np.median(self._response.omega)
-        idle = Matrices(np.array([[-rate]]), np.zeros((1, m)), np.zeros((p, 1)), np.zeros((p, m)))
-        return LRSPAReductor(parallel(system, idle).to_model())
-
-    def _truncate_interpolant(self, r: int | None, tol: float | None) -> Matrices:
-        return matrices_of(self._exact.reduce(self._order(r, tol), projection='sr', s0=np.inf))
-
-    def _order(self, r: int | None, tol: float | None) -> int:
-        values, noise = self.hsv(), self._data.svd.noise
-        return choose_order(r, tol, tail_sums(np.append(values, 0)).clip(noise), int(np.sum(values > noise)))
-
-    def _checked_for_stability(self, system: Matrices, repair: bool) -> Matrices:
-        unstable = int(np.sum(system.poles().real >= 0))
-        if unstable and repair:
-            return repaired(self._target, system, unstable)
-        if unstable:
-            warn(f'The reduced model is unstable, with {unstable} such poles. Leave stable=True to have it repaired.')
-        return system
-
-    def _largest_error(self, system: Matrices) -> float:
-        evaluator, s = MatrixEvaluator(system), 1j * self._target.omega
-        values = np.vstack([evaluator(batch) for batch in np.array_split(s, 1 + len(s) // (evaluator.batch_size + 1))])
-        return float(gains(values - self._target.values).max())
+        system = from_reciprocal(system) if self._limit.at_zero else system
+        return system.to_model(name=type(self).__name__.removesuffix('Reductor'))
 
     def _compare_with_samples(self, system: Matrices, tol: float) -> None:
-        error = self._largest_error(system)
-        if error > 1.001 * tol:
+        error = largest_error(system, self._response)
+        if error > _TOL_SLACK * tol:
             warn(
                 f'tol = {tol:g} is not met: the model of order {system.order} misses a sample by {error:.3g}. '
                 "The tail sum is only an estimate. Sample more, or use gramians='interpolant' or fit()."
@@ -204,7 +228,7 @@ class QuadBTReductor(_QuadReductor):
     array([0.5])
     """
 
-    _kept = 'feedthrough', 'feedthrough'
+    _limit = _Limit('feedthrough', 'feedthrough', at_zero=False)
 
     def __init__(
         self,
@@ -262,7 +286,7 @@ class QuadSPAReductor(_QuadReductor):
     array([[2.]])
     """
 
-    _kept = 'DC gain', 'dc_gain'
+    _limit = _Limit('DC gain', 'dc_gain', at_zero=True)
 
     def __init__(
         self,
@@ -277,14 +301,7 @@ class QuadSPAReductor(_QuadReductor):
         pool: Any = None,
     ) -> None:
         _check_gramians(gramians)
-        response, (left, right) = gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None)
-        super().__init__(response.reciprocal(), (left.reciprocal(), right.reciprocal()), dc_gain, gramians)
-
-    def _finish(self, system: Matrices) -> Matrices:
-        return from_reciprocal(system)
-
-    def _frequency(self, omega: float) -> float:
-        return 1 / omega
+        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None), dc_gain, gramians)
 
 
 def check_data_order(data: DataMatrices, r: int) -> None:
