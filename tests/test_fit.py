@@ -1,5 +1,7 @@
 """fit, on noisy synthetic samples and on measurements."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -18,7 +20,12 @@ from support import (
     response,
 )
 
-from pymor_spa import InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
+from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
+from pymor_spa.fitting.least_squares import LinearFit, with_guards
+from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.order_search import OrderSearch
+from pymor_spa.fitting.variable_projection import input_directions, normal_equations
+from pymor_spa.frequency.samples import response_of
 
 S = 1j * np.linspace(0.5, 12, 300)
 THREE_RESONANCES = sum(w / (S**2 + 0.06 * w * S + w**2) for w in (2, 5, 9)) + 0.3
@@ -88,6 +95,41 @@ def test_sample_at_zero_is_the_dc_gain():
 def test_wrong_sign_of_the_phase_warns():
     with pytest.warns(SPAWarning, match='sign of the phase'):
         assert is_stable(fit(S, noisy(THREE_RESONANCES, 3).conj()))
+
+
+@pytest.mark.parametrize('dc_gain', [None, 1.1])
+def test_unstable_result_is_refused(monkeypatch, dc_gain):
+    at_order = OrderSearch.at_order
+
+    def unstable(self, r):
+        modes = at_order(self, r)
+        return replace(modes, poles=np.append(-modes.poles[0].conj(), modes.poles[1:]))
+
+    monkeypatch.setattr(OrderSearch, 'at_order', unstable)
+    with pytest.raises(ConvergenceError, match='order 6 is unstable'):
+        fit(S, THREE_RESONANCES, 6, dc_gain=dc_gain)
+
+
+@pytest.mark.parametrize('constant', [None, np.ones((3, 2))])
+def test_normal_equations_agree_with_finite_differences(constant):
+    rng, poles = np.random.default_rng(0), np.array([-0.3 + 2j, -1, -0.5 + 6j])
+    b, c = (rng.standard_normal((3, k)) + 1j * rng.standard_normal((3, k)) * poles.imag[:, None] for k in (2, 3))
+    samples = with_guards(replace(response_of(*sample(random_model(0, 8, 2, 3), S[::10])), at_infinity=constant), 0.1)
+    best, directions, h = LinearFit(samples, Modes(poles, b, c, np.zeros((3, 2))), 0.1), input_directions(b), 1e-6
+    changes = h * np.vstack([np.eye(3), 1j * np.eye(3)[[0, 2]]])
+    steps = [(z, 0) for z in changes] + [(0, z[:, None] * e) for e in directions for z in changes]
+
+    columns, slopes = [], []
+    for pole, change in steps:
+        up, down = (replace(best.modes, poles=poles + sign * pole, inputs=b + sign * change) for sign in (1, -1))
+        columns.append(samples.rows((up(samples.omega) - down(samples.omega)).swapaxes(1, 2)) / (2 * h))
+        slopes.append((LinearFit(samples, up, 0.1).cost - LinearFit(samples, down, 0.1).cost) / (2 * h))
+    D = np.array(columns)
+    expected = np.einsum('iab,jab->ij', D, D - best.basis @ (best.basis.T @ D))
+
+    N, d = normal_equations(samples, best, directions)
+    np.testing.assert_allclose(N, expected, atol=1e-7 * abs(N).max())
+    np.testing.assert_allclose(-2 * d, slopes, atol=1e-6 * abs(d).max())
 
 
 def test_noisy_building():
