@@ -56,10 +56,14 @@ def stable_interpolant(response: Response, data: DataMatrices) -> tuple[Matrices
     return system, modes
 
 
-def warn_of_doubtful_interpolant(response: Response, data: DataMatrices, modes: Modes, *, reciprocal: bool) -> None:
+def warn_of_doubtful_interpolant(
+    response: Response, data: DataMatrices, system: Matrices, modes: Modes, *, reciprocal: bool
+) -> None:
     """`reciprocal` tells that the samples are those of H(1/s), so that the user knows 1/ω."""
-    misfit = gains(modes.remainder(response).values).max() / (response.peak or 1)
-    if misfit > NOTABLE:
+    peak = response.peak or 1
+    misfit = gains(modes.remainder(response).values).max() / peak
+    # The modal form is quick to evaluate, but at a multiple pole it may be off where the system is not.
+    if misfit > NOTABLE and largest_error(system, response) > NOTABLE * peak:
         warn(
             f'The stable part of the interpolant misses a sample by {misfit:.0%} of the peak gain. '
             'The samples are too few, noisy, or those of an unstable system. Sample more, or use fit().'

@@ -13,7 +13,7 @@ from pymor_spa.systems.matrices import Matrices
 ROUNDING = 1e-10
 #: Keeps a divisor from being 0.
 TINY = 1e-300
-#: Inverse eigenvectors this large cost half the digits, and so does this relative perturbation, which avoids them.
+#: Inverse eigenvectors this large mark a multiple pole. A relative perturbation of about √eps splits it.
 _ILL_CONDITIONED, _PERTURBATION = 1e8, 1e-8
 #: A mirrored pole stays this fraction of its modulus off the axis, so that rounding cannot put it back.
 _LEAST_DAMPING_RATIO = 1e-9

@@ -123,7 +123,7 @@ class _InterpolantGramians(_Gramians):
         system, modes = stable_interpolant(self._response, self.data)
         if self._response.at_infinity is None:
             self._limit.log_estimate(system.D)
-        warn_of_doubtful_interpolant(self._response, self.data, modes, reciprocal=self._limit.at_zero)
+        warn_of_doubtful_interpolant(self._response, self.data, system, modes, reciprocal=self._limit.at_zero)
         return _DenseBalancing(system, float(np.median(self._response.omega)))
 
 
