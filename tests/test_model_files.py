@@ -1,5 +1,6 @@
 """load_model and save_model."""
 
+import errno
 import io
 import os
 import struct
@@ -227,3 +228,24 @@ def test_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, 'h5py', None)
     with pytest.raises(MissingExtraError, match='pip install h5py'):
         load_model(tmp_path / 'model.mat')
+
+
+@pytest.mark.parametrize('failure', [MemoryError(), OSError(errno.ENOMEM, 'Cannot allocate memory')])
+def test_lack_of_memory_is_not_blamed_on_the_file(tmp_path, monkeypatch, failure):
+    def fail(*_, **__):
+        raise failure
+
+    spio.savemat(tmp_path / 'model.mat', MATRICES)
+    monkeypatch.setattr(spio, 'loadmat', fail)
+    with pytest.raises(MemoryError):
+        load_model(tmp_path / 'model.mat')
+
+
+@pytest.mark.parametrize('n', [12_000, 40_000])
+@pytest.mark.parametrize(('name', 'message'), [('B', 'inputs.*columns of B'), ('C', 'outputs.*rows of C')])
+def test_too_many_ports(tmp_path, n, name, message):
+    identity = sps.identity(n, format='csc')
+    spio.savemat(tmp_path / 'model.mat', {'A': -identity, 'B': np.ones((n, 1)), 'C': np.ones((1, n)), name: identity})
+    with pytest.raises(InputError, match=f'too many {message}') as caught:
+        load_model(tmp_path / 'model.mat')
+    assert 'damaged' not in str(caught.value)

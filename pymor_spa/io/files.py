@@ -1,6 +1,7 @@
 """What all readers and writers share: limits, errors that name the file, and atomic output."""
 
 import codecs
+import errno
 import math
 import os
 import secrets
@@ -52,9 +53,11 @@ def reading(path: PathLike) -> Iterator[None]:
     except InputError as error:
         separator = ',' if str(error).startswith('line ') else ':'
         raise type(error)(f'{path}{separator} {error}') from error.__cause__
-    except (SPAError, PermissionError, FileNotFoundError, Warning):
+    except (SPAError, PermissionError, FileNotFoundError, MemoryError, Warning):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            raise MemoryError(f'There is not enough memory to read {path}.') from error
         raise InputError(
             f'{path}: cannot be read ({str(error).strip() or type(error).__name__}). '
             'It is truncated, damaged or in another format than its name says. Export it again.'

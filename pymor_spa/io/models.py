@@ -10,7 +10,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.constructions import ZeroOperator
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.io.files import PathLike, check_size, existing, output_path, reading
+from pymor_spa.io.files import MOST_ENTRIES, PathLike, check_size, existing, output_path, reading
 from pymor_spa.io.matrix_market import is_matrix_market, read_matrix_market
 from pymor_spa.io.variables import SUFFIXES, Variables, read_variables, write_variables
 from pymor_spa.linalg.basics import dense
@@ -20,6 +20,8 @@ from pymor_spa.systems.matrices import checked_matrices, matrices_of, real_matri
 _SAMPLING_TIME = ('sampling_time', 'Ts', 'dt')
 _DAMPING = ('damping', 'E', 'D', 'C')
 _NAMES = (*'ABCDEMK', 'Cp', 'Cv', 'damping', *_SAMPLING_TIME)
+#: More inputs or outputs than this, in a sparse matrix that takes about a gigabyte once dense, mean the whole state.
+_MANY_PORTS, _MANY_PORT_ENTRIES = 2000, 100_000_000
 
 
 def load_model(path: PathLike, *, sampling_time: float | None = None) -> LTIModel | SecondOrderModel:
@@ -38,7 +40,8 @@ def load_model(path: PathLike, *, sampling_time: float | None = None) -> LTIMode
     Raises
     ------
     InputError
-        If the file is damaged or absurdly large, or its matrices are missing or do not fit together.
+        If the file is damaged or absurdly large, or its matrices are missing or do not fit together,
+        or it has too many inputs or outputs to store B and C as dense matrices.
 
     Warns
     -----
@@ -128,15 +131,29 @@ def _stored_sampling_time(variables: Variables) -> float:
 def _ports(variables: Variables, order: int, C: Any, D: Any) -> tuple[Any, Any, Any]:
     B = variables.get('B')
     B = real_matrix('B', B[:, None] if np.ndim(B) == 1 and order > 1 else B)
+    if B.shape[0] == order:
+        _check_port_count(B, B.shape[1], 'inputs', 'columns of B')
     if C is None:
         warn('The file has no output matrix C. Using the transpose of B.')
         C = B.T
     C = real_matrix('C', C)
+    if C.shape[1] == order:
+        _check_port_count(C, C.shape[0], 'outputs', 'rows of C')
     for name, matrix in (('B', B), ('C', C), ('D', D)):  # these become dense
         check_size(name, np.shape(matrix))
     if np.shape(D) in ((), (1,), (1, 1)) and dense(D).item() == 0:  # MATLAB lets a scalar 0 stand for any zero D
         D = np.zeros((C.shape[0], B.shape[1]))
     return B, C, D
+
+
+def _check_port_count(matrix: Any, count: int, ports: str, parts: str) -> None:
+    entries = int(matrix.shape[0]) * int(matrix.shape[1])
+    if sps.issparse(matrix) and entries > (_MANY_PORT_ENTRIES if count > _MANY_PORTS else MOST_ENTRIES):
+        hint = ' LRSPAReductor.reconstruct gives all states without them being outputs.' if ports == 'outputs' else ''
+        raise InputError(
+            f'the model has too many {ports}: {count:,}, which would take {8e-9 * entries:.1f} GB as a dense matrix. '
+            f'Keep only the {parts} that you need, or combine them into a few.{hint}'
+        )
 
 
 def _first_order(variables: Variables, sampling_time: float, name: str) -> LTIModel:
