@@ -1,18 +1,26 @@
 """compare and the plots."""
 
+import itertools
+import time
+import warnings
+
 import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.linalg as spla
+import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
-from support import axis, modal_response, peak, random_matrices, random_model, response
+from support import axis, modal_response, peak, random_matrices, random_model, response, well_conditioned
 
 from pymor_spa import (
+    ConvergenceError,
     InputError,
     LRSPAReductor,
     QuadBTReductor,
+    SPAWarning,
     compare,
     plot_error,
     plot_hsv,
@@ -22,7 +30,12 @@ from pymor_spa import (
     sample,
     to_control,
 )
+from pymor_spa.analysis import guide, step
+from pymor_spa.analysis.comparison import compare_with_guide
+from pymor_spa.analysis.subject import Subject, frequency_range
 from pymor_spa.examples import heat_model
+from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.systems.matrices import matrices_of
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +62,7 @@ def test_narrow_resonance_that_the_reduced_model_lacks():
     result = compare(lag + control.tf([1e-3 * 49], [1, 2 * zeta * 7, 49]), lag)
     assert result.worst_error == pytest.approx(1e-3 / (2 * zeta), rel=1e-5)
     assert result.worst_frequency == pytest.approx(7, rel=1e-5)
+    assert 'at least' not in repr(result)
     assert 'exact' in repr(result) and '<table>' in result._repr_html_()
 
 
@@ -57,6 +71,7 @@ def test_large_model_is_sampled():
     rom = LRSPAReductor(fom).reduce(4, s0=np.inf)
     result, points = compare(fom, rom), np.append(0, axis(rom, 60))
     assert not result.exact and result.frequency_count < 120 and 'sampled' in repr(result)
+    assert f'at least {result.worst_error:.3e}' in repr(result)
     assert result.worst_error == pytest.approx(peak(response(fom, points) - response(rom, points)), rel=0.01)
     assert compare(fom, rom, time_limit=1e-9).frequency_count <= 2
 
@@ -121,3 +136,155 @@ def test_hankel_and_pole_plots():
     assert 'Error estimate' in legend(plot_hsv(QuadBTReductor(np.geomspace(0.01, 100, 40), random_model(3))))
     real_parts = plot_poles(fom).lines[0].get_xdata()
     np.testing.assert_allclose(np.sort(real_parts), np.sort(np.linalg.eigvals(A).real + 0.3))
+
+
+def lags(rates, gains=1.0):
+    """Return the sum of gain * rate / (s + rate)."""
+    root = np.sqrt(rates)
+    return LTIModel.from_matrices(-np.diag(rates), root[:, None], (gains * root)[None])
+
+
+def hidden_resonance(n=2100, zeta=1e-4, height=0.05):
+    """Return a large model, and a small one that lacks only a narrow peak of this height at 7 rad/s."""
+    rates = np.repeat([1.0, 30.0], n // 2)
+    A = sps.block_diag([sps.diags(-rates), [[0, 7], [-7, -14 * zeta]]], format='csc')
+    B, C = np.append(rates, [0, 1]), np.append(np.full(n, 2 / n), [0, 14 * zeta * height])
+    return LTIModel.from_matrices(A, B[:, None], C[None]), lags(np.array([1.0, 30.0]))
+
+
+def test_guide_finds_a_peak_that_sampling_misses():
+    fom, rom = hidden_resonance()
+    result = compare(fom, rom)
+    assert (result.worst_error, result.worst_frequency) == pytest.approx((0.05, 7), rel=1e-4)
+    assert result.frequency_count < 16 and result.relative_error == pytest.approx(0.05 / 2, rel=1e-4)
+    assert compare(fom, rom, band=(10, 100)).worst_error == pytest.approx(14e-4 * 0.05 * 10 / 51, rel=1e-4)
+
+
+@pytest.mark.parametrize('n', [10, 2100])
+def test_error_plot_shows_a_peak_that_the_reduced_model_lacks(n):
+    assert plot_error(*hidden_resonance(n)).lines[1].get_ydata().max() == pytest.approx(0.05, rel=1e-4)
+
+
+def test_error_plot_reaches_a_peak_beyond_the_reduced_poles():
+    lag = control.tf([1], [1, 1])
+    omega, errors = plot_error(lag + control.tf([2, 0], [1, 20, 1e8]), lag).lines[1].get_data()
+    assert (omega[errors.argmax()], errors.max()) == pytest.approx((1e4, 0.1), rel=1e-4)
+
+
+def test_quick_check_takes_few_factorizations(monkeypatch):
+    fom = heat_model(50)
+    reductor = LRSPAReductor(fom)
+    rom = reductor.reduce(4)
+    close, orders, factorize = guide.guide_of(reductor), [], Pencil.factorize
+    assert reductor.reconstruct(np.ones((4, 1))).dim == fom.order
+    with monkeypatch.context() as patch:
+        patch.setattr(Pencil, 'factorize', lambda self, *a, **k: orders.append(self.order) or factorize(self, *a, **k))
+        result = compare_with_guide(fom, rom, close, quick=True)
+    points = np.append(axis(rom, 60), 1e12j)
+    assert 1 <= orders.count(fom.order) <= 4
+    assert result.worst_error == pytest.approx(peak(response(fom, points) - response(rom, points)), rel=0.01)
+
+
+@pytest.mark.parametrize('misleading', [lags(np.array([1.0, 2, 3]), np.array([1, 1e-3, 1e-3])), lags(np.ones(1))])
+def test_useless_guide_gives_way_to_sampling(misleading):
+    rates = np.repeat([1.0, 30.0, 60.0], 700)
+    fom = LTIModel.from_matrices(sps.diags(-rates).tocsc(), rates[:, None], np.repeat([[1, 1, -1]], 700, 1) / 700)
+    result = compare_with_guide(fom, lags(np.ones(1)), matrices_of(misleading), quick=misleading.order == 1)
+    assert result.worst_error == pytest.approx(1 / 3, rel=1e-3)  # the peak of 30 s / ((s + 30) (s + 60))
+
+
+@pytest.mark.parametrize('failure', [ConvergenceError, MemoryError])
+def test_failing_guide_is_silent(monkeypatch, failure):
+    def fail(_):
+        warnings.warn('inner', SPAWarning, stacklevel=1)
+        raise failure
+
+    monkeypatch.setattr(guide, 'guide_of', fail)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter('always')
+        result = compare(hidden_resonance()[0], lags(np.ones(1)))
+    assert not caught and result.frequency_count > 16 and result.worst_error == pytest.approx(1)
+
+
+def test_only_a_time_limit_depends_on_the_clock(monkeypatch):
+    fom, rom = hidden_resonance()
+    expected, ticks = compare(fom, rom), itertools.count(step=100.0)
+    monkeypatch.setattr(time, 'monotonic', lambda: next(ticks))
+    assert compare(fom, rom) == expected
+    monkeypatch.setattr(guide, 'guide_of', None)
+    assert compare(fom, rom, time_limit=50).frequency_count <= 2
+
+
+@pytest.mark.parametrize('integrator', [False, True])
+def test_frequency_range_over_twenty_decades(integrator):
+    A = spla.block_diag(np.zeros((integrator + 0,) * 2), [[-1e-12, 1], [0, -1e7]], [[-6e7, 8e7], [-8e7, -6e7]])
+    model = LTIModel.from_matrices(A, np.ones((len(A), 1)), np.ones((1, len(A))))
+    assert frequency_range([Subject(model)], 10) == pytest.approx((1e-13, 1e9), rel=1e-9, abs=0)
+
+
+def test_slow_poles_of_a_coupled_stiff_model():
+    rates, coupling = np.array([1e-12, 1e8, 1e-11, 1e7]), np.eye(4) + 0.2
+    model = LTIModel.from_matrices(-rates[:, None] * coupling, np.ones((4, 1)), np.ones((1, 4)))
+    slow, fast = [0, 2], [1, 3]
+    settled = coupling[slow][:, slow] - coupling[slow][:, fast] @ np.linalg.solve(
+        coupling[fast][:, fast], coupling[fast][:, slow]
+    )
+    expected = np.sort(np.linalg.eigvals(-rates[slow, None] * settled))
+    np.testing.assert_allclose(np.sort(plot_poles(model).lines[0].get_xdata())[2:], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize('discrete', [False, True])
+@pytest.mark.parametrize('seed', range(4))
+def test_rounded_double_integrator_sets_no_time_scale(seed, discrete):
+    T, A = well_conditioned(seed, 5), spla.block_diag([[0, 1], [0, 0]], -np.diag([1, 2, 3]))
+    A = T @ (spla.expm(1e-3 * A) if discrete else A) @ np.linalg.inv(T)
+    model = LTIModel.from_matrices(A, np.ones((5, 1)), np.ones((1, 5)), sampling_time=1e-3 * discrete)
+    assert frequency_range([Subject(model)], 10)[0] == pytest.approx(0.1)
+
+
+def test_original_exposes_a_rounded_integrator():
+    fom, rom = (LTIModel.from_matrices(-np.diag([a, 2]), np.ones((2, 1)), np.ones((1, 2))) for a in (0.0, 1e-17))
+    assert plot_step(fom, rom).lines[0].get_xdata()[-1] == pytest.approx(3.5)
+    assert plot_response(fom, rom).lines[0].get_xdata()[0] == pytest.approx(0.2)
+
+
+def test_faint_error_twenty_decades_below_the_fastest_pole():
+    fom = lags(np.array([1e-14, 2e-14, 3e7, 1e8]), np.array([3e-5, -3e-5, 1, 1]))
+    result = compare(fom, lags(np.array([3e7, 1e8])))
+    assert result.worst_error == pytest.approx(1e-5, rel=1e-6) and not result.exact
+    assert result.worst_frequency == pytest.approx(np.sqrt(2) * 1e-14, rel=1e-2, abs=0)
+
+
+def test_step_of_a_small_model_over_twenty_decades():
+    T = np.eye(3) + np.diag([0.5, 0], 1)
+    A = spla.block_diag(T[:2, :2] @ [[-1e8, 2e8], [-2e8, -1e8]] @ np.linalg.inv(T[:2, :2]), -1e-12)
+    model = LTIModel.from_matrices(A, np.array([[0], [0], [1e-12]]), np.ones((1, 3)))
+    times, outputs = plot_step(None, model).lines[0].get_data()
+    assert times[-1] == pytest.approx(7e12)
+    np.testing.assert_allclose(outputs, 1 - np.exp(-1e-12 * times), atol=1e-12)
+
+
+def oscillators(omega, zeta, gains):
+    """Return the sum of gain * ω² / (s² + 2ζωs + ω²), and its step response."""
+    A = sps.bmat([[None, sps.identity(len(omega))], [sps.diags(-(omega**2)), sps.diags(-2 * zeta * omega)]], 'csc')
+    model = LTIModel.from_matrices(A, np.append(0 * omega, omega**2)[:, None], np.append(gains, 0 * gains)[None])
+    poles = omega * (-zeta + 1j * np.sqrt(1 - zeta**2))
+    return model, lambda t: (1 - (np.exp(np.outer(t, poles)) * (1 + 1j * poles.real / poles.imag)).real) @ gains
+
+
+@pytest.mark.parametrize('unit', [1e-6, 1, 1e9])
+def test_step_of_a_large_oscillating_model(unit):
+    k = np.arange(1.0, 1101)
+    fom, formula = oscillators(unit * k, 2e-3, (-1) ** k / k**3)
+    rom = oscillators(unit * k[:1], 2e-3, -np.ones(1))[0]
+    times, outputs = plot_step(fom, rom).lines[0].get_data()
+    assert times[-1] * unit > 300
+    np.testing.assert_allclose(outputs, formula(times), atol=0.005 * np.ptp(formula(times)))
+
+
+def test_ringing_too_fast_to_follow_is_not_drawn_as_a_smooth_curve(monkeypatch):
+    monkeypatch.setattr(step, '_WORK_LIMIT', 0)
+    omega, zeta = np.append(np.ones(1100), 1e6), np.append(np.full(1100, 0.7), 1e-8)
+    fom, _ = oscillators(omega, zeta, np.append(np.full(1100, 1 / 1100), 0.3))
+    with pytest.warns(SPAWarning, match="'Original' is left out.*shorter duration"):
+        assert legend(plot_step(fom, {'lag': lags(np.ones(1))})) == ['lag']

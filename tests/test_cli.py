@@ -1,16 +1,19 @@
 """The pymor-spa command."""
 
+import itertools
 import json
 import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
-from support import assert_same_response, balanced, random_model, textbook_spa
+from support import assert_same_response, balanced, data_file, random_model, textbook_spa
 
-from pymor_spa import load_model, sample, save_model, save_samples
+from pymor_spa import LRSPAReductor, load_model, sample, save_model, save_samples
 from pymor_spa.cli import commands, main
+from pymor_spa.examples import heat_model
 
 FOM = random_model(0, 8)
 
@@ -87,6 +90,8 @@ def test_plots(run, tmp_path, line):
         ('reduce model.mat -r 30', 'below the order'),
         ('reduce model.mat -r 3 --method fit', 'does not apply'),
         ('reduce model.mat -r 3 --unit Hz', 'no effect'),
+        ('reduce model.mat -r 3 --stability-margin -1', '0 or a positive number'),
+        ('reduce sweep.csv -r 3 --stability-margin 0', 'no effect'),
         ('reduce sweep.csv -r 3 --unit furlong', 'unit must be'),
         ('reduce . -r 3', 'no Matrix Market'),
     ],
@@ -125,3 +130,41 @@ def test_interrupt_leaves_no_file(run, monkeypatch):
     monkeypatch.setattr(os, 'fsync', interrupt)
     assert run('reduce model.mat -r 3 -o rom.mat')[0] == 130
     assert sorted(os.listdir()) == before
+
+
+def test_worst_error_does_not_depend_on_the_clock(run, monkeypatch):
+    ticks = itertools.count(step=100.0)
+    monkeypatch.setattr(time, 'monotonic', lambda: next(ticks))
+    figures = json.loads(run(f'reduce {data_file("models/iss.mat")} -r 20 -q --json')[1])
+    assert figures['exact'] and figures['worst_error'] == pytest.approx(1.21e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize('points', [26, 46])
+def test_quick_check_looks_at_few_frequencies_and_agrees_with_the_full_one(run, points):
+    save_model(heat_model(points), 'heat.mat')
+    quick, full = (json.loads(run(f'reduce heat.mat -r 3 -q --json --check {c}')[1]) for c in ('quick', 'full'))
+    assert quick['frequency_count'] <= 6 < full['frequency_count'] and not quick['exact']
+    assert quick['worst_error'] == pytest.approx(full['worst_error'], rel=1e-4)
+
+
+@pytest.mark.parametrize(('factor', 'warns'), [(1, False), (0.9995, False), (0.99, True)])
+def test_error_above_the_bound_warns(run, monkeypatch, factor, warns):
+    # Discarding one state gives an error of exactly twice its Hankel value.
+    monkeypatch.setattr(commands, '_error_bound', lambda *_: factor * 2 * balanced(FOM)[1][-1])
+    code, _, err = run('reduce model.mat -r 7 -q')
+    assert code == 0 and ('exceeds the error bound' in err) == warns
+
+
+def test_full_order_has_the_bound_zero_and_may_have_rounding_errors(run, monkeypatch):
+    monkeypatch.setattr(LRSPAReductor, 'reduce', lambda *_: textbook_spa(FOM, 8, np.inf))
+    figures = json.loads(run('reduce model.mat -r 8 -q --json')[1])
+    assert figures['error_bound'] == 0 < figures['worst_error'] and figures['warnings'] == []
+
+
+@pytest.mark.parametrize('command', ['reduce model.mat -r 3', 'hsv model.mat'])
+def test_stability_margin_is_passed_only_when_given(run, monkeypatch, command):
+    seen = []
+    monkeypatch.setattr(commands, 'LRSPAReductor', lambda fom, **options: seen.append(options) or LRSPAReductor(fom))
+    for option in ('', '--stability-margin 0', '--stability-margin 1e-3'):
+        assert run(f'{command} -q {option}')[0] == 0
+    assert seen == [{}, {'stability_margin': 0}, {'stability_margin': 1e-3}]

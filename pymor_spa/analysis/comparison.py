@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pymor_spa.analysis.guide import find_guide
 from pymor_spa.analysis.subject import Subject, as_samples, check_compatible, difference, gains_or_nan, within
-from pymor_spa.analysis.sweep import Sweep
+from pymor_spa.analysis.sweep import EXACT_ORDER, Band, Sweep
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import checked_band
+from pymor_spa.frequency.samples import Samples, checked_band
 from pymor_spa.linalg.basics import norm
 from pymor_spa.linalg.schur import stability_margin
+from pymor_spa.systems.matrices import Matrices
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -46,12 +48,13 @@ class Comparison:
         source = '' if self.original_order is None else f'{self.original_order} -> '
         place = f'{self.worst_frequency:.4g} rad/s' if np.isfinite(self.worst_frequency) else 'infinite frequency'
         method = 'exact' if self.exact else f'sampled at {self.frequency_count} frequencies'
+        floor, gain = ('', 'peak gain') if self.exact else ('at least ', 'peak gain found')
         rows = [
             ('Order', f'{source}{self.order}'),
             ('Stable', 'yes' if self.stable else 'no'),
             ('DC error', 'not available' if self.dc_error is None else f'{self.dc_error:.2e} (exact)'),
-            ('Worst error', f'{self.worst_error:.3e} at {place} ({method})'),
-            ('Relative error', f'{self.relative_error:.3e} of the peak gain'),
+            ('Worst error', f'{floor}{self.worst_error:.3e} at {place} ({method})'),
+            ('Relative error', f'{floor}{self.relative_error:.3e} of the {gain}'),
         ]
         return rows if self.rms_error is None else [*rows, ('RMS error', f'{self.rms_error:.3e} of the samples')]
 
@@ -72,9 +75,10 @@ def compare(
 ) -> Comparison:
     """Measure how far a reduced model is from its original.
 
-    The frequencies follow the models' poles and are refined around the peaks of the error. A large original is
-    only solved with, at a few dozen frequencies; a function is evaluated a few hundred times. For models with
-    up to 600 states together, the worst error is certified.
+    The frequencies follow the models' poles and are refined around the peaks of the error. For models with up to
+    600 states together, the worst error is certified. A function is evaluated a few hundred times. An original with
+    more than 2000 states is first reduced to a very accurate model, which tells at which few frequencies to solve
+    with it. If that fails, it is sampled at a few dozen. Without `time_limit`, every run gives the same figures.
 
     Parameters
     ----------
@@ -87,7 +91,8 @@ def compare(
     band
         The lowest and the highest frequency to search, in rad/s. By default all.
     time_limit
-        Seconds after which to look at no more frequencies.
+        Seconds after which to look at no more frequencies. A large original is then sampled, because its
+        reduction could not be stopped in time.
 
     Examples
     --------
@@ -99,22 +104,50 @@ def compare(
     """
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f'time_limit must be a positive number of seconds, not {time_limit!r}.')
-    deadline = time.monotonic() + (time_limit or np.inf)
+    deadline = None if time_limit is None else time.monotonic() + time_limit
     band = None if band is None else checked_band(band)
-    reduced, samples = Subject(rom), as_samples(original)
+    reduced, source = Subject(rom), as_samples(original) or Subject(original, mu)
+    check_compatible(source, reduced)
+    guide = find_guide(source.lti) if isinstance(source, Subject) and source.is_large and deadline is None else None
+    return _measure(source, reduced, guide, band, deadline, quick=False)
+
+
+def compare_with_guide(original: Any, rom: Any, guide: Matrices | None, *, quick: bool) -> Comparison:
+    """Compare, for a caller that has the guide at hand. `quick` limits the work to what the orders decide."""
+    return _measure(as_samples(original) or Subject(original), Subject(rom), guide, None, None, quick=quick)
+
+
+def _search(sweep: Sweep, original: Subject, rom: Subject, guide: Matrices | None, band: Band, *, quick: bool) -> bool:
+    """Return whether the largest error is certified."""
+    if original.is_cheap and not (quick and (original.order or 0) > EXACT_ORDER):
+        sweep.sample(band)
+        return band is None and sweep.certify()
+    if guide is not None and guide.order > (rom.order or 0):  # a smaller one knows nothing of the error
+        sweep.follow(Subject(guide.to_model()), band, quick=quick)
+    else:
+        sweep.sample(band, thorough=False)
+    return False
+
+
+def _measure(
+    source: Subject | Samples,
+    reduced: Subject,
+    guide: Matrices | None,
+    band: Band,
+    deadline: float | None,
+    *,
+    quick: bool,
+) -> Comparison:
     stable = bool(np.all(stability_margin(reduced.poles, reduced.sampling_time > 0) > 0))
-    if samples is None:
-        subject = Subject(original, mu)
-        check_compatible(subject, reduced)
-        sweep = Sweep(subject, reduced, deadline)
-        exact, order, rms_error = sweep.search(band), subject.order, None
+    if isinstance(source, Subject):
+        sweep = Sweep(source, reduced, deadline)
+        exact, order, rms_error = _search(sweep, source, reduced, guide, band, quick=quick), source.order, None
         omega, errors, gains = sweep.omega, sweep.errors, sweep.gains
         inside = within(omega, band)
     else:
-        check_compatible(samples, reduced)
-        omega, misfit = samples.s.imag, difference(samples.Hs, reduced(samples.s.imag))
-        errors, gains, inside = gains_or_nan(misfit), gains_or_nan(samples.Hs), within(omega, band)
-        exact, order, rms_error = False, None, norm(misfit[inside]) / (norm(samples.Hs[inside]) or 1)
+        omega, misfit = source.s.imag, difference(source.Hs, reduced(source.s.imag))
+        errors, gains, inside = gains_or_nan(misfit), gains_or_nan(source.Hs), within(omega, band)
+        exact, order, rms_error = False, None, norm(misfit[inside]) / (norm(source.Hs[inside]) or 1)
     inside &= np.isfinite(errors)
     if not inside.any():
         raise InputError('There is no frequency to compare at. Widen the band, or raise time_limit.')

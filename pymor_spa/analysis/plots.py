@@ -1,11 +1,12 @@
 """Plots of Hankel values, frequency responses, step responses and poles. Each returns its axes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymor_spa.analysis.guide import find_guide
 from pymor_spa.analysis.step import step_response
 from pymor_spa.analysis.subject import (
     Subject,
@@ -18,16 +19,38 @@ from pymor_spa.analysis.subject import (
     resonances,
     within,
 )
-from pymor_spa.errors import InputError, NoErrorBoundError
+from pymor_spa.analysis.sweep import PEAKS, Band, Sweep, highest_peaks
+from pymor_spa.errors import ConvergenceError, InputError, NoErrorBoundError, warn
 from pymor_spa.frequency.samples import Samples, checked_band
 from pymor_spa.linalg.basics import Array
 from pymor_spa.reductors.order import tail_sums
+from pymor_spa.systems.matrices import Matrices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ORIGINAL: dict[str, Any] = {'color': '0.7', 'linewidth': 3}
 _DASHES, _MARKERS = ('-', '--', '-.', ':'), 'x+12'
+#: Below this fraction of the largest Hankel value, or of a pole's modulus, there is only rounding to see.
+_ROUNDING = 1e-12
+#: With an order marked, this many times as many Hankel values show the trend, and `_LEAST_VALUES` fill the axes.
+_VALUES_AN_ORDER, _LEAST_VALUES = 4, 30
+#: Real parts that differ by more than this factor would merge on a linear axis.
+_LINEAR_POLES = 100
+#: A band narrower than this ratio has too few ticks on a logarithmic axis.
+_LINEAR_BAND = 12
+#: A decade beyond the poles shows the asymptotes.
+_MARGIN = 10
+#: Frequencies on a curve: one a pixel, or a tenth of that where each takes a large factorization.
+_POINTS, _FEW_POINTS = 600, 60
+#: A peak has to exceed the errors at both ends of the axis by this factor, to be told from a plateau.
+_PROMINENCE = 1.01
+#: After this many time constants, 0.1% of a transient is left.
+_TIME_CONSTANTS = 7
+#: A plot resolves no more periods than this.
+_MOST_PERIODS = 50
+#: In discrete time, fewer steps show no shape, and more cannot be told apart.
+_LEAST_STEPS, _MOST_STEPS = 10, 5000
 
 
 def plot_hsv(reductor: Any, *, r: int | None = None, ax: 'Axes | None' = None) -> 'Axes':
@@ -50,8 +73,8 @@ def plot_hsv(reductor: Any, *, r: int | None = None, ax: 'Axes | None' = None) -
     else:
         with suppress(NoErrorBoundError):
             curves['Error bound'] = reductor.error_bounds()
-    shown = max(int(np.sum(values > 1e-12 * values[np.isfinite(values)].max(initial=0))), r or 0)
-    shown = min(shown, max(4 * r, 30)) if r else shown
+    shown = max(int(np.sum(values > _ROUNDING * values[np.isfinite(values)].max(initial=0))), r or 0)
+    shown = min(shown, max(_VALUES_AN_ORDER * r, _LEAST_VALUES)) if r else shown
     ax = _axes(ax)
     entries = [(ax.semilogy(*_by_order(values[:shown]), '.')[0], 'Hankel singular value')]
     entries += [(ax.semilogy(*_by_order(curve[:shown]))[0], label) for label, curve in curves.items()]
@@ -98,21 +121,29 @@ def plot_step(
     """Plot one output after a unit step in one input, both counted from 0. See `plot_response`.
 
     `original` may be `None`; samples are left out. `duration`, in seconds, by default lets the reduced models settle.
+
+    Warns
+    -----
+    SPAWarning
+        If a model with more than 2000 states is left out, because its curve could not be computed to 0.5%.
     """
     reduced = _labelled(roms)
-    if duration is None:
-        duration = _settling_time(list(reduced.values()))
-    elif not 0 < duration < np.inf:
+    if duration is not None and not 0 < duration < np.inf:
         raise InputError(f'duration must be a positive number of seconds, not {duration!r}.')
+    source = Subject(original, mu) if original is not None and as_samples(original) is None else None
+    duration = duration or _settling_time(list(reduced.values()), source)
     curves = [(label, subject, _style(k)) for k, (label, subject) in enumerate(reduced.items())]
-    if original is not None and as_samples(original) is None:
-        curves.insert(0, ('Original', Subject(original, mu), _ORIGINAL))
+    if source is not None:
+        curves.insert(0, ('Original', source, _ORIGINAL))
     ax, entries = _axes(ax), []
     for label, subject, style in curves:
         drawstyle = 'steps-post' if subject.sampling_time else 'default'
-        entries.append(
-            (ax.plot(*step_response(subject, duration, input, output), drawstyle=drawstyle, **style)[0], label)
-        )
+        try:
+            curve = step_response(subject, duration, input, output)
+        except ConvergenceError as error:
+            warn(f'The curve {label!r} is left out of the step plot. {error}')
+        else:
+            entries.append((ax.plot(*curve, drawstyle=drawstyle, **style)[0], label))
     ax.ticklabel_format(axis='x', scilimits=(-2, 3))
     return _finish(ax, entries, 'Time (s)', f'Output {output}, after a step in input {input}')
 
@@ -128,9 +159,9 @@ def plot_poles(models: Any, *, ax: 'Axes | None' = None) -> 'Axes':
         ax.plot(np.cos(angles), np.sin(angles), color='0.4', linewidth=1)
         ax.set_aspect('equal', adjustable='datalim')
         return _finish(ax, entries, 'Real part of z', 'Imaginary part of z')
-    rates = abs(np.concatenate([subject.poles.real for subject in subjects.values()]))
-    rates = rates[rates > 1e-12 * rates.max(initial=0)]
-    if len(rates) and rates.max() > 100 * rates.min():
+    poles = np.concatenate([subject.poles for subject in subjects.values()])
+    rates = abs(poles.real[abs(poles.real) > _ROUNDING * abs(poles)])
+    if len(rates) and rates.max() > _LINEAR_POLES * rates.min():
         ax.set_xscale('symlog', linthresh=10 ** np.floor(np.log10(rates.min())))
         ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
     ax.axvline(0, color='0.4', linewidth=1)
@@ -140,7 +171,9 @@ def plot_poles(models: Any, *, ax: 'Axes | None' = None) -> 'Axes':
 class FrequencyCurves:
     """The values behind the plots of response and error, which a report computes once for both."""
 
-    def __init__(self, original: Any, roms: Any, band: Any, mu: Any) -> None:
+    def __init__(
+        self, original: Any, roms: Any, band: Any, mu: Any, guide_for: Callable[[Any], Matrices | None] = find_guide
+    ) -> None:
         reduced, source = _labelled(roms), as_samples(original) or Subject(original, mu)
         band = None if band is None else checked_band(band)
         for subject in reduced.values():
@@ -152,7 +185,9 @@ class FrequencyCurves:
                 raise InputError('There is no sample in the band. Widen it.')
             self._omega, self._original = source.s.imag[inside], source.Hs[inside]
         else:
-            self._omega = _grid(source, list(reduced.values()), band)
+            matrices = guide_for(source.lti) if source.is_large else None
+            guide = source if source.has_poles else None if matrices is None else Subject(matrices.to_model())
+            self._omega = _grid(source, list(reduced.values()), guide, band)
             self._original = source(self._omega)
         self._reduced = {label: subject(self._omega) for label, subject in reduced.items()}
 
@@ -163,26 +198,36 @@ class FrequencyCurves:
             misfit = difference(self._original, values)
             line = ax.loglog(self._omega, gains_or_nan(misfit if error else values), **_style(k))[0]
             entries.append((line, f'{label}, error' if error else label))
-        if self._omega[-1] < 12 * self._omega[0]:
+        if self._omega[-1] < _LINEAR_BAND * self._omega[0]:
             ax.set_xscale('linear')
         return _finish(
             ax, entries, 'Frequency (rad/s)', 'Gain' if self._original[0].size == 1 else 'Largest singular value'
         )
 
 
-def _grid(original: Subject, reduced: list[Subject], band: tuple[float, float] | None) -> Array:
-    lowest, highest = band or frequency_range(reduced, 10)
+def _grid(original: Subject, reduced: list[Subject], guide: Subject | None, band: Band) -> Array:
+    """Return frequencies that include the resonances, and the guide's highest peaks of gain and error."""
     is_cheap = original.is_cheap
+    lowest, highest = frequency_range(reduced, _MARGIN, guide)
     peaks = [resonances(subject, np.array([-1.0, 0, 1]) if is_cheap else np.zeros(1)) for subject in reduced]
-    omega = np.concatenate([np.geomspace(lowest, highest, 600 if is_cheap else 60), *peaks])
-    return np.unique(omega[within(omega, (lowest, highest))])
+    for sweep in [] if guide is None else [Sweep(guide, subject).sample(band) for subject in reduced]:
+        tallest = highest_peaks(sweep.errors, PEAKS)
+        peaks += [sweep.omega[tallest], sweep.omega[highest_peaks(sweep.gains, PEAKS)]]
+        ends = sweep.errors[np.isfinite(sweep.errors)][[0, -1]]
+        for omega in sweep.omega[tallest[sweep.errors[tallest] > _PROMINENCE * ends.max()]]:
+            lowest = min(lowest, omega / _MARGIN)
+            highest = highest if original.sampling_time else max(highest, omega * _MARGIN)
+    band = band or (lowest, highest)
+    omega = np.concatenate([np.geomspace(*band, _POINTS if is_cheap else _FEW_POINTS), *peaks])
+    return np.unique(omega[within(omega, band)])
 
 
-def _settling_time(subjects: list[Subject]) -> float:
-    """Allow seven time constants, but no more than 50 periods, which a plot can still resolve."""
-    rates, step = nonzero_rates(subjects), subjects[0].sampling_time
-    duration = float((7 / np.maximum(abs(rates.real), abs(rates) / 45)).max())
-    return float(np.clip(duration, 10 * step, 5000 * step)) if step else duration
+def _settling_time(subjects: list[Subject], original: Subject | None) -> float:
+    """Return the time in which the slowest pole settles, or makes as many periods as a plot resolves."""
+    rates, step = nonzero_rates(subjects, original), subjects[0].sampling_time
+    paces = np.maximum(abs(rates.real) / _TIME_CONSTANTS, abs(rates) / (2 * np.pi * _MOST_PERIODS))
+    duration = float(1 / paces.min())
+    return float(np.clip(duration, _LEAST_STEPS * step, _MOST_STEPS * step)) if step else duration
 
 
 def _labelled(models: Any) -> dict[str, Subject]:

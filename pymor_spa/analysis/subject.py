@@ -5,13 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from pymor_spa.analysis.poles import SCATTER, poles_of
 from pymor_spa.errors import InputError, SingularModelError
-from pymor_spa.frequency.evaluation import evaluator_for
+from pymor_spa.frequency.evaluation import MatrixEvaluator, evaluator_for
 from pymor_spa.frequency.samples import Samples, gains, response_of, unpack
 from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.descriptor import standard_form
 from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
 from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, Matrices, has_matrices, matrices_of
+
+#: One Schur form for all frequencies is off by ε times the fastest rate, and blind below this fraction of that rate.
+_SCHUR_REACH = 1e-12
+#: A smaller damping ratio is taken for the rounding of an undamped pole.
+_UNDAMPED = 1e-9
+#: The relative distance to keep from an undamped pole, where values and so their differences are rounding errors.
+_CLEARANCE = 1e-4
+#: Sampling times this close, relatively, differ only by rounding.
+_SAME_STEP = 1e-9
 
 
 def as_samples(value: Any) -> Samples | None:
@@ -38,6 +49,10 @@ class Subject:
         return self.lti is not None and self.lti.order <= SMALL_ORDER and has_matrices(self.lti)
 
     @property
+    def is_large(self) -> bool:
+        return self.lti is not None and self.lti.order > SMALL_ORDER
+
+    @property
     def is_cheap(self) -> bool:
         """Whether hundreds of evaluations are affordable. A function is taken to be."""
         return self.order is None or self.order <= SMALL_ORDER
@@ -51,7 +66,15 @@ class Subject:
 
     @cached_property
     def poles(self) -> Array:
-        return np.linalg.eigvals(self.standard.A).astype(complex)
+        return poles_of(self.standard.A, self.sampling_time > 0)
+
+    @cached_property
+    def has_poles(self) -> bool:
+        """Whether there are poles, and few enough to compute."""
+        try:
+            return self.is_small and len(self.poles) > 0
+        except InputError:  # improper
+            return False
 
     @cached_property
     def rates(self) -> Array:
@@ -64,9 +87,30 @@ class Subject:
         size = max(2, self.evaluator.batch_size)
         return np.vstack([self._at(points[start : start + size]) for start in range(0, len(points), size)])
 
+    @cached_property
+    def _matrices(self) -> Matrices:
+        return matrices_of(self.lti).compact()
+
+    @cached_property
+    def _blind_below(self) -> float:
+        may_use_schur = isinstance(self.evaluator, MatrixEvaluator) and self.is_small and not self.sampling_time
+        return _SCHUR_REACH * fastest_rate(self._matrices) if may_use_schur else 0.0
+
+    def _solved(self, points: Array) -> Array:
+        system = self._matrices
+        pencil = Pencil(system.A, system.E)
+        return np.array([system.C @ pencil.factorize(-1, s).solve_refined(system.B) + system.D for s in points])
+
     def _at(self, points: Array) -> Array:
         try:
-            return self.evaluator(points)
+            is_slow = (points != 0) & (abs(points) < self._blind_below)
+            if not is_slow.any():
+                return self.evaluator(points)
+            values = np.empty((len(points), *self._matrices.D.shape), complex)
+            values[is_slow] = self._solved(points[is_slow])
+            if not is_slow.all():
+                values[~is_slow] = self.evaluator(points[~is_slow])
+            return values
         except SingularModelError:
             if self.lti is None:
                 raise
@@ -75,10 +119,23 @@ class Subject:
             return np.vstack([self._at(half) for half in np.array_split(points, 2)])
 
 
-def nonzero_rates(subjects: list[Subject]) -> Array:
-    """Return the poles that set a time scale, which integrators do not."""
-    rates = np.concatenate([subject.rates for subject in subjects])
-    return rates[abs(rates) > 1e-7 * np.median(abs(rates))] if rates.any() else np.ones(1)
+def fastest_rate(system: Matrices) -> float:
+    """Estimate the largest modulus of a pole from the row sums of A and E. For a diagonal E it is a bound."""
+    A, E = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in (system.A, system.mass))
+    return float((A[E > 0] / E[E > 0]).max(initial=0))
+
+
+def nonzero_rates(subjects: list[Subject], original: Subject | None = None) -> Array:
+    """Return the poles that set a time scale, which integrators do not. `original` only helps to tell those."""
+    witnesses = [*subjects, original] if original is not None and original.has_poles else subjects
+    integrators = max(np.sum(subject.rates == 0) for subject in witnesses)
+    kept = []
+    for subject in subjects:
+        rates = subject.rates[np.argsort(abs(subject.rates))]
+        # A tiny pole counts as a rounded integrator only if another model has an exact one in its place.
+        is_integrator = (np.arange(len(rates)) < integrators) & (abs(rates) <= SCATTER * abs(rates).max(initial=0))
+        kept.extend(rates[~is_integrator])
+    return np.array(kept or [1.0])
 
 
 def within(omega: Array, band: tuple[float, float] | None) -> Array:
@@ -86,9 +143,9 @@ def within(omega: Array, band: tuple[float, float] | None) -> Array:
     return (lowest <= omega) & (omega <= highest)
 
 
-def frequency_range(subjects: list[Subject], margin: float) -> tuple[float, float]:
+def frequency_range(subjects: list[Subject], margin: float, original: Subject | None = None) -> tuple[float, float]:
     """Return a band that reaches `margin` times beyond the models' poles, and ends at the Nyquist frequency."""
-    rates = abs(nonzero_rates(subjects))
+    rates = abs(nonzero_rates(subjects, original))
     step = subjects[0].sampling_time
     highest = np.pi / step if step else margin * rates.max()
     return min(rates.min(), highest) / margin, highest
@@ -97,15 +154,14 @@ def frequency_range(subjects: list[Subject], margin: float) -> tuple[float, floa
 def resonances(subject: Subject, offsets: Array) -> Array:
     """Return frequencies around the lightly damped poles, at these multiples of their damping."""
     rates = subject.rates[subject.rates.imag > abs(subject.rates.real)]
-    # At an undamped pole the values, and so their differences, are rounding errors.
-    widths = np.maximum(abs(rates.real), 1e-4 * rates.imag * (abs(rates.real) < 1e-9 * rates.imag))
-    centres = rates.imag + widths * (widths > abs(rates.real)) / 3
+    widths = np.maximum(abs(rates.real), _CLEARANCE * rates.imag * (abs(rates.real) < _UNDAMPED * rates.imag))
+    centres = rates.imag + widths * (widths > abs(rates.real)) / 3  # no offset in use cancels a third
     return (centres[:, None] + widths[:, None] * offsets).ravel()
 
 
 def check_compatible(original: Subject | Samples, rom: Subject) -> None:
     step = 0.0 if isinstance(original, Samples) else original.sampling_time
-    if not np.isclose(step, rom.sampling_time, rtol=1e-9, atol=0):
+    if not np.isclose(step, rom.sampling_time, rtol=_SAME_STEP, atol=0):
         raise InputError(f'The sampling times differ: {step:g} and {rom.sampling_time:g}. Compare like with like.')
 
 

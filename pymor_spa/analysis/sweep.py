@@ -1,12 +1,24 @@
-"""The search for the largest error over frequency."""
+"""The search for the largest error over frequency: the supremum of σ₁(G(iω)), where G = H − Hᵣ.
+
+Samples on a logarithmic grid and at the resonances, bisected around the highest peaks, give a lower bound γ. For small
+models it is then certified. With G = (A, B, C, D) scaled by 1/γ and R = I − DᵀD, a singular value of G(iω) equals 1
+exactly if iω is an eigenvalue of the Hamiltonian matrix
+
+    [[A, 0], [−CᵀC, −Aᵀ]] + [B; −CᵀD] R⁻¹ [DᵀC, Bᵀ].
+
+The errors midway between those frequencies raise γ, until none is larger (Bruinsma and Steinbuch, "A fast algorithm
+to compute the H∞-norm of a transfer function matrix", 1990).
+
+For a large original, the search runs on a guide, and the original is solved with only where that found peaks.
+"""
 
 import time
 from dataclasses import replace
 
 import numpy as np
 
+from pymor_spa.analysis.poles import SCATTER
 from pymor_spa.analysis.subject import Subject, difference, frequency_range, gains_or_nan, resonances, within
-from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import core_count
 from pymor_spa.linalg.scaling import scaled, state_scaling
@@ -14,62 +26,143 @@ from pymor_spa.systems.bilinear import bilinear
 from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.split import parallel
 
-#: Up to this order of both models together, the largest error is certified.
-_EXACT_ORDER = 600
-#: Seconds for the eigenvalues of a matrix of order 1000, on a slow machine.
-_EIGENVALUE_SECONDS = 2.0
+Band = tuple[float, float] | None
+
+#: Up to this order of both models together, the Hamiltonian's eigenvalues take about a second.
+EXACT_ORDER = 600
+#: So many of the highest peaks are followed up, since sampled heights can put near ties in the wrong order.
+PEAKS = 8
+#: The same, where each value takes a large factorization.
+FEW_PEAKS = 2
+#: This far beyond the poles, a response is within 1% of its asymptote.
+_MARGIN = 100
+#: Points a decade and rounds of bisection. Real poles make peaks a decade wide, and resonances get their own points.
+_THOROUGH, _SPARING = (20, 12), (3, 4)
+#: Multiples of a pole's damping to either side, because the error may peak on a flank of the resonance.
+_FLANKS = np.array([-0.6, 0, 0.6])
+#: A peak that is sampled at less than this fraction of the highest is unlikely to overtake it.
+_CONTENDER = 0.3
+#: Frequencies across the band at which a guide is put to the test, away from its own peaks.
+_SPOT_CHECKS = 5
+#: A guide that mispredicts an error by this fraction of the worst one may have misplaced the peak.
+_MISPREDICTION = 0.05
+#: Frequencies this close, relatively, differ only by rounding.
+_SAME_FREQUENCY = 1e-12
+#: A smaller relative error is a difference of nearly equal models, which the eigenvalues cannot resolve.
+_LEAST_CERTIFIED = 1e-6
+#: Eigenvalues are off by ε times the fastest pole, which has to be far less than the narrowest peak.
+_NARROWEST_CERTIFIED = 1e-11
+#: The relative accuracy of a certified error: more digits than are printed.
+_LEVEL_GAP = 1e-6
+#: The iteration converges quadratically, so needing more levels than this means that rounding has taken over.
+_MOST_LEVELS = 20
+#: For a time limit: the seconds that the eigenvalues of a matrix of order 1000 take on a slow machine, and the power
+#: of the order with which they grow at such sizes.
+_EIGENVALUE_SECONDS, _EIGENVALUE_GROWTH = 2.0, 2.5
+#: For a time limit: the next frequencies may take this much longer than the last ones.
+_TIME_RESERVE = 1.5
 
 
 class Sweep:
-    """Errors at a growing set of frequencies. Once the time is up, it ignores requests for more."""
+    """Errors at a growing set of frequencies. Past a `deadline`, it ignores requests for more."""
 
-    def __init__(self, original: Subject, rom: Subject, deadline: float) -> None:
+    def __init__(self, original: Subject, rom: Subject, deadline: float | None = None) -> None:
         self._original, self._rom, self._deadline = original, rom, deadline
         self.omega, self.errors, self.gains = np.zeros(0), np.zeros(0), np.zeros(0)
         self._seconds_a_point = 0.0
         self._record(np.zeros(1))
 
-    def search(self, band: tuple[float, float] | None) -> bool:
-        """Cover the band from coarse to fine, and return whether the largest error is certified."""
-        original, rom = self._original, self._rom
-        models = [rom, original] if self._has_poles() else [rom]
-        lowest, highest = band or frequency_range(models, 100)
-        if band is None and not rom.sampling_time and original.evaluator.feedthrough is not None:
-            self._store(np.array([np.inf]), original.evaluator.feedthrough[None], rom.standard.D[None])
-        thorough = original.is_cheap
-        finest = int(np.ceil(np.log2(1 + (20 if thorough else 3) * np.log10(highest / lowest))))
+    def sample(self, band: Band, *, thorough: bool = True) -> 'Sweep':
+        """Cover the band from coarse to fine."""
+        models = [self._rom, self._original] if thorough and self._has_poles() else [self._rom]
+        lowest, highest = band or frequency_range(models, _MARGIN)
+        self._add_infinity(band)
+        density, rounds = _THOROUGH if thorough else _SPARING
+        finest = int(np.ceil(np.log2(1 + density * np.log10(highest / lowest))))
         for level in range(min(2, finest), finest + 1):
             self._add(np.geomspace(lowest, highest, 2**level + 1))
         for model in models:
-            omega = resonances(model, np.array([-0.6, 0, 0.6]) if thorough else np.zeros(1))
+            omega = resonances(model, _FLANKS if thorough else np.zeros(1))
             self._add(omega[within(omega, (lowest, highest))])
-        for _ in range(12 if thorough else 4):
-            self._add(self._around_peaks(8 if thorough else 2, lowest))
-        return band is None and len(models) == 2 and self._certify()
+        for _ in range(rounds):
+            self._add(self._around_peaks(PEAKS if thorough else FEW_PEAKS, (lowest, highest)))
+        return self
+
+    def follow(self, guide: Subject, band: Band, *, quick: bool) -> None:
+        """Look where the guide's error and gain peak. Unless `quick`, test the guide, and sample if it fails."""
+        forecast = Sweep(guide, self._rom).sample(band)
+        self._add_infinity(band)
+        # With a singular E there is no value at infinity, and the highest frequency stands in for it.
+        usable = within(forecast.omega, band) & (np.isfinite(forecast.omega) | np.isinf(self.omega[-1]))
+        count = FEW_PEAKS if quick and not self._original.is_cheap else PEAKS
+        for values, most in ((forecast.errors, count), (forecast.gains, 1)):
+            self._add(forecast.omega[usable][highest_peaks(values[usable], most)])
+        if quick:
+            return
+        self._add(np.geomspace(*(band or frequency_range([self._rom, guide], _MARGIN)), _SPOT_CHECKS))
+        forecast._add(self.omega)
+        inside = within(self.omega, band) & np.isfinite(self.omega + self.errors)
+        misses = abs(np.interp(self.omega[inside], forecast.omega, forecast.errors) - self.errors[inside])
+        if not np.all(misses <= _MISPREDICTION * np.nan_to_num(self.errors[within(self.omega, band)]).max()):
+            self.sample(band, thorough=False)
+
+    def certify(self) -> bool:
+        """Run the level-set iteration from the largest error so far, and return whether that is now exact."""
+        if not self._has_poles() or not self._is_resolvable():
+            return False
+        first, second, step = self._original.standard, self._rom.standard, self._rom.sampling_time
+        error = parallel(first, replace(second, C=-second.C, D=-second.D))
+        error = bilinear(error) if step else error
+        for _ in range(_MOST_LEVELS):
+            level = (1 + _LEVEL_GAP) * max(self.errors.max(), np.linalg.norm(error.D, 2))
+            if not self._affords(2 * error.order):
+                break
+            omega = _crossings(error, level)
+            omega = 2 * np.arctan(omega) / step if step else omega
+            if not self._add(np.append((omega[1:] + omega[:-1]) / 2, np.sqrt(omega[1:] * omega[:-1]))):
+                break
+            if self.errors.max() <= level:
+                return True
+        return False
+
+    def _is_resolvable(self) -> bool:
+        rates = np.append(self._original.rates, self._rom.rates)
+        narrowest = np.maximum(SCATTER * abs(rates), _NARROWEST_CERTIFIED * abs(rates).max(initial=0))
+        is_damped = bool(np.all(abs(rates.real) > narrowest))
+        return len(rates) <= EXACT_ORDER and is_damped and self.errors.max() > _LEAST_CERTIFIED * self.gains.max()
 
     def _has_poles(self) -> bool:
-        if not self._original.is_small or not self._affords(self._original.order or 0):
-            return False
-        try:
-            return len(self._original.poles) > 0
-        except InputError:  # improper
-            return False
+        return self._affords(self._original.order or 0) and self._original.has_poles
 
     def _affords(self, order: int) -> bool:
-        return time.monotonic() + _EIGENVALUE_SECONDS * (order / 1000) ** 2.5 < self._deadline
+        seconds = _EIGENVALUE_SECONDS * (order / 1000) ** _EIGENVALUE_GROWTH
+        return self._deadline is None or time.monotonic() + seconds < self._deadline
+
+    def _add_infinity(self, band: Band) -> None:
+        if band is None and not self._rom.sampling_time and np.isfinite(self.omega[-1]):
+            feedthrough = self._original.evaluator.feedthrough
+            if feedthrough is not None:
+                self._store(np.array([np.inf]), feedthrough[None], self._rom.standard.D[None])
 
     def _add(self, omega: Array) -> bool:
-        omega = np.unique(omega[~np.isclose(omega[:, None], self.omega, rtol=1e-12, atol=0).any(axis=1)])
+        """Return whether there was time for all of these frequencies."""
+        is_known = np.isclose(omega[:, None], self.omega, rtol=_SAME_FREQUENCY, atol=0).any(axis=1)
+        omega = np.unique(omega[~is_known])
         while len(omega):
-            # Batches double, so that the first ones tell what the later ones will cost.
-            count = min(len(omega), max(core_count(), len(self.omega)))
-            affordable = (self._deadline - time.monotonic()) / (1.5 * self._seconds_a_point + 1e-9)
-            if affordable < 1:
+            count = self._next_batch(len(omega))
+            if count < 1:
                 return False
-            chosen = np.linspace(0, len(omega) - 1, int(min(count, affordable))).astype(int)
+            chosen = np.linspace(0, len(omega) - 1, count).round().astype(int)
             self._record(omega[chosen])
             omega = np.delete(omega, chosen)
         return True
+
+    def _next_batch(self, wanted: int) -> int:
+        if self._deadline is None:
+            return wanted
+        affordable = (self._deadline - time.monotonic()) / (_TIME_RESERVE * self._seconds_a_point)
+        # Batches double, so that the first ones tell what the later ones will cost.
+        return int(min(wanted, max(core_count(), len(self.omega)), affordable))
 
     def _record(self, omega: Array) -> None:
         start = time.monotonic()
@@ -81,7 +174,7 @@ class Sweep:
                 raise
             values = np.nan * self._rom(omega)
         self._store(omega, values, self._rom(omega))
-        self._seconds_a_point = (time.monotonic() - start) / len(omega)
+        self._seconds_a_point = max(time.monotonic() - start, time.get_clock_info('monotonic').resolution) / len(omega)
 
     def _store(self, omega: Array, original: Array, reduced: Array) -> None:
         order = np.argsort(np.append(self.omega, omega))
@@ -89,36 +182,20 @@ class Sweep:
         self.gains = np.append(self.gains, gains_or_nan(original))[order]
         self.omega = np.append(self.omega, omega)[order]
 
-    def _around_peaks(self, count: int, lowest: float) -> Array:
+    def _around_peaks(self, count: int, band: Band) -> Array:
         """Return the midpoints on both sides of the highest local maxima."""
-        inside = (self.omega >= lowest) & np.isfinite(self.omega)
-        omega, errors = self.omega[inside], np.nan_to_num(self.errors[inside])
-        peaks = 1 + np.flatnonzero((errors[1:-1] >= errors[:-2]) & (errors[1:-1] >= errors[2:]))
-        peaks = peaks[errors[peaks] > 0.3 * errors.max(initial=0)]
-        peaks = peaks[np.argsort(-errors[peaks])[:count]]
-        return np.sqrt(np.concatenate([omega[peaks - 1], omega[peaks + 1]]) * np.tile(omega[peaks], 2))
+        inside = within(self.omega, band)
+        omega, peaks = self.omega[inside], highest_peaks(self.errors[inside], count)
+        neighbours = np.append(peaks - 1, peaks + 1).clip(0, len(omega) - 1)
+        return np.sqrt(omega[neighbours] * np.tile(omega[peaks], 2))
 
-    def _certify(self) -> bool:
-        """Run the level-set iteration of Bruinsma and Steinbuch from the largest error so far."""
-        first, second, step = self._original.standard, self._rom.standard, self._rom.sampling_time
-        rates = np.append(self._original.rates, self._rom.rates)
-        is_marginal = np.any(abs(rates.real) <= 1e-7 * np.maximum(abs(rates), np.median(abs(rates))))
-        # A tiny error is the difference of two nearly equal models, which the eigenvalues cannot resolve.
-        if len(rates) > _EXACT_ORDER or is_marginal or not self.errors.max() > 1e-6 * self.gains.max():
-            return False
-        error = parallel(first, replace(second, C=-second.C, D=-second.D))
-        error = bilinear(error) if step else error
-        for _ in range(20):
-            level = (1 + 1e-6) * max(self.errors.max(), np.linalg.norm(error.D, 2))
-            if not self._affords(2 * error.order):
-                break
-            omega = _crossings(error, level)
-            omega = 2 * np.arctan(omega) / step if step else omega
-            if not self._add(np.append((omega[1:] + omega[:-1]) / 2, np.sqrt(omega[1:] * omega[:-1]))):
-                break
-            if self.errors.max() <= level:
-                return True
-        return False
+
+def highest_peaks(values: Array, count: int) -> Array:
+    """Return the indices of the highest local maxima, which may lie at either end."""
+    padded = np.pad(np.nan_to_num(values), 1)
+    values = padded[1:-1]
+    is_peak = (values > padded[:-2]) & (values >= padded[2:]) & (values > _CONTENDER * padded.max())
+    return np.flatnonzero(is_peak)[np.argsort(-values[is_peak], kind='stable')[:count]]
 
 
 def _crossings(system: Matrices, level: float) -> Array:

@@ -15,14 +15,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f'{self.prog}: error: {message}. See {self.prog} --help.\n')
 
 
-def _positive(kind: type, noun: str) -> Callable[[str], float]:
+def _positive(kind: type, noun: str, *, or_zero: bool = False) -> Callable[[str], float]:
     def convert(text: str) -> float:
         try:
-            if 0 < kind(text) < math.inf:
+            if 0 < kind(text) < math.inf or (or_zero and kind(text) == 0):
                 return kind(text)
         except ValueError:
             pass
-        raise argparse.ArgumentTypeError(f'expected a positive {noun}, not {text!r}')
+        raise argparse.ArgumentTypeError(f'expected {"0 or " * or_zero}a positive {noun}, not {text!r}')
 
     return convert
 
@@ -52,7 +52,7 @@ def parser() -> argparse.ArgumentParser:
         '--check',
         choices=['quick', 'full'],
         default='quick',
-        help='quick (default) spends no longer on the check than on the reduction',
+        help='quick (default) solves with a large model at a few frequencies; full at more',
     )
     _add_shared(reduce, 'spa for a model, fit for samples')
 
@@ -73,6 +73,12 @@ def _add_shared(command: argparse.ArgumentParser, default_method: str) -> None:
     models = command.add_argument_group('model files')
     models.add_argument(
         '--sampling-time', type=_positive(float, 'number'), metavar='SECONDS', help='for a discrete-time model'
+    )
+    models.add_argument(
+        '--stability-margin',
+        type=_positive(float, 'number', or_zero=True),
+        metavar='RATE',
+        help='keep exactly the poles with real part >= -RATE (in discrete time, modulus >= 1 - RATE)',
     )
     samples = command.add_argument_group('sample files')
     samples.add_argument('--unit', help='of the frequency, if the file does not say: rad/s, Hz, kHz, MHz or GHz')

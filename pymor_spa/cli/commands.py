@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from pymor.core.logger import log_levels
 
-from pymor_spa.analysis.comparison import compare, format_rows
+from pymor_spa.analysis.comparison import Comparison, compare_with_guide, format_rows
+from pymor_spa.analysis.guide import find_guide
+from pymor_spa.analysis.sweep import EXACT_ORDER
 from pymor_spa.cli.arguments import MODEL_METHODS, SAMPLE_METHODS
 from pymor_spa.errors import InputError, warn
 from pymor_spa.examples import heat_model
@@ -22,11 +24,13 @@ from pymor_spa.reductors.fit import fit
 from pymor_spa.reductors.lrspa import LRSPAReductor
 from pymor_spa.reductors.order import tail_sums
 from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
+from pymor_spa.systems.inputs import as_lti
+from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.to_control import to_control
 
 _PICTURES = ('.png', '.pdf', '.svg')
-#: A check this short is not noticed, however quick the reduction was.
-_INSTANT = 0.3
+#: Rounding may carry an error past a sharp bound by these fractions of the bound and of the peak gain.
+_BOUND_SLACK, _GAIN_SLACK = 1e-3, 1e-9
 
 
 def run(arguments: Namespace) -> None:
@@ -42,7 +46,7 @@ def demo(_: Namespace) -> tuple[dict[str, Any], str]:
     fom, start = heat_model(120), time.perf_counter()
     reductor = LRSPAReductor(fom)
     rom = reductor.reduce(8)
-    figures, rows = _summary('spa', fom, rom, reductor, time.perf_counter() - start, quick=True)
+    figures, rows, _guide = _summary('spa', fom, rom, reductor, time.perf_counter() - start, quick=True)
     step = control.step_response(to_control(rom)[0, 0], np.linspace(0, 1, 201))
     final, steady = float(step.outputs[-1]), float(fom.transfer_function.eval_tf(0)[0, 0].real)
     rows.append(('Step response', f'settles at {final:.6f}; the full model at {steady:.6f}'))
@@ -62,11 +66,11 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     if arguments.output:  # before the check and the plots, so that trouble there does not lose the model
         _check_unused(arguments.output, arguments)
         save_model(rom, arguments.output)
-    figures, rows = _summary(method, original, rom, reductor, seconds, quick=arguments.check == 'quick')
+    figures, rows, guide = _summary(method, original, rom, reductor, seconds, quick=arguments.check == 'quick')
     if arguments.plot:
         from pymor_spa.analysis.report import reduction_figure  # Matplotlib is slow to import
 
-        _save_figure(reduction_figure(arguments.file.name, original, rom, reductor), arguments)
+        _save_figure(reduction_figure(arguments.file.name, original, rom, reductor, guide), arguments)
     return figures, format_rows(rows)
 
 
@@ -94,7 +98,7 @@ def _load(arguments: Namespace, *, for_samples: str) -> tuple[Any, str]:
     method = arguments.method or (for_samples if is_samples else 'spa')
     if method not in methods:
         raise InputError(f'--method {method} does not apply to {kind}. Choose from {", ".join(methods)}.')
-    unused = ['sampling_time'] if is_samples else ['unit', 'phase_unit', 'columns']
+    unused = ['sampling_time', 'stability_margin'] if is_samples else ['unit', 'phase_unit', 'columns']
     for name in unused + ['gramians'] * (not method.startswith('quad')):
         if getattr(arguments, name) is not None:
             raise InputError(
@@ -108,26 +112,48 @@ def _load(arguments: Namespace, *, for_samples: str) -> tuple[Any, str]:
 
 def _reductor(original: Any, method: str, arguments: Namespace) -> Any:
     if method in MODEL_METHODS:
-        return LRSPAReductor(original)
+        margin = arguments.stability_margin
+        options: dict[str, Any] = {} if margin is None else {'stability_margin': margin}
+        return LRSPAReductor(original, **options)
     reductor = QuadSPAReductor if method == 'quadspa' else QuadBTReductor
     return reductor(*original, gramians=arguments.gramians or 'quadrature')
 
 
 def _summary(
     method: str, original: Any, rom: Any, reductor: Any, seconds: float, *, quick: bool
-) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+) -> tuple[dict[str, Any], list[tuple[str, str]], Matrices | None]:
+    """Return the figures, the rows to print, and the guide for the plots to share."""
     start = time.perf_counter()
-    comparison = compare(original, rom, time_limit=max(0.8 * seconds, _INSTANT) if quick else None)
+    needs_guide = method in MODEL_METHODS and as_lti(original).order > EXACT_ORDER
+    guide = find_guide(original, reductor) if needs_guide else None
+    comparison = compare_with_guide(original, rom, guide, quick=quick)
     if not comparison.stable:
         hint = '' if rom.sampling_time else ' If the model is in discrete time, pass --sampling-time.'
         warn(f'The original has unstable or marginally stable poles, and the reduced model keeps them.{hint}')
     figures = {'method': method, **asdict(comparison), 'error_bound': None}
     rows = [('Method', method), *comparison.rows()]
     if method in MODEL_METHODS:
-        figures['error_bound'] = float(reductor.error_bounds()[rom.order - 1])
-        rows.append(('Error bound', f'{figures["error_bound"]:.3e}'))
+        figures['error_bound'] = bound = _error_bound(reductor, rom.order)
+        rows.append(('Error bound', f'{bound:.3e}'))
+        _warn_above_bound(comparison, bound)
     figures.update(seconds=seconds, check_seconds=time.perf_counter() - start)
-    return figures, [*rows, ('Time', f'{seconds:.2f} s, and {figures["check_seconds"]:.2f} s to check')]
+    return figures, [*rows, ('Time', f'{seconds:.2f} s, and {figures["check_seconds"]:.2f} s to check')], guide
+
+
+def _error_bound(reductor: LRSPAReductor, order: int) -> float:
+    """The full order has no entry in `error_bounds`, because it discards nothing."""
+    bounds = reductor.error_bounds()
+    return float(bounds[order - 1]) if order <= len(bounds) else 0.0
+
+
+def _warn_above_bound(comparison: Comparison, bound: float) -> None:
+    error = comparison.worst_error
+    peak_gain = error / comparison.relative_error if error else 0.0
+    if error > (1 + _BOUND_SLACK) * bound + _GAIN_SLACK * peak_gain:
+        warn(
+            f'The error found, {error:.3e}, exceeds the error bound, {bound:.3e}. Rounding or inaccurate Gramians have '
+            'spoilt the bound, so do not rely on it. Try another order, or a better scaled model.'
+        )
 
 
 def _check_outputs(arguments: Namespace) -> None:
