@@ -185,6 +185,15 @@ def test_quick_check_takes_few_factorizations(monkeypatch):
     assert result.worst_error == pytest.approx(peak(response(fom, points) - response(rom, points)), rel=0.01)
 
 
+def test_guided_check_with_singular_mass():
+    rates, ones = np.append(np.repeat([1.0, 30.0], 1050), 1), np.append(np.ones(2100), 0)
+    C = np.append(np.full(2100, 1 / 1050), 0.5)[None]
+    fom = LTIModel.from_matrices(sps.diags(-rates).tocsc(), rates[:, None], C, E=sps.diags(ones).tocsc())
+    rom = control.tf([1], [1, 1]) + 1.5
+    result = compare_with_guide(fom, rom, guide.find_guide(fom), quick=True)
+    assert result.worst_error == pytest.approx(1, rel=1e-3)  # the limit of s / (s + 30)
+
+
 @pytest.mark.parametrize('misleading', [lags(np.array([1.0, 2, 3]), np.array([1, 1e-3, 1e-3])), lags(np.ones(1))])
 def test_useless_guide_gives_way_to_sampling(misleading):
     rates = np.repeat([1.0, 30.0, 60.0], 700)
@@ -248,9 +257,10 @@ def test_original_exposes_a_rounded_integrator():
     assert plot_response(fom, rom).lines[0].get_xdata()[0] == pytest.approx(0.2)
 
 
-def test_faint_error_twenty_decades_below_the_fastest_pole():
-    fom = lags(np.array([1e-14, 2e-14, 3e7, 1e8]), np.array([3e-5, -3e-5, 1, 1]))
-    result = compare(fom, lags(np.array([3e7, 1e8])))
+@pytest.mark.parametrize('fastest', [5.3e7, 6e7, 7.1e7, 1e8])
+def test_faint_error_twenty_decades_below_the_fastest_pole(fastest):
+    fom = lags(np.array([1e-14, 2e-14, 3e7, fastest]), np.array([3e-5, -3e-5, 1, 1]))
+    result = compare(fom, lags(np.array([3e7, fastest])))
     assert result.worst_error == pytest.approx(1e-5, rel=1e-6) and not result.exact
     assert result.worst_frequency == pytest.approx(np.sqrt(2) * 1e-14, rel=1e-2, abs=0)
 
