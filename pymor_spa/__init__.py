@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymor_spa.analysis.comparison import Comparison, compare
     from pymor_spa.analysis.plots import plot_error, plot_hsv, plot_poles, plot_response, plot_step
+    from pymor_spa.compress.fast_solver import FastLyapunovSolver
     from pymor_spa.errors import (
         ConvergenceError,
         EvaluationError,
@@ -24,17 +25,18 @@ if TYPE_CHECKING:
     from pymor_spa.frequency.sampling import sample
     from pymor_spa.io.models import load_model, save_model
     from pymor_spa.io.samples import load_samples, save_samples
+    from pymor_spa.io.to_control import to_control
     from pymor_spa.reductors.fit import fit
     from pymor_spa.reductors.lrspa import LRSPAReductor
     from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
     from pymor_spa.systems.inputs import from_control
     from pymor_spa.systems.reciprocal import reciprocal
-    from pymor_spa.systems.to_control import to_control
 
 # Names load on first use, so that the command line's help need not wait for SciPy and pyMOR.
 _MODULES = {
     'analysis.comparison': ('Comparison', 'compare'),
     'analysis.plots': ('plot_error', 'plot_hsv', 'plot_poles', 'plot_response', 'plot_step'),
+    'compress.fast_solver': ('FastLyapunovSolver',),
     'errors': (
         'ConvergenceError',
         'EvaluationError',
@@ -58,7 +60,7 @@ _MODULES = {
     'reductors.quad': ('QuadBTReductor', 'QuadSPAReductor'),
     'systems.inputs': ('from_control',),
     'systems.reciprocal': ('reciprocal',),
-    'systems.to_control': ('to_control',),
+    'io.to_control': ('to_control',),
 }
 
 __all__ = [name for names in _MODULES.values() for name in names]

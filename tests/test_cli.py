@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 import time
 
 import numpy as np
@@ -150,15 +151,15 @@ def test_quick_check_looks_at_few_frequencies_and_agrees_with_the_full_one(run, 
 @pytest.mark.parametrize(('factor', 'warns'), [(1, False), (0.9995, False), (0.99, True)])
 def test_error_above_the_bound_warns(run, monkeypatch, factor, warns):
     # Discarding one state gives an error of exactly twice its Hankel value.
-    monkeypatch.setattr(commands, '_error_bound', lambda *_: factor * 2 * balanced(FOM)[1][-1])
+    bounds = SimpleNamespace(bounds=np.full(8, factor * 2 * balanced(FOM)[1][-1]))
+    monkeypatch.setattr(commands, 'stages_of', lambda _: bounds)
     code, _, err = run('reduce model.mat -r 7 -q')
     assert code == 0 and ('exceeds the error bound' in err) == warns
 
 
-def test_full_order_has_the_bound_zero_and_may_have_rounding_errors(run, monkeypatch):
-    monkeypatch.setattr(LRSPAReductor, 'reduce', lambda *_: textbook_spa(FOM, 8, np.inf))
+def test_full_order_leaves_only_rounding_errors(run):
     figures = json.loads(run('reduce model.mat -r 8 -q --json')[1])
-    assert figures['error_bound'] == 0 < figures['worst_error'] and figures['warnings'] == []
+    assert figures['worst_error'] <= figures['error_bound'] < 1e-11 and figures['warnings'] == []
 
 
 @pytest.mark.parametrize('command', ['reduce model.mat -r 3', 'hsv model.mat'])

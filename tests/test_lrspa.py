@@ -124,7 +124,7 @@ def test_accepts_python_control_systems():
         ({'r': 0}, 'positive integer'),
         ({'r': 2.5}, 'positive integer'),
         ({'r': True}, 'positive integer'),
-        ({'r': 12}, 'below the order'),
+        ({'r': 13}, 'below the order'),
         ({'tol': -1}, 'positive finite'),
         ({'tol': np.nan}, 'positive finite'),
         ({'tol': 1e-30}, 'cannot be met'),

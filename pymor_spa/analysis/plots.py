@@ -20,10 +20,10 @@ from pymor_spa.analysis.subject import (
     within,
 )
 from pymor_spa.analysis.sweep import PEAKS, Band, Sweep, highest_peaks
+from pymor_spa.balance.order import tail_sums
 from pymor_spa.errors import ConvergenceError, InputError, NoErrorBoundError, warn
 from pymor_spa.frequency.samples import Samples, checked_band
 from pymor_spa.linalg.basics import Array
-from pymor_spa.reductors.order import tail_sums
 from pymor_spa.systems.matrices import Matrices
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ and lengthens them in stages. An oscillation that lasts then meets a stage in wh
 
 import numpy as np
 
-from pymor_spa.analysis.subject import Subject, fastest_rate
+from pymor_spa.analysis.subject import Subject
 from pymor_spa.errors import ConvergenceError, InputError
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, fastest_rate
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.matrices import Matrices, matrices_of
 
@@ -98,7 +98,7 @@ def _expm1(X: Array) -> Array:
 
 def _converged(system: Matrices, b: Array, c: Array, duration: float) -> Array:
     pencil, count = Pencil(system.A, system.E), _FIRST_STEPS
-    stiffness = max(1, fastest_rate(system) * duration / count)
+    stiffness = max(1, fastest_rate(system.A, system.mass) * duration / count)
     stages = min(1 + int(np.log(stiffness) / np.log(_GROWTH)), _MOST_STAGES)
     coarse = _staged(pencil, b, c, duration, count, stages)[0]
     while 2 * count <= max(_STEP_LIMIT, _WORK_LIMIT / system.order):

@@ -7,16 +7,13 @@ import numpy as np
 
 from pymor_spa.analysis.poles import SCATTER, poles_of
 from pymor_spa.errors import InputError, SingularModelError
-from pymor_spa.frequency.evaluation import MatrixEvaluator, evaluator_for
+from pymor_spa.frequency.evaluation import evaluator_for
 from pymor_spa.frequency.samples import Samples, gains, response_of, unpack
 from pymor_spa.linalg.basics import Array
-from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.systems.descriptor import standard_form
+from pymor_spa.prepare.descriptor import standard_form
 from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
 from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, Matrices, has_matrices, matrices_of
 
-#: One Schur form for all frequencies is off by ε times the fastest rate, and blind below this fraction of that rate.
-_SCHUR_REACH = 1e-12
 #: A smaller damping ratio is taken for the rounding of an undamped pole.
 _UNDAMPED = 1e-9
 #: The relative distance to keep from an undamped pole, where values and so their differences are rounding errors.
@@ -87,42 +84,15 @@ class Subject:
         size = max(2, self.evaluator.batch_size)
         return np.vstack([self._at(points[start : start + size]) for start in range(0, len(points), size)])
 
-    @cached_property
-    def _matrices(self) -> Matrices:
-        return matrices_of(self.lti).compact()
-
-    @cached_property
-    def _blind_below(self) -> float:
-        may_use_schur = isinstance(self.evaluator, MatrixEvaluator) and self.is_small and not self.sampling_time
-        return _SCHUR_REACH * fastest_rate(self._matrices) if may_use_schur else 0.0
-
-    def _solved(self, points: Array) -> Array:
-        system = self._matrices
-        pencil = Pencil(system.A, system.E)
-        return np.array([system.C @ pencil.factorize(-1, s).solve_refined(system.B) + system.D for s in points])
-
     def _at(self, points: Array) -> Array:
         try:
-            is_slow = (points != 0) & (abs(points) < self._blind_below)
-            if not is_slow.any():
-                return self.evaluator(points)
-            values = np.empty((len(points), *self._matrices.D.shape), complex)
-            values[is_slow] = self._solved(points[is_slow])
-            if not is_slow.all():
-                values[~is_slow] = self.evaluator(points[~is_slow])
-            return values
+            return self.evaluator(points)
         except SingularModelError:
             if self.lti is None:
                 raise
             if len(points) == 1:
                 return np.full((1, self.lti.dim_output, self.lti.dim_input), np.nan, complex)
             return np.vstack([self._at(half) for half in np.array_split(points, 2)])
-
-
-def fastest_rate(system: Matrices) -> float:
-    """Estimate the largest modulus of a pole from the row sums of A and E. For a diagonal E it is a bound."""
-    A, E = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in (system.A, system.mass))
-    return float((A[E > 0] / E[E > 0]).max(initial=0))
 
 
 def nonzero_rates(subjects: list[Subject], original: Subject | None = None) -> Array:

@@ -22,9 +22,8 @@ from pymor_spa.analysis.subject import Subject, difference, frequency_range, gai
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import core_count
 from pymor_spa.linalg.scaling import scaled, state_scaling
-from pymor_spa.systems.bilinear import bilinear
-from pymor_spa.systems.matrices import Matrices
-from pymor_spa.systems.split import parallel
+from pymor_spa.systems.cayley import in_continuous_time
+from pymor_spa.systems.matrices import Matrices, parallel
 
 Band = tuple[float, float] | None
 
@@ -112,7 +111,7 @@ class Sweep:
             return False
         first, second, step = self._original.standard, self._rom.standard, self._rom.sampling_time
         error = parallel(first, replace(second, C=-second.C, D=-second.D))
-        error = bilinear(error) if step else error
+        error = in_continuous_time(error) if step else error
         for _ in range(_MOST_LEVELS):
             level = (1 + _LEVEL_GAP) * max(self.errors.max(), np.linalg.norm(error.D, 2))
             if not self._affords(2 * error.order):

@@ -13,20 +13,20 @@ from pymor.core.logger import log_levels
 from pymor_spa.analysis.comparison import Comparison, compare_with_guide, format_rows
 from pymor_spa.analysis.guide import find_guide
 from pymor_spa.analysis.sweep import EXACT_ORDER
+from pymor_spa.balance.order import tail_sums
 from pymor_spa.cli.arguments import MODEL_METHODS, SAMPLE_METHODS
 from pymor_spa.errors import InputError, warn
 from pymor_spa.examples import heat_model
 from pymor_spa.io.files import output_path, writing
 from pymor_spa.io.models import load_model, save_model
 from pymor_spa.io.samples import holds_samples, load_samples
+from pymor_spa.io.to_control import to_control
 from pymor_spa.io.variables import SUFFIXES
 from pymor_spa.reductors.fit import fit
-from pymor_spa.reductors.lrspa import LRSPAReductor
-from pymor_spa.reductors.order import tail_sums
+from pymor_spa.reductors.lrspa import LRSPAReductor, stages_of
 from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.matrices import Matrices
-from pymor_spa.systems.to_control import to_control
 
 _PICTURES = ('.png', '.pdf', '.svg')
 #: Rounding may carry an error past a sharp bound by these fractions of the bound and of the peak gain.
@@ -82,7 +82,8 @@ def hsv(arguments: Namespace) -> tuple[dict[str, Any], str]:
     reductor = _reductor(original, method, arguments)
     values = reductor.hsv()
     kind = 'bound' if method in MODEL_METHODS else 'estimate'
-    values, bounds = values[: arguments.count], tail_sums(np.append(values, 0))[: arguments.count]
+    bounds = stages_of(reductor).bounds if method in MODEL_METHODS else tail_sums(np.append(values, 0))
+    values, bounds = values[: arguments.count], bounds[: arguments.count]
     if arguments.plot:
         from pymor_spa.analysis.report import hsv_figure  # Matplotlib is slow to import
 
@@ -133,17 +134,11 @@ def _summary(
     figures = {'method': method, **asdict(comparison), 'error_bound': None}
     rows = [('Method', method), *comparison.rows()]
     if method in MODEL_METHODS:
-        figures['error_bound'] = bound = _error_bound(reductor, rom.order)
+        figures['error_bound'] = bound = float(stages_of(reductor).bounds[rom.order - 1])
         rows.append(('Error bound', f'{bound:.3e}'))
         _warn_above_bound(comparison, bound)
     figures.update(seconds=seconds, check_seconds=time.perf_counter() - start)
     return figures, [*rows, ('Time', f'{seconds:.2f} s, and {figures["check_seconds"]:.2f} s to check')], guide
-
-
-def _error_bound(reductor: LRSPAReductor, order: int) -> float:
-    """The full order has no entry in `error_bounds`, because it discards nothing."""
-    bounds = reductor.error_bounds()
-    return float(bounds[order - 1]) if order <= len(bounds) else 0.0
 
 
 def _warn_above_bound(comparison: Comparison, bound: float) -> None:

@@ -49,7 +49,9 @@ class Modes:
                 if abs(inverse).max(initial=0) < _ILL_CONDITIONED:
                     break
         inputs, outputs = inverse @ system.B, (system.C @ vectors).T
-        real = poles.imag == 0
+        real, first = poles.imag == 0, np.flatnonzero(poles.imag > 0)
+        # Near a multiple pole, rounding leaves the two rows of a pair far from conjugate, though their sum is right.
+        inputs[first] = (inputs[first] + inputs[first + 1].conj()) / 2
         inputs[real], outputs[real] = inputs[real].real, outputs[real].real / 2
         return cls(poles, inputs, outputs, system.D).select(poles.imag >= 0)
 

@@ -12,13 +12,13 @@ from pymor.operators.constructions import IdentityOperator
 
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.frequency.samples import Response, gains
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, fastest_rate
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.resolvent import SchurResolvent
+from pymor_spa.prepare.split import Split, equilibrate_pencil
 from pymor_spa.systems.inputs import as_lti, from_control, is_control, is_state_space, parse_mu, users_linear_solver
 from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
-from pymor_spa.systems.split import Split, equilibrate_pencil
 
 #: Beyond this order, sparse factorizations at each point beat one dense decomposition.
 _DECOMPOSED_ORDER = 300
@@ -28,6 +28,8 @@ _SCHUR_COST = 20
 _SPARSE_BATCH, _DENSE_BATCH = 100_000, 500_000
 #: If a step of iterative refinement changes a value by more than this fraction, the point is factorized instead.
 _LARGEST_CORRECTION = 1e-7
+#: One Schur form is off by ε times the fastest rate, so below this fraction of it even the refinement misses modes.
+_SCHUR_REACH = 1e-12
 
 
 class FunctionEvaluator:
@@ -131,7 +133,8 @@ class MatrixEvaluator:
         def mass(X: Array) -> Array:
             return X if system.E is None else system.E @ X
 
-        X, doubtful = np.tile(system.B, len(points)), points.imag == 0
+        X = np.tile(system.B, len(points))
+        doubtful = (points.imag == 0) | (abs(points) < _SCHUR_REACH * fastest_rate(system.A, system.mass))
         with np.errstate(all='ignore'):
             for is_second in range(1 + derivative):
                 rhs = -mass(X) if is_second else X

@@ -11,6 +11,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a SciPy sparse matrix
 
 EPS = float(np.finfo(float).eps)
+#: Keeps a divisor away from zero, and can be squared.
+TINY = 1e-150
 
 
 def dense(matrix: Matrix) -> Array:
@@ -22,9 +24,20 @@ def norm(matrix: Array) -> float:
     return float(np.linalg.norm(matrix))
 
 
+def gain(matrix: Array) -> float:
+    """Return the largest singular value, or infinity if an entry is not finite."""
+    return float(np.linalg.norm(matrix, 2)) if np.isfinite(matrix).all() else np.inf
+
+
 def row_energy(matrix: Array) -> Array:
     """Return the squared norms of a real matrix's rows."""
     return np.einsum('ij,ij->i', matrix, matrix)
+
+
+def fastest_rate(A: Matrix, E: Matrix) -> float:
+    """Estimate the largest modulus of a pencil's eigenvalues from its row sums. For a diagonal E it is a bound."""
+    A_sums, E_sums = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in (A, E))
+    return float((A_sums[E_sums > 0] / E_sums[E_sums > 0]).max(initial=0))
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -1,16 +1,32 @@
 """Factors of Lyapunov solutions by Hammarling's method, which keeps small Hankel values accurate.
 
-The method is arranged recursively here, so that it spends its time in real matrix products.
+For T U Uᵀ + U Uᵀ Tᵀ + B Bᵀ = 0, let S = U⁻¹T U and M = U⁻¹B, so that S + Sᵀ = −M Mᵀ. With T and U cut into upper
+block triangles, the lower right equation stands alone, and then
+
+    T₁₁U₁₂ + U₁₂S₂₂ᵀ = −(B₁M₂ᵀ + T₁₂U₂₂)
+
+leaves an equation for U₁₁ with B₁ − U₁₂M₂ in place of B₁. Halving recursively puts the work into matrix products.
+
+Hammarling, "Numerical solution of the stable, non-negative definite Lyapunov equation", IMA Journal of Numerical
+Analysis 2, 1982.
 """
 
 import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.schur import is_one_block, middle, solve_sylvester
 
-_BLOCK = 48
 #: Rows of a unit B below this count as uncontrollable, which also keeps slow subnormal numbers away.
 _NEGLIGIBLE = 1e-100
+#: Stands in for a zero on the diagonal of U, and is too small to matter beside any row that counts.
+_NONZERO = 1e-30 * _NEGLIGIBLE
+
+
+def gramian_factors(T: Array, B: Array, C: Array) -> tuple[Array, Array]:
+    """Return factors of both Gramians of a stable system in real Schur form."""
+    # Reversing the order of the states makes Tᵀ upper triangular.
+    return lyapunov_factor(T, B), lyapunov_factor(T.T[::-1, ::-1].copy(), C.T[::-1])[::-1]
 
 
 def lyapunov_factor(T: Array, B: Array) -> Array:
@@ -24,16 +40,16 @@ def lyapunov_factor(T: Array, B: Array) -> Array:
 
 def _fill(T: Array, B: Array, U: Array, S: Array) -> Array:
     """Fill U and S = U⁻¹T U, and return M = U⁻¹B. S and M are bounded even where U is singular."""
-    if len(T) == 1 or (len(T) == 2 and T[1, 0] != 0):
+    if is_one_block(T):
         if norm(B) < _NEGLIGIBLE:
             S[:] = T
             return np.zeros_like(B)
         U[:], S[:], M = _real_pole(T, B) if len(T) == 1 else _complex_pair(T, B)
         return M
-    k = _middle(T)
+    k = middle(T)
     lower = _fill(T[k:, k:], B[k:], U[k:, k:], S[k:, k:])
     U[:k, k:] = -(B[:k] @ lower.T + T[:k, k:] @ U[k:, k:])
-    _sylvester(T[:k, :k], S[k:, k:], U[:k, k:])
+    solve_sylvester(T[:k, :k], S[k:, k:], U[:k, k:])
     upper = _fill(T[:k, :k], B[:k] - U[:k, k:] @ lower, U[:k, :k], S[:k, :k])
     S[:k, k:] = -upper @ lower.T
     return np.vstack([upper, lower])
@@ -49,11 +65,11 @@ def _complex_pair(T: Array, B: Array) -> tuple[Array, Array, Array]:
     R, _, _, Q, _, _ = spla.lapack.zgees(lambda _: None, T)
     first, second = Q.conj().T @ B
     rate = np.sqrt(-2 * R[0, 0].real)
-    u22 = max(norm(second), 1e-30 * _NEGLIGIBLE) / rate
+    u22 = max(norm(second), _NONZERO) / rate
     m2 = second / u22
     u12 = -(first @ m2.conj() + R[0, 1] * u22) / (R[0, 0] + R[1, 1].conj())
     first = first - u12 * m2
-    u11 = max(norm(first), 1e-30 * _NEGLIGIBLE) / rate
+    u11 = max(norm(first), _NONZERO) / rate
     M = np.array([first / u11, m2])
     U, S = Q @ np.array([[u11, u12], [0, u22]]), np.array([[R[0, 0], -M[0] @ m2.conj()], [0, R[1, 1]]])
     rotation, triangle = np.linalg.qr(np.hstack([U.real, U.imag]).T)
@@ -61,27 +77,3 @@ def _complex_pair(T: Array, B: Array) -> tuple[Array, Array, Array]:
     S, M = (basis.T @ S @ basis.conj()).real, (basis.T @ M).real
     # Where U is nearly singular, as for a double pole, the rotation spoils S + Sᵀ = -M Mᵀ. The method rests on that.
     return triangle.T, (S - S.T - M @ M.T) / 2, M
-
-
-def _middle(T: Array) -> int:
-    """Return a cut near the middle that leaves the 2 × 2 blocks whole."""
-    k = len(T) // 2
-    return k + int(T[k, k - 1] != 0)
-
-
-def _sylvester(T: Array, S: Array, X: Array) -> None:
-    """Overwrite the right-hand side X with the solution of T X + X Sᵀ = X, for quasi-triangular T and S."""
-    rows, columns = X.shape
-    if max(rows, columns) <= _BLOCK:
-        solution, scale, _ = spla.lapack.dtrsyl(T, S, X, tranb='T')
-        X[:] = solution / scale
-    elif rows >= columns:
-        k = _middle(T)
-        _sylvester(T[k:, k:], S, X[k:])
-        X[:k] -= T[:k, k:] @ X[k:]
-        _sylvester(T[:k, :k], S, X[:k])
-    else:
-        k = _middle(S)
-        _sylvester(T, S[k:, k:], X[:, k:])
-        X[:, :k] -= X[:, k:] @ S[:k, k:].T
-        _sylvester(T, S[:k, :k], X[:, :k])

@@ -1,6 +1,8 @@
 """The cores and the memory of this machine."""
 
+import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,21 +15,55 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar('Item')
 Result = TypeVar('Result')
 
+#: Factorizations may hold this share of the memory. The bases and the solver's workspace need several times as much.
+_BUDGET_SHARE = 1 / 8
+#: What a machine is taken to have if it does not tell.
+_ASSUMED_MEMORY = 8e9
+#: Each thread reserves address space for its heap, its stack and its workspace.
+_ADDRESS_SPACE_A_THREAD = 4e9
+
 
 def core_count() -> int:
-    if hasattr(os, 'sched_getaffinity'):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return how many threads to work with."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
+    return int(max(1, min(cores, _address_space_limit() / _ADDRESS_SPACE_A_THREAD)))
 
 
-def default_memory_budget() -> float:
-    """Return the bytes that factorizations may hold: an eighth of the memory, or 1 GB if that is unknown."""
-    sizes = []
+def memory_size() -> float:
+    """Return the bytes that this process may use: the least of the machine's memory and the limits set on it."""
+    sizes: list[float] = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf('SC_PHYS_PAGES') * os.sysconf('SC_PAGE_SIZE'))
     with suppress(ValueError, OSError):
         sizes.append(int(Path('/sys/fs/cgroup/memory.max').read_text()))
-    return min(sizes) / 8 if sizes else 1e9
+    return min(_address_space_limit(), min(sizes, default=_ASSUMED_MEMORY))
+
+
+def default_memory_budget() -> float:
+    return _BUDGET_SHARE * memory_size()
+
+
+def require_address_space(nbytes: float, purpose: str) -> None:
+    """Raise `MemoryError` before a library that would abort the process runs into the limit."""
+    limit, used = _address_space_limit(), 0
+    if limit == math.inf:
+        return
+    with suppress(ValueError, OSError):
+        used = int(Path('/proc/self/statm').read_text().split()[0]) * os.sysconf('SC_PAGE_SIZE')
+    if used + nbytes > limit:
+        raise MemoryError(
+            f'{purpose} needs {nbytes / 1e9:.2f} GB, but the address space is limited to {limit / 1e9:.2f} GB, of '
+            f'which {used / 1e9:.2f} GB are in use. Raise the limit (ulimit -v).'
+        )
+
+
+def _address_space_limit() -> float:
+    if sys.platform == 'win32':
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
 @cache

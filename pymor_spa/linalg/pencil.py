@@ -1,64 +1,36 @@
 """Direct solves with the linear combinations of two matrices."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg as spla
 import scipy.sparse as sps
-from scipy.sparse.linalg import splu
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import EPS, Array, Matrix, dense, random_block
-from pymor_spa.linalg.machine import core_count
+from pymor_spa.linalg.basics import EPS, Array, Matrix, dense
+from pymor_spa.linalg.factorization import Factorization, with_lapack, with_rslab, with_superlu
+from pymor_spa.linalg.machine import core_count, require_address_space
 
 try:
     import rslab
 except ImportError:  # it has no wheel for this platform; SuperLU takes over
     rslab = None  # type: ignore[assignment]
 
-_SINGULAR = 'The matrix is singular.'
-#: Each rslab factor keeps a workspace of several times its largest right-hand side.
-_MOST_SOLVED_AT_ONCE = 2_000_000
-
-
-@dataclass(frozen=True)
-class Factorization:
-    """A factorized matrix."""
-
-    matrix: Matrix
-    backend: Callable[[Array, bool], Array]
-    nbytes: int
-    #: How many eigenvalues are positive, if the matrix is real symmetric and the backend tells.
-    positive_count: int | None = None
-
-    def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
-        """Solve with the matrix or its plain transpose, for each column of `rhs`."""
-        if np.iscomplexobj(rhs) and not np.iscomplexobj(self.matrix):
-            return self.solve(rhs.real, transposed=transposed) + 1j * self.solve(rhs.imag, transposed=transposed)
-        return self.backend(rhs.astype(self.matrix.dtype, copy=False), transposed)
-
-    def solve_refined(self, rhs: Array) -> Array:
-        """Solve with one step of iterative refinement, which makes the result insensitive to scaling."""
-        solution = self.solve(rhs)
-        return solution + self.solve(rhs - self.matrix @ solution)
-
-    def is_backward_stable(self) -> bool:
-        rhs = self.matrix @ random_block(self.matrix.shape[0], 1)
-        x = self.solve(rhs)
-        return bool(np.all(abs(self.matrix @ x - rhs) <= 1e-11 * (abs(self.matrix) @ abs(x) + abs(rhs))))
-
-    def is_nearly_singular(self) -> bool:
-        """Tell whether rounding the entries could change the inverse entirely. Scaling does not affect the test."""
-        magnitude = abs(self.matrix)
-        x = signs = np.sign(random_block(self.matrix.shape[0], 1))
-        with np.errstate(all='ignore'):
-            for _ in range(3):
-                x = self.solve(signs * (magnitude @ abs(x / abs(x).max())))
-        return not abs(x).max() < 0.1 / (EPS * np.sqrt(len(x)))
+#: With fewer entries in its factors, setting up a sparse factorization takes longer than the factorization itself.
+_CHEAP_ENTRIES = 30_000
+#: SuperLU has no symbolic analysis to ask. Its factors of finite element matrices have about this much fill.
+_SUPERLU_FILL = 15
+#: Finite element assembly leaves a few roundings of asymmetry.
+_ASYMMETRY = 4 * EPS
+#: Measured times, in a common unit: a factorization takes these for each entry of its factors and each operation, ...
+_FACTOR_ENTRY, _FACTOR_FLOP = 18, 1 / 40
+#: ... and an ADI step these for each entry, each entry and column, and each row and column.
+_SOLVE_ENTRY, _SOLVE_ENTRY_COLUMN, _SOLVE_ROW_COLUMN = 2.5, 0.55, 8
+#: For SuperLU: a factorization and a further column, in solves with one column.
+_SUPERLU_FACTOR, _SUPERLU_COLUMN = 40, 0.5
+#: Address space for rslab's solves and its allocator's slack, beyond its own estimate.
+_HEADROOM = 2e8
 
 
 class Pencil:
@@ -74,44 +46,42 @@ class Pencil:
             self.A, self.E, self.symmetric = A, dense(E), False
             return
         self.A, self.E = sps.csr_matrix(A), sps.csr_matrix(E)
-        self.symmetric = _is_symmetric(self.A) and _is_symmetric(self.E)
+        self.symmetric = is_symmetric(self.A) and is_symmetric(self.E)
         # One complex matrix holds both on their joint pattern.
         self._joint = sps.csc_matrix(self.A + 1j * self.E)
         self._joint.sum_duplicates()
         self._analysis = self._analyze()
 
-    @classmethod
-    def continuous(cls, A: Matrix, E: Matrix | None, discrete: bool) -> 'Pencil':
-        """Return the pencil (A, E), or in discrete time its Cayley transform (A − E, A + E)."""
-        if not discrete:
-            return cls(A, E)
-        if E is None:
-            E = sps.identity(A.shape[0]) if sps.issparse(A) else np.eye(len(A))
-        return cls(A - E, A + E)
+    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
+        """Leave the analysis and the factors behind, which cannot be copied."""
+        return Pencil, (self.A, self.E)
 
     def factorize(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization:
         """Factorize a·A + e·E, or raise `SingularModelError` at a zero pivot."""
         if a.imag == e.imag == 0:
             a, e = a.real, e.real
         if not self.sparse:
-            return _lapack(a * self.A + e * self.E)
+            return with_lapack(a * self.A + e * self.E)
         joint = self._joint
         matrix = sps.csc_matrix((a * joint.data.real + e * joint.data.imag, joint.indices, joint.indptr), joint.shape)
         if self._analysis is not None:
+            needed = self._analysis.estimate_memory(matrix.dtype.name)['transient_peak_bytes']
+            require_address_space(needed + _HEADROOM, 'A sparse factorization')
             # rslab pivots within supernodes only. Where that fails, SuperLU pivots freely.
             with suppress(RuntimeError):
-                factorization = self._rslab(matrix, threads or core_count())
+                factorization = with_rslab(matrix, self._analysis, self.symmetric, threads or core_count())
                 if factorization.is_backward_stable():
                     return factorization
-        return _superlu(matrix)
+        return with_superlu(matrix)
 
     def regular(self, a: complex, e: complex) -> Factorization | None:
-        """Factorize a·A + e·E, or return `None` if it is singular to working precision."""
+        """Factorize a·A + e·E, or return `None` if the noise in the entries of A and E could make it singular."""
         try:
             factorization = self.factorize(a, e)
         except SingularModelError:
             return None
-        return None if factorization.is_nearly_singular() else factorization
+        magnitude = abs(a) * abs(self.A) + abs(e) * abs(self.E) if a and e else None
+        return None if factorization.is_nearly_singular(magnitude) else factorization
 
     @cached_property
     def A_factorization(self) -> Factorization | None:
@@ -124,32 +94,41 @@ class Pencil:
         return self.regular(0, 1)
 
     @property
+    def factor_entries(self) -> int:
+        """About how many entries the factors have."""
+        if not self.sparse:
+            return self.order**2
+        return _SUPERLU_FILL * self._joint.nnz if self._analysis is None else self._analysis.factor_nnz
+
+    @property
     def is_cheap(self) -> bool:
-        """Tell whether setting up a sparse factorization takes longer than the factorization itself."""
-        return self.sparse and (self._joint.nnz if self._analysis is None else self._analysis.factor_nnz) < 30_000
+        """Tell whether `factorize_together` is faster than one factorization after another."""
+        return self.sparse and (self._joint.nnz if self._analysis is None else self.factor_entries) < _CHEAP_ENTRIES
 
     def factorize_together(self, a: complex, e: Array) -> Factorization:
         """Factorize the block-diagonal matrix of the sparse a·A + e[k]·E."""
         joint, offsets = self._joint, np.arange(len(e))[:, None]
         data = (a * joint.data.real + e[:, None] * joint.data.imag).ravel()
         starts = np.append(0, joint.indptr[1:] + joint.nnz * offsets)
-        return _superlu(
+        return with_superlu(
             sps.csc_matrix((data, (joint.indices + self.order * offsets).ravel(), starts), (len(starts) - 1,) * 2)
         )
 
     def factorization_cost(self, columns: int) -> float:
-        """Estimate the time of a sparse factorization, in solves with that many right-hand sides.
+        """Estimate the time of a sparse factorization, in ADI steps with that many right-hand sides.
 
         Operation counts stand in for timings, so that the shifts and the result are the same on every run.
         """
         if self._analysis is None:
-            return 40 / (1 + 0.5 * columns)
-        entries, flops = self._analysis.factor_nnz, self._analysis.estimate_memory()['factor_flops']
-        return (18 * entries + flops / 40) / (entries * (2.5 + 0.55 * columns) + 8 * self.order * columns)
+            return _SUPERLU_FACTOR / (1 + _SUPERLU_COLUMN * columns)
+        entries, flops = self.factor_entries, self._analysis.estimate_memory()['factor_flops']
+        step = entries * (_SOLVE_ENTRY + _SOLVE_ENTRY_COLUMN * columns) + _SOLVE_ROW_COLUMN * self.order * columns
+        return (_FACTOR_ENTRY * entries + _FACTOR_FLOP * flops) / step
 
     def _analyze(self) -> Any:
         if rslab is None or self._joint.nnz == 0:
             return None
+        require_address_space(_HEADROOM, 'Ordering a sparse matrix')
         typical = self._joint.copy()
         typical.data = sum(abs(part) / (abs(part).max() or 1) for part in (typical.data.real, typical.data.imag))
         try:
@@ -157,47 +136,8 @@ class Pencil:
         except (RuntimeError, ValueError):
             return None
 
-    def _rslab(self, matrix: Matrix, threads: int) -> Factorization:
-        factor = self._analysis.factor(matrix, threads=threads, solve_par_min_work=1_000_000)
-        symmetric = self.symmetric
 
-        def solve(rhs: Array, transposed: bool) -> Array:
-            if transposed and not symmetric:
-                return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
-            parts = -(-rhs.shape[1] // max(8, _MOST_SOLVED_AT_ONCE // len(rhs)))
-            if parts <= 1:
-                return factor.solve_many(rhs)
-            return np.hstack([factor.solve_many(part) for part in np.array_split(rhs, parts, axis=1)])
-
-        positive_count = factor.inertia[0] if symmetric and not np.iscomplexobj(matrix) else None
-        return Factorization(matrix, solve, 2 * factor.factor_nnz * matrix.dtype.itemsize, positive_count)
-
-
-def _is_symmetric(matrix: Matrix) -> bool:
-    """Allow for the rounding that finite element assembly leaves."""
+def is_symmetric(matrix: Matrix) -> bool:
     asymmetry = sps.coo_matrix(matrix - matrix.T)
     scale = np.sqrt(abs(matrix.diagonal()))
-    return bool(np.all(abs(asymmetry.data) <= 4 * EPS * scale[asymmetry.row] * scale[asymmetry.col]))
-
-
-def _lapack(matrix: Array) -> Factorization:
-    lu, pivots, is_singular = spla.get_lapack_funcs('getrf', [matrix])(matrix)
-    if is_singular:
-        raise SingularModelError(_SINGULAR)
-
-    def solve(rhs: Array, transposed: bool) -> Array:
-        # SciPy's wrapper shifts the pivots in place while it runs, so each thread needs its own.
-        return spla.lu_solve((lu, pivots.copy()), rhs, trans=int(transposed), check_finite=False)
-
-    return Factorization(matrix, solve, lu.nbytes)
-
-
-def _superlu(matrix: Matrix) -> Factorization:
-    matrix = matrix.copy()
-    matrix.eliminate_zeros()
-    try:
-        lu = splu(matrix)
-    except RuntimeError as error:
-        raise SingularModelError(_SINGULAR) from error
-    nbytes = lu.nnz * (matrix.dtype.itemsize + 4)
-    return Factorization(matrix, lambda rhs, transposed: lu.solve(rhs, 'T' if transposed else 'N'), nbytes)
+    return bool(np.all(abs(asymmetry.data) <= _ASYMMETRY * scale[asymmetry.row] * scale[asymmetry.col]))

@@ -1,4 +1,9 @@
-"""Diagonal scalings. All are powers of two, so applying them rounds nothing."""
+"""Diagonal scalings. All are powers of two, so applying them rounds nothing.
+
+Knight, Ruiz and Uçar, "A symmetry preserving algorithm for matrix scaling", SIAM Journal on Matrix Analysis and
+Applications 35, 2014; Ward, "Balancing the generalized eigenvalue problem", SIAM Journal on Scientific and Statistical
+Computing 2, 1981.
+"""
 
 import warnings
 
@@ -6,7 +11,20 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 
-from pymor_spa.linalg.basics import Array, Matrix, row_energy
+from pymor_spa.linalg.basics import TINY, Array, Matrix, row_energy
+
+#: Sinkhorn's iteration ends when all sums lie within this power of two of 1, since the factors are rounded anyway.
+_EVEN_ENOUGH = 0.25
+#: On triangular patterns it never gets there, but has done most of the good by this step.
+_MOST_SWEEPS = 500
+#: Picks the smallest of the equivalent logarithmic scalings.
+_RIDGE = 1e-8
+#: States are scaled for the Gramians only if that gains this factor in the rounding of their product.
+_WORTHWHILE = 30
+#: Squares of factors have to stay in range.
+_LARGEST_FACTOR = 1e100
+#: The points, as fractions of ‖A‖, at which resolvents sample the Gramians. They avoid round numbers, as poles do not.
+_SAMPLE_POINTS = np.geomspace(0.37, 0.37e-8, 5)
 
 
 def _power_of_two(values: Array) -> Array:
@@ -27,10 +45,10 @@ def two_sided_scaling(matrix: Matrix) -> tuple[Array, Array]:
     """
     magnitude = abs(matrix)
     rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
-    for _ in range(500):
+    for _ in range(_MOST_SWEEPS):
         sums = np.array([rows * (magnitude @ columns), columns * (magnitude.T @ rows)])
         sums[sums == 0] = 1
-        if np.all(abs(np.log2(sums)) < 0.25):
+        if np.all(abs(np.log2(sums)) < _EVEN_ENOUGH):
             break
         rows, columns = rows / np.sqrt(sums[0]), columns / np.sqrt(sums[1])
     return _power_of_two(rows), _power_of_two(columns)
@@ -63,7 +81,7 @@ def logarithmic_scaling(A: Array, E: Array) -> tuple[Array, Array]:
         design = sps.csr_matrix((terms, unknowns.ravel(), 3 * np.arange(len(rows) + 1)), (len(rows), len(rhs)))
         normal += (design.T @ design).toarray()
         rhs -= design.T @ np.log2(abs(matrix[rows, columns]))
-    factors = np.exp2(np.round(np.linalg.solve(normal + 1e-8 * np.eye(len(rhs)), rhs)))
+    factors = np.exp2(np.round(np.linalg.solve(normal + _RIDGE * np.eye(len(rhs)), rhs)))
     return factors[:n], factors[n:-1]
 
 
@@ -71,20 +89,25 @@ def state_scaling(A: Array, B: Array, C: Array) -> Array:
     """Return d such that the states x / d suit a Schur decomposition and the product of the Gramians."""
     d = _balancing(A)
     A, B, C = scaled(A, 1 / d, d), B / d[:, None], C * d
+    points = (np.linalg.norm(A, 1) or 1) * _SAMPLE_POINTS
+    return d * weighted_balancing(A, *gramian_diagonals(A, np.eye(len(A)), B, C, points))
+
+
+def weighted_balancing(A: Array, reach: Array, sight: Array) -> Array:
+    """Return the same d, given the roots of the Gramians' diagonals."""
+    d = _balancing(A)
     # LAPACK's balancing sees neither B and C nor a scale that drifts slowly from state to state.
-    reach, sight = _gramian_diagonals(A, B, C)
+    A, reach, sight = scaled(A, 1 / d, d), reach / d, sight * d
     product = reach * sight
-    if not np.isfinite(product).all() or not np.linalg.norm(reach) * np.linalg.norm(sight) > 30 * product.sum() > 0:
+    imbalance = np.linalg.norm(reach) * np.linalg.norm(sight)
+    if not np.isfinite(product).all() or not imbalance > _WORTHWHILE * product.sum() > 0:
         return d
-    # A state that is missing from one Gramian becomes faint in the other.
-    faint = 1e-4 * np.sqrt(product.max())
-    with np.errstate(divide='ignore'):
-        correction = np.select(
-            [product > 0, sight > 0, reach > 0],
-            [np.sqrt(reach / np.where(sight > 0, sight, 1)), faint / sight, reach / faint],
-            default=1.0,
-        )
-    correction = _power_of_two(correction.clip(1e-100, 1e100))
+    # No state may outweigh the leading one in either Gramian. The weak ones are otherwise left alone, since their
+    # shares fall off by many decades, and scaling by those would make A far from normal.
+    top, leading = np.sqrt(product.max()), np.argmax(product)
+    with np.errstate(divide='ignore', over='ignore'):
+        correction = np.clip(reach[leading] / top, reach / top, top / sight)
+    correction = _power_of_two(correction.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
     return d * correction * _balancing(scaled(A, 1 / correction, correction))
 
 
@@ -92,13 +115,15 @@ def _balancing(A: Array) -> Array:
     return spla.lapack.dgebal(A, scale=1, permute=0)[3]
 
 
-def _gramian_diagonals(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
+def gramian_diagonals(A: Array, E: Array, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
     """Estimate the roots of both Gramians' diagonals from a few resolvents, which scaling does not upset."""
     reach, sight = np.zeros(len(A)), np.zeros(len(A))
     with warnings.catch_warnings(), np.errstate(all='ignore'):
         warnings.simplefilter('ignore', spla.LinAlgWarning)
-        for s in (np.linalg.norm(A, 1) or 1) * np.geomspace(0.37, 0.37e-8, 5):
-            factors = spla.lu_factor(s * np.eye(len(A)) - A)
-            reach += s * row_energy(spla.lu_solve(factors, B))
-            sight += s * row_energy(spla.lu_solve(factors, C.T, trans=1))
+        for s in points:
+            matrix = s * E - A
+            rows = 1 / abs(matrix).max(axis=1, keepdims=True).clip(TINY)
+            factors = spla.lu_factor(rows * matrix)
+            reach += s * row_energy(spla.lu_solve(factors, rows * B))
+            sight += s * row_energy(E.T @ (rows * spla.lu_solve(factors, C.T, trans=1)))
     return np.sqrt(reach), np.sqrt(sight)

@@ -1,13 +1,31 @@
-"""Which eigenvalues of a real Schur form are stable."""
+"""Quasi-triangular matrices, as the real Schur decomposition gives them: upper triangular but for 2 × 2 blocks.
+
+The solvers halve the matrix recursively, so that they spend their time in matrix products: Jonsson and Kågström,
+"Recursive blocked algorithms for solving triangular systems", ACM Transactions on Mathematical Software 28, 2002.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.linalg.basics import EPS, Array, norm, random_block
+from pymor_spa.errors import ConvergenceError
+from pymor_spa.linalg.basics import Array
+
+#: Below this size, LAPACK's unblocked Sylvester solver is faster than further halving.
+_BLOCK = 48
+
+
+class InvariantSubspace(NamedTuple):
+    """T `right` = `right` `block`, `left`ᵀ T = `block` `left`ᵀ and `left`ᵀ `right` = I."""
+
+    block: Array
+    right: Array
+    left: Array
 
 
 def block_eigenvalues(T: Array) -> Array:
-    """Return the eigenvalues of a quasi-triangular matrix, in the order of its diagonal."""
+    """Return the eigenvalues, in the order of the diagonal."""
     eigenvalues = T.diagonal().astype(complex)
     pairs = np.flatnonzero(T.diagonal(-1))[:, None] + np.arange(2)
     eigenvalues[pairs] = np.linalg.eigvals(T[pairs[:, :, None], pairs[:, None, :]])
@@ -19,31 +37,72 @@ def stability_margin(poles: Array, discrete: bool) -> Array:
     return 1 - abs(poles) if discrete else -poles.real
 
 
-def unstable_mask(T: Array, discrete: bool) -> Array:
-    """Mark the eigenvalues of a real Schur form that are unstable, or could be but for rounding."""
-    poles, size = block_eigenvalues(T), norm(T)
-    margin = stability_margin(poles, discrete)
-    noise = 10 * EPS * size
-    mask = margin <= noise
-    if margin.min() > np.sqrt(EPS) * size:
-        return mask
-    # Rounding scatters a multiple pole, such as a double integrator, far to both sides of the boundary.
-    # A scattered pole is joined to the boundary by points at which T - z is singular up to noise.
-    T, misses = spla.rsf2csf(T, np.eye(len(T)))[0], 0
-    for i in np.argsort(margin)[mask.sum() :]:
-        outward = (poles[i] / abs(poles[i]) if poles[i] else 1) if discrete else 1
-        path = poles[i] + outward * margin[i] * np.array([0.83, 0.47, 0.19])
-        mask[i] = all(_smallest_singular_value(T - z * np.eye(len(T))) <= noise for z in path)
-        misses = 0 if mask[i] else misses + 1
-        if misses == 8:
-            break
-    return mask
+def is_one_block(T: Array) -> bool:
+    return len(T) == 1 or (len(T) == 2 and T[1, 0] != 0)
 
 
-def _smallest_singular_value(T: Array) -> float:
-    if not T.diagonal().all():
-        return 0.0
-    with np.errstate(all='ignore'):
-        x = spla.solve_triangular(T, random_block(len(T), 1), check_finite=False)
-        growth = norm(spla.solve_triangular(T, x / norm(x), trans='C', check_finite=False))
-    return 1 / growth if np.isfinite(growth) else 0.0
+def middle(T: Array) -> int:
+    """Return a cut near the middle that leaves the 2 × 2 blocks whole."""
+    k = len(T) // 2
+    return k + int(T[k, k - 1] != 0)
+
+
+def solve_sylvester(T: Array, S: Array, X: Array) -> None:
+    """Overwrite the right-hand side X with the solution of T X + X Sᵀ = X."""
+    rows, columns = X.shape
+    if max(rows, columns) <= _BLOCK:
+        solution, scale, is_perturbed = spla.lapack.dtrsyl(T, S, X, tranb='T')
+        # LAPACK raises small eigenvalues to the rounding level of the largest. Smaller blocks avoid that.
+        if not is_perturbed or (is_one_block(T) and is_one_block(S)):
+            X[:] = solution / scale
+            return
+    if is_one_block(S) or (rows >= columns and not is_one_block(T)):
+        k = middle(T)
+        solve_sylvester(T[k:, k:], S, X[k:])
+        X[:k] -= T[:k, k:] @ X[k:]
+        solve_sylvester(T[:k, :k], S, X[:k])
+    else:
+        k = middle(S)
+        solve_sylvester(T, S[k:, k:], X[:, k:])
+        X[:, :k] -= X[:, k:] @ S[:k, k:].T
+        solve_sylvester(T, S[:k, :k], X[:, :k])
+
+
+def solve_shifted(T: Array, shifts: Array, X: Array) -> None:
+    """Overwrite each column x of the complex X with (shift·I − T)⁻¹x, for that column's shift."""
+    if len(T) == 1:
+        X /= shifts - T[0, 0]
+    elif is_one_block(T):
+        (a, b), (c, d) = T
+        X[:] = np.array([(shifts - d) * X[0] + b * X[1], c * X[0] + (shifts - a) * X[1]])
+        X /= (shifts - a) * (shifts - d) - b * c
+    elif len(T):
+        k = middle(T)
+        solve_shifted(T[k:, k:], shifts, X[k:])
+        X[:k] += (T[:k, k:] @ X[k:].view(float)).view(complex)
+        solve_shifted(T[:k, :k], shifts, X[:k])
+
+
+def invariant_subspaces(T: Array, chosen: Array) -> tuple[InvariantSubspace, InvariantSubspace]:
+    """Decouple the chosen eigenvalues from the others. A pair is chosen if either of its two is.
+
+    Reordering gives [[T₁, T₁₂], [0, T₂]], and the R of T₁R − R T₂ = T₁₂ takes T₁₂ away.
+    """
+    identity = np.eye(len(T))
+    if chosen.all() or not chosen.any():
+        whole, none = InvariantSubspace(T, identity, identity), InvariantSubspace(T[:0, :0], T[:, :0], T[:, :0])
+        return (whole, none) if chosen.any() else (none, whole)
+    T, Q, _, _, k, _, _, has_failed = spla.lapack.dtrsen(chosen, T, identity, job='N')
+    R = T[:k, k:][:, ::-1].copy()  # in reverse order, the transpose of T₂ is upper triangular
+    if R.size and not has_failed:
+        solve_sylvester(T[:k, :k], -T[k:, k:].T[::-1, ::-1].copy(), R)
+    if has_failed or not np.isfinite(R).all():
+        raise ConvergenceError(
+            'Two groups of poles lie too close together to be separated in double precision. '
+            'If they lie near the boundary of stability, pass a stability_margin that takes in both.'
+        )
+    R, first, second = R[:, ::-1], Q[:, :k], Q[:, k:]
+    return (
+        InvariantSubspace(T[:k, :k], first, first + second @ R.T),
+        InvariantSubspace(T[k:, k:], second - first @ R, second),
+    )

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
+from pymor_spa.balance.order import check_request
 from pymor_spa.errors import InputError, warn
 from pymor_spa.fitting.order_search import MOST_STATES, POOR, OrderSearch, logger
 from pymor_spa.frequency.evaluation import can_evaluate
 from pymor_spa.frequency.gathering import gather
 from pymor_spa.frequency.samples import checked_constant
 from pymor_spa.linalg.machine import serial_blas
-from pymor_spa.reductors.order import check_request
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal
-from pymor_spa.reductors.verification import require_stable
+from pymor_spa.verify.checks import require_stable
 
 
 def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, *, dc_gain: Any = None) -> LTIModel:

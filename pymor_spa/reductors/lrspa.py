@@ -1,27 +1,43 @@
-"""Singular perturbation approximation from the model's operators."""
+"""Singular perturbation approximation from the model's operators, in five stages."""
 
+import copy
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from pymor.core import pickle
 from pymor.core.base import BasicObject
+from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_spa.errors import InputError, NoErrorBoundError, warn
-from pymor_spa.gramians.choice import lyapunov_gramians, riccati_gramians
+from pymor_spa.balance.order import check_request, cuts_equal_values
+from pymor_spa.errors import (
+    ConvergenceError,
+    InputError,
+    NoErrorBoundError,
+    SingularModelError,
+    UnstableModelError,
+    warn,
+)
 from pymor_spa.linalg.basics import Array
-from pymor_spa.linalg.schur import stability_margin
-from pymor_spa.reductors.balancing import PROJECTIONS, Balancing
-from pymor_spa.reductors.order import check_request, choose_order, tail_sums, warn_of_equal_values
-from pymor_spa.reductors.states import StateMap
-from pymor_spa.reductors.verification import SpotCheck, require_stable
-from pymor_spa.systems.inputs import as_lti, time_stepping
-from pymor_spa.systems.matrices import Matrices
-from pymor_spa.systems.residualization import Resolvent, residualize, resolvent
-from pymor_spa.systems.split import parallel
+from pymor_spa.reductors.request import chosen_order, require_within_rank, warn_of_order
+from pymor_spa.reductors.routes import Options, Route, routes_for
+from pymor_spa.reductors.stages import Stages
+from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
+from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
+from pymor_spa.systems.inputs import as_lti, check_port_count, check_positive, is_control, time_stepping
+from pymor_spa.systems.matrices import parallel, thin_matrix
+from pymor_spa.verify.checks import excess_error, is_stable, require_stable, with_matched_value
 
 BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg')
+#: If the intermediate model is further than this fraction of the gain from the original, the next route is tried, ...
+_ACCURATE = 1e-7
+#: ... and beyond this one the user is told, unless the error of the reduction is much larger anyway.
+_TRUSTED, _MUCH_LARGER = 1e-6, 100
+
+logger = getLogger('pymor.spa.verify')
 
 
 class LRSPAReductor(BasicObject):
@@ -44,7 +60,17 @@ class LRSPAReductor(BasicObject):
     gamma
         The gain bound of `'bounded_real'`, by default 1.
     memory_budget
-        Bytes for the sparse factorizations that ADI keeps alive. By default, an eighth of the machine's memory.
+        Bytes for the sparse factorizations that ADI keeps alive. By default, an eighth of the memory
+        that the process may use.
+    stability_margin
+        For a model whose slow poles are in doubt: poles with a real part of −`stability_margin` or more (in discrete
+        time, a modulus of 1 − `stability_margin` or more) are kept exactly, and all others count as stable.
+        By default a pole is kept if it is unstable, or rounding errors in the matrices could make it so.
+
+    Attributes
+    ----------
+    V, W
+        The right and left bases of the model that `reduce` returned last, in the states of `fom`; else `None`.
 
     Examples
     --------
@@ -65,22 +91,45 @@ class LRSPAReductor(BasicObject):
         balancing: str = 'lyapunov',
         gamma: float | None = None,
         memory_budget: float | None = None,
+        stability_margin: float | None = None,
     ) -> None:
         if balancing not in BALANCINGS:
             raise InputError(f'balancing must be one of {BALANCINGS}, not {balancing!r}.')
         if gamma is not None and balancing != 'bounded_real':
             raise InputError(f"gamma has no effect with balancing={balancing!r}. Pass balancing='bounded_real'.")
-        for name, value in (('gamma', gamma), ('memory_budget', memory_budget)):
-            if value is not None and not (isinstance(value, Real) and 0 < value < np.inf):
-                raise InputError(f'{name} must be a positive finite number, not {value!r}.')
+        check_positive('gamma', gamma)
+        check_positive('memory_budget', memory_budget)
+        if stability_margin is not None and not (isinstance(stability_margin, Real) and 0 <= stability_margin < np.inf):
+            raise InputError(f'stability_margin must be 0 or a positive finite number, not {stability_margin!r}.')
         self.fom, self.mu, self.balancing, self.gamma, self.memory_budget = fom, mu, balancing, gamma, memory_budget
+        self.stability_margin = stability_margin
         self._model = as_lti(fom, mu)
         if self._model.order == 0:
             raise InputError('The model is a static gain. It has no states to reduce.')
-        self._balanced: Balancing | None = None
-        self._last_resolvent: tuple[float, Resolvent | None] = (np.inf, None)
-        self._spot_check: SpotCheck | None = None
+        check_port_count(self._model)
+        self._routes: list[Route] = []
+        self._current: Stages | None = None
         self._states: StateMap | None = None
+
+    def __getstate__(self) -> bytes:
+        # Models of pyMOR and python-control hold local functions, which only pyMOR's pickler takes.
+        return pickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> 'LRSPAReductor':
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    @property
+    def V(self) -> VectorArray | None:
+        return None if self._states is None else self._states.V
+
+    @property
+    def W(self) -> VectorArray | None:
+        return None if self._states is None else self._states.W
 
     def hsv(self) -> Array:
         """Return the Hankel singular values in descending order, with `inf` for each state that must be kept.
@@ -88,17 +137,13 @@ class LRSPAReductor(BasicObject):
         A large model has fewer of them than states: the rest are negligible.
         With a Riccati balancing, these are its characteristic values.
         """
-        balancing, kept = self._balancing(), self._kept()
-        values = np.concatenate([np.full(kept.order if kept else 0, np.inf), balancing.values])
-        known = balancing.rank + (kept.order if kept else 0)
-        length = (
-            self._model.order if balancing.gramians.original else min(self._model.order, max(len(values), known + 1))
-        )
-        return np.pad(values, (0, max(0, length - len(values))))[:length]
+        self._warn_of_inaccuracy(0)
+        return self._stages.values.copy()
 
     def error_bounds(self) -> Array:
         """Return the bounds on the H∞ error; entry r − 1 belongs to the order r.
 
+        Each is twice the sum of the discarded values, plus an estimate of what compression and rounding add.
         With `'lqg'` they bound the error of the normalized coprime factors of H − D, as in pyMOR.
 
         Raises
@@ -106,12 +151,8 @@ class LRSPAReductor(BasicObject):
         NoErrorBoundError
             With `'positive_real'`, which has no such bound.
         """
-        if self.balancing == 'positive_real':
-            raise NoErrorBoundError(
-                'Positive-real balancing has no error bound. Choose r from hsv(), and check with compare().'
-            )
-        values = self.hsv()
-        return tail_sums(values / np.hypot(1, values) if self.balancing == 'lqg' else values)
+        self._require_bound()
+        return self._stages.bounds[:-1]
 
     def reduce(
         self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *, s0: float | None = None
@@ -121,12 +162,14 @@ class LRSPAReductor(BasicObject):
         Parameters
         ----------
         r
-            The order, counting the unstable states. Together with `tol`, the largest order.
+            The order, counting the unstable states. Together with `tol`, the largest order. The order of the model
+            itself gives a minimal realization, which may have fewer states.
         tol
             The absolute error bound to meet, with the smallest order that does.
         projection
             The bases, as in pyMOR's `BTReductor`: `'bfsr'` (orthonormal), `'sr'` (balancing) or `'biorth'`.
-            They change the reduced coordinates, not the transfer function.
+            They change the reduced coordinates, not the transfer function. A stiff result gets a diagonal block
+            for each time scale instead.
         s0
             The real point at which the transfer function is matched: at least 0, or 1 in discrete time.
             Those are the defaults, and match the steady state. `numpy.inf` gives balanced truncation.
@@ -141,25 +184,32 @@ class LRSPAReductor(BasicObject):
         Warns
         -----
         SPAWarning
-            If r cuts between equal Hankel values or does not meet `tol`, or rounding errors exceed the bound.
+            If r cuts between equal Hankel values or does not meet `tol`, or the check against the original fails.
         """
         s0 = self._checked_point(s0)
         if projection not in PROJECTIONS:
             raise InputError(f'projection must be one of {PROJECTIONS}, not {projection!r}.')
-        r = self._order(r, tol)
-        balancing, kept = self._balancing(), self._kept()
-        gramians = balancing.gramians
+        check_request(r, tol)
+        if r is not None and r > self._model.order:
+            raise InputError(f'r must be at or below the order of the model, {self._model.order}, not {r}.')
+        if tol is not None:
+            self._require_bound()
 
-        V, W = balancing.bases(r - (kept.order if kept else 0), projection)
-        reduction = residualize(gramians.model, V, W, s0, self._resolvent(s0))
-        rom = parallel(reduction.rom, kept) if kept else reduction.rom
+        while True:
+            stages = self._stages  # prepare, compress and balance, on first use
+            order = chosen_order(stages, r, tol)
+            reduction = self._residualize(stages, order - stages.kept.order, s0, projection)
+            failure = self._verify(stages, reduction, order)
+            if failure is not None:
+                require_within_rank(stages, order)
+            if failure is None or not self._take_next_route(failure):
+                break
+        self._report(stages, reduction, order, tol, failure)
 
-        self._verify(rom, reduction.rom)
-        self._states = StateMap(self._model, gramians, reduction, V, W)
-        initial_data = (
-            None if self._model.T is None else self._states.restrict(self._model.initial_data.as_range_array())
-        )
-        return rom.to_model(initial_data=initial_data, name=f'{self._model.name}_reduced', **time_stepping(self._model))
+        rom = parallel(reduction.rom, stages.kept)
+        self._states = stages.state_map(reduction, rom, s0, projection)
+        initial = None if self._model.T is None else self._states.restrict(self._model.initial_data.as_range_array())
+        return rom.to_model(initial_data=initial, name=f'{self._model.name}_reduced', **time_stepping(self._model))
 
     def reconstruct(self, x: VectorArray | Array, u: Any = None) -> VectorArray:
         """Return full states for states of the model that `reduce` returned last.
@@ -176,17 +226,100 @@ class LRSPAReductor(BasicObject):
             raise InputError('There is no reduced model yet. Call reduce() before reconstruct().')
         return self._states.lift(x, u)
 
-    def _balancing(self) -> Balancing:
-        if self._balanced is None:
-            if self.balancing == 'lyapunov':
-                self._balanced = Balancing(lyapunov_gramians(self._model, self.memory_budget))
-            else:
-                self._balanced = Balancing(riccati_gramians(self._model, self.balancing, self.gamma or 1.0))
-        return self._balanced
+    def _residualize(self, stages: Stages, r: int, s0: float, projection: str) -> Residualization:
+        model, (V, W) = stages.balancing.model, stages.balancing.bases(r)
+        if np.isinf(s0) or model.order == 0:
+            reduction = truncate(model, V, W)
+        else:
+            reduction = residualize(model, V, W, s0, stages.solves.resolvent(s0))
+        if projection == 'bfsr':
+            reduction = with_orthonormal_basis(reduction, stages.embeddings()[0])
+        if np.isfinite(s0) and stages.kept.order == stages.prepared.kept.order:
+            reduction = replace(reduction, rom=with_matched_value(reduction.rom, stages.reference, s0))
+        return reduction
 
-    def _kept(self) -> Matrices | None:
-        split = self._balancing().gramians.split
-        return split.kept if split and split.kept and split.kept.order else None
+    def _verify(self, stages: Stages, reduction: Residualization, order: int) -> str | None:
+        """Return what is wrong with the reduced core, if another route could mend it."""
+        if self.balancing == 'lqg' or (order < stages.largest_order and cuts_equal_values(stages.values, order)):
+            return None
+        if not is_stable(reduction.rom):
+            return 'The reduced model is unstable.'
+        if self.balancing == 'positive_real':
+            return None
+        bound, feedthrough = stages.bounds[order - 1], thin_matrix(stages.balancing.model.D)
+        error = excess_error(reduction.rom, feedthrough, stages.reference, bound)
+        if error is not None:
+            return f'The reduced model is off by {error:.2e}, against an error bound of {bound:.2e}.'
+        return None
+
+    def _report(
+        self, stages: Stages, reduction: Residualization, order: int, tol: float | None, failure: str | None
+    ) -> None:
+        warn_of_order(stages, order, tol)
+        if self.balancing != 'lqg':
+            require_stable(reduction.rom, order)
+        elif not is_stable(reduction.rom):
+            warn('The reduced model is unstable. LQG balancing keeps the closed loop stable, not the model itself.')
+        for doubt in stages.prepared.doubts:
+            warn(doubt)
+        if failure is not None:
+            warn(f'{failure} {stages.limit_of_accuracy}')
+        else:
+            self._warn_of_inaccuracy(stages.tails[order - 1])
+
+    def _warn_of_inaccuracy(self, reduction_error: float) -> None:
+        reference = self._stages.reference
+        if reference.deviation > max(_TRUSTED * reference.gain, reduction_error / _MUCH_LARGER):
+            warn(
+                f'The model could be reproduced only to {reference.deviation:.1e}, at a gain of {reference.gain:.1e}. '
+                f'The Hankel values and the error bound are no more accurate. {self._stages.limit_of_accuracy}'
+            )
+
+    @property
+    def _stages(self) -> Stages:
+        if self._current is None:
+            is_realization = is_control(self.fom, 'TransferFunction')
+            options = Options(
+                self.balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization
+            )
+            self._options, self._routes = options, routes_for(self._model, options)
+            self._current = self._first_that_works()
+            while (reference := self._current.reference).deviation > _ACCURATE * reference.gain:
+                if not self._take_next_route(f'The intermediate model is off by {reference.deviation:.1e}.'):
+                    break
+        return self._current
+
+    def _first_that_works(self) -> Stages:
+        while True:
+            route = self._routes.pop(0)
+            try:
+                return Stages(self._model, route, self._options)
+            except (ConvergenceError, SingularModelError, UnstableModelError) as error:
+                # More care along the same route would end the same way.
+                self._routes = [other for other in self._routes if type(other) is not type(route)]
+                if not self._routes:
+                    raise
+                logger.info(f'{str(error).split(". ")[0]}. Switching to another solver.')
+
+    def _take_next_route(self, reason: str) -> bool:
+        """Tell whether there was another route, and it worked."""
+        if not self._routes:
+            return False
+        logger.info(f'{reason} Trying a more careful route.')
+        try:
+            stages = self._first_that_works()
+        except (ConvergenceError, SingularModelError, UnstableModelError):
+            return False
+        if stages.reference.deviation > max(self._stages.reference.deviation, _ACCURATE * stages.reference.gain):
+            return self._take_next_route(reason)
+        self._current = stages
+        return True
+
+    def _require_bound(self) -> None:
+        if self.balancing == 'positive_real':
+            raise NoErrorBoundError(
+                'Positive-real balancing has no error bound. Choose r from hsv(), and check with compare().'
+            )
 
     def _checked_point(self, s0: float | None) -> float:
         steady = 1.0 if self._model.sampling_time > 0 else 0.0
@@ -196,40 +329,7 @@ class LRSPAReductor(BasicObject):
             )
         return steady if s0 is None else float(s0)
 
-    def _order(self, r: int | None, tol: float | None) -> int:
-        check_request(r, tol)
-        n = self._model.order
-        if n == 1 or (r is not None and r >= n):
-            raise InputError(
-                f'r must be below the order of the model, {n}. The largest r that could be used is {n - 1}.'
-            )
-        balancing, values = self._balancing(), self.hsv()
-        must_keep = int(np.isinf(values).sum())
-        if must_keep == n or (r is not None and r < must_keep):
-            raise InputError(
-                f'{must_keep} of the {n} states are unstable or marginally stable and must be kept. '
-                + ('Nothing is left to reduce.' if must_keep == n else f'Choose r >= {must_keep}.')
-                + ('' if self._model.sampling_time else ' If the model is in discrete time, give it a sampling time.')
-            )
-        bounds = np.zeros(0) if tol is None else self.error_bounds().clip(balancing.noise)
-        r = choose_order(r, tol, bounds, min(must_keep + balancing.rank, n - 1))
-        warn_of_equal_values(values, r)
-        return r
 
-    def _resolvent(self, s0: float) -> Resolvent | None:
-        if self._last_resolvent[0] != s0:
-            gramians = self._balancing().gramians
-            is_needed = np.isfinite(s0) and gramians.model.order > 0
-            self._last_resolvent = s0, resolvent(gramians.model, s0, gramians.pencil) if is_needed else None
-        return self._last_resolvent[1]
-
-    def _verify(self, rom: Matrices, reduced_core: Matrices) -> None:
-        if self.balancing == 'lqg':
-            if stability_margin(rom.poles(), rom.discrete).min() <= 0:
-                warn('The reduced model is unstable. LQG balancing keeps the closed loop stable, not the model itself.')
-            return
-        require_stable(reduced_core, rom.order)
-        original = self._balancing().gramians.original
-        if original is not None and reduced_core.order and self.balancing != 'positive_real':
-            self._spot_check = self._spot_check or SpotCheck(original, reduced_core)
-            self._spot_check.verify(rom, self.error_bounds()[rom.order - 1])
+def stages_of(reductor: LRSPAReductor) -> Stages:
+    """Give the rest of the package what a reductor has computed, which is no part of its public interface."""
+    return reductor._stages

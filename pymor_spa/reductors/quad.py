@@ -19,6 +19,9 @@ from pymor.core.base import BasicObject
 from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 
+from pymor_spa.balance.lyapunov import lyapunov_balancing
+from pymor_spa.balance.order import check_request, choose_order, tail_sums, warn_of_equal_values, warn_of_unmet_tol
+from pymor_spa.balance.square_root import Balancing
 from pymor_spa.errors import InputError, SingularModelError, warn
 from pymor_spa.fitting.interpolant import NOTABLE, stable_interpolant, warn_of_doubtful_interpolant
 from pymor_spa.fitting.repair import mirror_unstable_poles
@@ -29,11 +32,11 @@ from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.rules import Rules
 from pymor_spa.frequency.samples import Response, checked_constant
 from pymor_spa.linalg.basics import Array
-from pymor_spa.reductors.lrspa import LRSPAReductor
-from pymor_spa.reductors.order import check_request, choose_order, tail_sums, warn_of_equal_values
-from pymor_spa.systems.matrices import Matrices, matrices_of
-from pymor_spa.systems.reciprocal import graded, reciprocal_matrices, with_value_at
-from pymor_spa.systems.split import parallel
+from pymor_spa.residualize.algorithm import truncate
+from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
+from pymor_spa.systems.time_scales import NARROW_SPAN, is_mild, stable_schur_form, triangular_form
+from pymor_spa.verify.checks import require_stable
 
 #: An error may exceed `tol` by this factor without a warning, since the tail sum can be attained exactly.
 _TOL_SLACK = 1.001
@@ -69,7 +72,10 @@ class _Gramians(ABC):
 
     def _order(self, r: int | None, tol: float | None) -> int:
         values, noise = self.hsv(), self.data.svd.noise
-        return choose_order(r, tol, tail_sums(np.append(values, 0)).clip(noise), int(np.sum(values > noise)))
+        estimates = tail_sums(np.append(values, 0)).clip(noise)
+        r = choose_order(r, tol, estimates, int(np.sum(values > noise)))
+        warn_of_unmet_tol(tol, r, estimates[r - 1])
+        return r
 
 
 class _QuadratureGramians(_Gramians):
@@ -113,32 +119,24 @@ class _InterpolantGramians(_Gramians):
     """The Gramians are the exact ones of the stable interpolant, so every truncation is stable."""
 
     def hsv(self) -> Array:
-        return self._balanced.values.copy()
+        values = self._balancing.values
+        return np.pad(values, (0, self._balancing.model.order - len(values)))
 
     def truncate(self, r: int | None, tol: float | None, stable: bool) -> Matrices:
-        return self._balanced.truncate(self._order(r, tol))
+        balancing = self._balancing
+        r = choose_order(self._order(r, tol), None, np.zeros(0), balancing.rank)
+        warn_of_equal_values(balancing.values, r)
+        system = truncate(balancing.model, *balancing.bases(r)).rom
+        require_stable(system, r)
+        return system
 
     @cached_property
-    def _balanced(self) -> '_DenseBalancing':
+    def _balancing(self) -> Balancing:
         system, modes = stable_interpolant(self._response, self.data)
         if self._response.at_infinity is None:
             self._limit.log_estimate(system.D)
         warn_of_doubtful_interpolant(self._response, self.data, system, modes, reciprocal=self._limit.at_zero)
-        return _DenseBalancing(system, float(np.median(self._response.omega)))
-
-
-class _DenseBalancing:
-    """The Hankel `values` of a stable dense system, and its balanced truncations up to its own order."""
-
-    def __init__(self, system: Matrices, rate: float) -> None:
-        # With one idle state, at the pole −rate, every order up to the system's own is a reduction.
-        p, m = system.D.shape
-        idle = Matrices(np.array([[-rate]]), np.zeros((1, m)), np.zeros((p, 1)), np.zeros((p, m)))
-        self._reductor = LRSPAReductor(parallel(system, idle).to_model())
-        self.values: Array = self._reductor.hsv()[:-1]
-
-    def truncate(self, r: int) -> Matrices:
-        return matrices_of(self._reductor.reduce(r, projection='sr', s0=np.inf))
+        return lyapunov_balancing(replace(stable_schur_form(system).system, D=system.D))
 
 
 _GRAMIANS: dict[str, type[_Gramians]] = {'quadrature': _QuadratureGramians, 'interpolant': _InterpolantGramians}
@@ -318,7 +316,9 @@ def check_data_order(data: DataMatrices, r: int) -> None:
 def from_reciprocal(system: Matrices) -> Matrices:
     """Return the reciprocal of a model of H(1/s), with exactly its feedthrough as the DC gain."""
     try:
-        return with_value_at(reciprocal_matrices(graded(system)[0]), 0, system.D)
+        if system.order and not is_mild(system.poles()):  # rounding the fast poles would swamp the steady state
+            system = replace(triangular_form(system, NARROW_SPAN).system, D=system.D)
+        return with_value_at(reciprocal_matrices(system), 0, system.D)
     except SingularModelError as error:
         raise SingularModelError('The reduced model has a pole at infinity. Choose another r.') from error
 

@@ -1,6 +1,7 @@
 """From the model a user passes to a non-parametric `LTIModel`."""
 
 import sys
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,15 @@ from pymor.solvers.interface import Solver
 
 from pymor_spa.errors import ImproperModelError, InputError
 from pymor_spa.linalg.basics import Array
-from pymor_spa.systems.matrices import checked_matrices
+from pymor_spa.linalg.machine import memory_size
+from pymor_spa.systems.matrices import DENSE_LIMIT, checked_matrices, has_matrices
+
+#: With more inputs and outputs, even a few ADI steps make an intermediate model too large for dense algorithms.
+_MOST_PORTS = 2000
+#: The factors hold the iterates of ten steps at the very least.
+_BYTES_A_STATE_AND_PORT = 80
+#: So few are not to blame if the memory runs out.
+_FEW_PORTS = 20
 
 
 def is_control(value: Any, *class_names: str) -> bool:
@@ -25,6 +34,24 @@ def is_control(value: Any, *class_names: str) -> bool:
 def is_state_space(value: Any) -> bool:
     """Tell whether `as_lti` accepts `value`."""
     return isinstance(value, LTIModel | SecondOrderModel) or is_control(value, 'StateSpace', 'TransferFunction')
+
+
+def check_positive(name: str, value: Any) -> None:
+    """Raise unless an optional argument is absent or a positive finite number."""
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf):
+        raise InputError(f'{name} must be a positive finite number, not {value!r}.')
+
+
+def check_port_count(model: LTIModel) -> None:
+    """Refuse at once a large model whose inputs and outputs alone would fill the memory."""
+    m, p = model.dim_input, model.dim_output
+    most = int(min(_MOST_PORTS, memory_size() / (_BYTES_A_STATE_AND_PORT * model.order)))
+    if model.order > DENSE_LIMIT and has_matrices(model) and m + p > max(most, _FEW_PORTS):
+        raise InputError(
+            f'The model has too many {"inputs" if m > p else "outputs"}: {m} inputs and {p} outputs, where at most '
+            f'{most} together can be handled at {model.order} states. Keep the ones that matter. To see the whole '
+            'state, choose a few outputs and use reconstruct().'
+        )
 
 
 def parse_mu(model: Any, mu: Any) -> Mu:

@@ -17,10 +17,14 @@ from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, Matrix, dense
 from pymor_spa.linalg.pencil import Pencil
 
+#: Up to this order, dense algorithms are the fastest for every model.
+TINY_ORDER = 600
 #: Up to this order, dense algorithms take seconds and are the first choice.
 SMALL_ORDER = 2000
 #: Up to this order, a sparse model that the sparse algorithms cannot handle is made dense.
 DENSE_LIMIT = 4000
+#: Sparse solves pay off beyond this order, and below this share of nonzero entries.
+_ALWAYS_DENSE, _SPARSE_FILL = 100, 0.1
 
 
 @dataclass(frozen=True)
@@ -53,15 +57,23 @@ class Matrices:
             return self.E
         return sps.identity(self.order, format='csc') if self.sparse else np.eye(self.order)
 
+    @property
+    def steady_point(self) -> float:
+        """Where the transfer function has the DC gain: s = 0, or z = 1."""
+        return float(self.discrete)
+
     def densified(self) -> 'Matrices':
         return replace(self, A=dense(self.A), E=None if self.E is None else dense(self.E))
+
+    def sparsified(self) -> 'Matrices':
+        return replace(self, A=sps.csc_matrix(self.A), E=None if self.E is None else sps.csc_matrix(self.E))
 
     def compact(self) -> 'Matrices':
         """Store A and E as sparse matrices exactly if solves are faster that way."""
         entries = sum(M.nnz if sps.issparse(M) else np.count_nonzero(M) for M in (self.A, self.mass))
-        if self.order <= 100 or entries > 0.1 * self.order**2:
+        if self.order <= _ALWAYS_DENSE or entries > _SPARSE_FILL * self.order**2:
             return self.densified()
-        return replace(self, A=sps.csc_matrix(self.A), E=None if self.E is None else sps.csc_matrix(self.E))
+        return self.sparsified()
 
     def standard(self) -> 'Matrices':
         """Return the dense realization with the same states and E = I."""
@@ -71,10 +83,28 @@ class Matrices:
         return replace(self, A=solve(dense(self.A)), B=solve(self.B), E=None)
 
     def poles(self) -> Array:
+        if self.order == 0:
+            return np.zeros(0, complex)
         return spla.eigvals(dense(self.A), None if self.E is None else dense(self.E))
+
+    def stateless(self) -> 'Matrices':
+        """Return the zero system with the same inputs, outputs and kind of time."""
+        return replace(self, A=np.zeros((0, 0)), B=self.B[:0], C=self.C[:, :0], D=np.zeros_like(self.D), E=None)
 
     def to_model(self, **settings: Any) -> LTIModel:
         return LTIModel.from_matrices(self.A, self.B, self.C, self.D, self.E, self.sampling_time, **settings)
+
+
+def zero_system(model: LTIModel) -> Matrices:
+    """Return the system without states or gain that fits a model's inputs, outputs and kind of time."""
+    m, p = model.dim_input, model.dim_output
+    return Matrices(np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), np.zeros((p, m)), None, model.sampling_time)
+
+
+def parallel(*systems: Matrices) -> Matrices:
+    """Return the sum of dense systems with E = I."""
+    A, B, C, D = ([getattr(system, name) for system in systems] for name in 'ABCD')
+    return replace(systems[0], A=spla.block_diag(*A), B=np.vstack(B), C=np.hstack(C), D=np.sum(D, axis=0))
 
 
 def real_matrix(name: str, values: Any) -> Matrix:

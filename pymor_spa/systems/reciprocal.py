@@ -14,15 +14,13 @@ from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.errors import InputError, SingularModelError
-from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.systems.inputs import as_lti, users_linear_solver
 from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
 from pymor_spa.systems.operators import inner, input_vectors, output_vectors
 
+#: Up to this order, the dense E A⁻¹E of a sparse model is still small.
 _EXPLICIT_ORDER = 500
-_STIFF = 1e6
 _SINGULAR_A = 'A is singular, so the model has a pole at 0 and no reciprocal. Split off the integrators first.'
 
 
@@ -76,20 +74,6 @@ def reciprocal_matrices(system: Matrices) -> Matrices:
     E = system.mass
     X, Y = np.hsplit(Pencil(system.A).factorize(1, 0).solve_refined(np.hstack([E, system.B])), [system.order])
     return replace(system, A=E @ X, B=E @ Y, C=-system.C @ X, D=system.D - system.C @ Y)
-
-
-def graded(system: Matrices) -> tuple[Matrices, Array]:
-    """Prepare a stiff dense system with E = I for the reciprocal transform. Return it and the rotation of its states.
-
-    In arbitrary coordinates, rounding the fast poles of the reciprocal would swamp its slow ones, and with them the
-    steady state. In a Schur form with ascending poles it does not.
-    """
-    if system.order < 2 or np.linalg.cond(system.A) < _STIFF:
-        return system, np.eye(system.order)
-    T, Q = spla.schur(system.A)
-    for level in np.linalg.norm(T) * 0.1 ** np.arange(17):
-        T, Q, *_ = spla.lapack.dtrsen(abs(block_eigenvalues(T)) < level, T, Q, job='N')
-    return replace(system, A=T, B=Q.T @ system.B, C=system.C @ Q), Q
 
 
 def with_value_at(system: Matrices, s0: float, value: Any) -> Matrices:

@@ -1,0 +1,47 @@
+"""The square-root method: from Gramian factors to characteristic values and bases.
+
+With P = U Uᵀ, Q = L Lᵀ and the singular value decomposition LᵀE U = Z Σ Yᵀ, the leading r columns give
+
+    V = U Y Σ^(-1/2),     W = L Z Σ^(-1/2),     WᵀE V = I.
+
+Tombs and Postlethwaite, "Truncated balanced realization of a stable non-minimal state-space system", International
+Journal of Control 46, 1987.
+"""
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.linalg.basics import EPS, Array, svd
+from pymor_spa.systems.operators import inner
+
+#: The fraction of the largest value down to which factors from a dense solver resolve the others.
+DENSE_RESOLUTION = 100 * EPS
+#: E is applied to this many columns at a time, which spares a copy of the largest object of a run.
+_COLUMNS_AT_ONCE = 32
+
+
+class Balancing:
+    """The values of `model`, and its bases for every order."""
+
+    def __init__(self, model: LTIModel, U: VectorArray, L: VectorArray, resolution: float, floor: float = 0.0) -> None:
+        """Values below the fraction `resolution` of the largest, or below `floor`, are noise."""
+        self.model, self._U, self._L = model, U, L
+        self._Z, self.values, self._Yt = svd(_hankel_matrix(model, U, L))
+        self.largest: float = self.values.max(initial=0)
+        self.noise = max(resolution * self.largest, floor)
+        self.rank = int(np.sum(self.values > self.noise))
+
+    def bases(self, r: int) -> tuple[VectorArray, VectorArray]:
+        scale = 1 / np.sqrt(self.values[:r])
+        return self._U.lincomb(self._Yt[:r].T * scale), self._L.lincomb(self._Z[:, :r] * scale)
+
+
+def _hankel_matrix(model: LTIModel, U: VectorArray, L: VectorArray) -> Array:
+    if len(U) == 0 or len(L) == 0:
+        return np.zeros((len(L), len(U)))
+    if isinstance(model.E, IdentityOperator):
+        return inner(L, U)
+    starts = range(0, len(U), _COLUMNS_AT_ONCE)
+    return np.hstack([inner(L, model.E.apply(U[start : start + _COLUMNS_AT_ONCE])) for start in starts])

@@ -1,0 +1,110 @@
+"""ADI that factorizes few shifts, and shares them between steps and between the two Gramians.
+
+pyMOR's loop assembles and factorizes a new matrix at every step, and copies its factor at every append.
+"""
+
+from collections.abc import Sequence
+from operator import methodcaller
+
+import numpy as np
+from pymor.core.logger import getLogger
+
+from pymor_spa.compress.adi.adaptive_shifts import Monitor, next_shifts
+from pymor_spa.compress.adi.instability import PoleWatch
+from pymor_spa.compress.adi.iteration import GrowingFactor, Iteration
+from pymor_spa.compress.survey import Survey
+from pymor_spa.linalg.basics import Array, random_block
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.machine import in_threads
+from pymor_spa.systems.cayley import PORT_FACTOR
+from pymor_spa.systems.failures import not_converged, unstable
+
+#: ADI often idles at first, so its rate is not judged before this step, ...
+_PATIENCE = 80
+#: ... and it may still speed up by this factor.
+_SPEEDUP = 3
+#: A round that changes the residual by less than this share has done nothing.
+_IDLE = 0.1
+#: The residual of a stable model may grow for a while, but not to this size.
+_DIVERGED = 1e40
+#: Compressing a factor may change it by this share of what the tolerance allows.
+_COMPRESSION_SHARE = 1e-3
+#: Up to this span of the poles, the monitor at 0 sees them all. Beyond it, monitors stand this far apart.
+_ONE_MONITOR_SPAN, _MONITOR_SPACING = 1e9, 1e4
+#: An unstable mode takes a while to grow out of the random residual, so that is inspected once in so many rounds.
+_ROUNDS_A_PROBE = 4
+
+logger = getLogger('pymor.spa.ADI')
+
+
+def adi_factors(survey: Survey, sides: Sequence[tuple[Array, bool]], tolerance: float, step_limit: int) -> list[Array]:
+    """Return a Gramian factor for each right-hand side: B, or Cᵀ with `True` for the transposed equation."""
+    pencil, scale = survey.pencil, PORT_FACTOR if survey.discrete else 1
+    # In a stiff model, an error δ in a slow direction counts δ² times the span.
+    accuracy = _COMPRESSION_SHARE * np.sqrt(min(tolerance, 1 / survey.span))
+    factors = [GrowingFactor(pencil.order, accuracy) for _ in sides]
+    iterations = [
+        Iteration(pencil, scale * block, transposed, survey.constraints, factor)
+        for (block, transposed), factor in zip(sides, factors, strict=True)
+    ]
+    _converge(survey, iterations, tolerance, step_limit)
+    return [factor.columns for factor in factors]
+
+
+def _converge(survey: Survey, iterations: list[Iteration], tolerance: float, step_limit: int) -> None:
+    pencil, cache, anchors = survey.pencil, survey.cache, _anchors(survey)
+    # A random right-hand side exposes the unstable modes that B and C barely touch.
+    probe = Iteration(pencil, random_block(pencil.order, 1), False, survey.constraints, None)
+    probe_monitors = [Monitor(probe, *anchor) for anchor in anchors]
+    watch, uniform = PoleWatch(pencil, survey.discrete), np.ones(pencil.order)
+    # Weighting each residual with the other Gramian makes it independent of the states' units.
+    weights = [other.diagonal for other in iterations[::-1]] if len(iterations) == 2 else [uniform]
+    monitors = [(Monitor(it, *anchor), w) for it, w in zip(iterations, weights, strict=True) for anchor in anchors]
+    shifts, active = [complex(-(rate or survey.slow_rates[0])) for rate, _ in anchors], iterations
+    steps, record = 0, []
+    while True:
+        cache.prepare(shifts)
+        for shift in shifts[: step_limit - steps]:
+            in_threads(methodcaller('step', shift, cache[shift]), [*active, probe])
+            steps += 1
+        residuals = in_threads(lambda pair: pair[0].ritz_residual(pair[1]), monitors)
+        size = float(np.max([residual.size for residual in residuals]))
+        record.append((steps, size))
+        is_probed = size <= tolerance or len(record) % _ROUNDS_A_PROBE == 0
+        for residual in residuals + [monitor.ritz_residual(uniform) for monitor in probe_monitors * is_probed]:
+            watch.inspect(residual)
+        logger.info(f'Relative residual at step {steps}: {size:.2e}')
+        if size <= tolerance:
+            return
+        if not size < _DIVERGED:
+            raise unstable('the ADI iteration diverges')
+        if steps >= step_limit:
+            raise not_converged(size, tolerance, f'after {steps} ADI steps')
+        unfinished = [i for i, residual in enumerate(residuals) if residual.size > tolerance]
+        active = list(dict.fromkeys(monitors[i][0].iteration for i in unfinished))
+        guides = [residuals[i] for i in unfinished]
+        if len(record) > 1 and abs(np.log(size / record[-2][1])) < _IDLE:
+            # Weights that span many decades, as for a sensor far from the input, can make the Ritz values useless.
+            guides = [monitors[i][0].ritz_residual(uniform) for i in unfinished]
+        shifts = next_shifts(guides, cache.alive, pencil.factorization_cost(survey.width))
+        if not shifts or _has_stalled(record, tolerance, step_limit):
+            raise not_converged(size, tolerance, f'and ADI has stalled at step {steps}')
+
+
+def _anchors(survey: Survey) -> list[tuple[float, Factorization]]:
+    """Return the monitors' time scales σ, each with the factorization of A − σE."""
+    if survey.span <= _ONE_MONITOR_SPAN:
+        return [(0.0, survey.static)]
+    count = 1 + int(np.ceil(np.log(survey.span) / np.log(_MONITOR_SPACING)))
+    return [(rate, survey.cache[complex(-rate)]) for rate in np.geomspace(survey.slow_rates[0], survey.fastest, count)]
+
+
+def _has_stalled(record: list[tuple[int, float]], tolerance: float, step_limit: int) -> bool:
+    """Tell whether the decay in the second half of the run is far too slow for the steps that remain."""
+    done = record[-1][0]
+    if done < _PATIENCE:
+        return False
+    best = min(size for steps, size in record if steps > done / 2)
+    earlier = min(size for steps, size in record if done / 4 <= steps <= done / 2)
+    rate = np.log(earlier / best) / (done / 2)
+    return bool(_SPEEDUP * rate * (step_limit - done) < np.log(best / tolerance))

@@ -1,0 +1,46 @@
+"""The intermediate model, and how it follows from low-rank factors of the Gramians.
+
+It is their balanced truncation at the numerical rank. Algorithm 2 could use the factors directly, but the reciprocal
+system weights fast modes down, so small errors in the factors would misplace those modes.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pymor.models.iosys import LTIModel
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.residualize.algorithm import truncate
+from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.time_scales import stable_schur_form
+
+
+@dataclass(frozen=True)
+class Intermediate:
+    """A stable dense model with E = I and a quasi-triangular A that stands in for the core."""
+
+    #: It is `None` if the user's model is balanced as it is given.
+    system: Matrices | None
+    #: The core's states and equations for its own, each with a method `lincomb`. `None` if it is the core itself.
+    V: Any = None
+    W: Any = None
+    #: Its Hankel values are those of the core down to this fraction of the largest.
+    resolution: float = DENSE_RESOLUTION
+    #: What compression is estimated to have left out, as a largest gain.
+    error: float = 0.0
+    #: Factors of the Gramians that the user brought along.
+    factors: tuple[VectorArray, VectorArray] | None = None
+    #: Factorizations of A + p·E by p, which the next check may use up.
+    spare: dict[complex, Factorization] = field(default_factory=dict)
+
+
+def from_factors(model: LTIModel, U: VectorArray, L: VectorArray, resolution: float) -> Intermediate:
+    balancing = Balancing(model, U, L, resolution)
+    truncation = truncate(model, *balancing.bases(balancing.rank))
+    rom, error = truncation.rom, 2 * (balancing.values[balancing.rank :].sum() + balancing.noise)
+    # The last states are as inexact as they are weak, and may be unstable. The check shows if they mattered.
+    stable = stable_schur_form(rom)
+    V, W = truncation.V.lincomb(stable.right), truncation.W.lincomb(stable.left)
+    return Intermediate(replace(stable.system, D=rom.D), V, W, resolution, error)

@@ -1,0 +1,79 @@
+"""What a few solves tell of a sparse pencil: its slowest and fastest poles, and whether it is symmetric definite."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymor_spa.compress.shift_cache import ShiftCache
+from pymor_spa.errors import SingularModelError
+from pymor_spa.linalg.basics import Array, Matrix, fastest_rate, norm, random_block, row_energy
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.machine import default_memory_budget, in_threads
+from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.prepare.constraints import NOT_SEMI_EXPLICIT
+from pymor_spa.systems.failures import is_nearly_all, sign_advice, unstable
+
+#: More slow poles than these would not change the shifts.
+_SLOW_POLES = 8
+#: Shifts depend on the logarithms of the extreme poles, so few steps of the iterations for them will do.
+_SUBSPACE_STEPS, _POWER_STEPS = 3, 5
+#: So few power steps stay below the fastest pole by about this factor.
+_UNDERESTIMATE = 1.3
+#: The normal equations of the subspace iteration resolve no pole that is this much faster than the slowest.
+_RESOLVED_SPAN = 1e6
+
+
+class Survey:
+    """The continuous-time pencil of a core, which is refused here if it is plainly not stable."""
+
+    def __init__(
+        self, pencil: Pencil, discrete: bool, constraints: Array | None, width: int, memory_budget: float | None
+    ) -> None:
+        """`width` is the number of inputs and outputs."""
+        self.pencil, self.discrete, self.constraints, self.width = pencil, discrete, constraints, width
+        ends: list[Any] = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
+        (self.static, self.slow_rates), (E_is_definite, self.fastest) = ends
+        if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
+            evidence = f'{count} of its {pencil.order} poles are unstable'
+            raise (
+                unstable(evidence, sign_advice(discrete)) if is_nearly_all(count, pencil.order) else unstable(evidence)
+            )
+        self.is_definite = E_is_definite and self.static.positive_count == 0
+        self.cache = ShiftCache(pencil, memory_budget or default_memory_budget(), self.static.nbytes)
+
+    @property
+    def span(self) -> float:
+        return max(1.0, self.fastest / self.slow_rates[0])
+
+    def _slow_end(self) -> tuple[Factorization, Array]:
+        static = self.pencil.A_factorization
+        if static is None:
+            raise unstable(
+                'A (in discrete time, A - E) is singular to double precision, so it has an integrator, a pole too '
+                'slow to tell from one, or a singular pencil'
+            )
+        return static, _slow_rates(static.solve, self.pencil.E, min(self.width, _SLOW_POLES))
+
+    def _fast_end(self) -> tuple[bool, float]:
+        """Tell whether E is positive definite in a symmetric pencil, and estimate the fastest pole."""
+        pencil = self.pencil
+        if self.constraints is not None:
+            return False, fastest_rate(pencil.A, pencil.E)
+        mass = pencil.E_factorization()
+        if mass is None:
+            raise unstable('it has a pole at z = -1') if self.discrete else SingularModelError(NOT_SEMI_EXPLICIT)
+        x = random_block(pencil.order, 1)
+        for _ in range(_POWER_STEPS):
+            x = mass.solve(pencil.A @ (x / (norm(x) or 1)))
+        return pencil.symmetric and mass.positive_count == pencil.order, _UNDERESTIMATE * norm(x)
+
+
+def _slow_rates(solve: Callable[[Array], Array], E: Matrix, count: int) -> Array:
+    """Estimate the magnitudes of the slowest poles, in ascending order, by subspace iteration with A⁻¹E."""
+    X = random_block(E.shape[0], min(count, E.shape[0]))
+    for _ in range(_SUBSPACE_STEPS):
+        previous = X / np.sqrt(row_energy(X.T))
+        X = solve(E @ previous)
+    values = abs(np.linalg.eigvals(np.linalg.lstsq(previous.T @ previous, previous.T @ X, rcond=None)[0]))
+    return np.sort(1 / values[_RESOLVED_SPAN * values > values.max()])

@@ -1,1 +1,0 @@
-"""Gramian factors of a model."""

@@ -1,0 +1,106 @@
+"""One factorized matrix, from LAPACK, rslab or SuperLU."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from scipy.sparse.linalg import splu
+
+from pymor_spa.errors import SingularModelError
+from pymor_spa.linalg.basics import EPS, Array, Matrix, random_block
+
+_SINGULAR = 'The matrix is singular.'
+#: Each rslab factor keeps a workspace of several times its largest right-hand side, so these are the most entries
+#: that it is given at once, unless that leaves too few columns for its block kernels.
+_MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 2_000_000, 8
+#: Below this work, waking rslab's threads takes longer than the solve. Left to itself, rslab decides by the clock.
+_PARALLEL_SOLVE_WORK = 1_000_000
+#: Sound pivoting leaves a backward error of a few hundred roundings at most.
+_BACKWARD_ERROR = 1e-11
+#: The relative error that assembling or transforming a model leaves in its entries.
+ENTRY_NOISE = 10 * EPS
+
+
+@dataclass(frozen=True)
+class Factorization:
+    """A factorized matrix."""
+
+    matrix: Matrix
+    backend: Callable[[Array, bool], Array]
+    nbytes: int
+    #: How many eigenvalues are positive, if the matrix is real symmetric and the backend tells.
+    positive_count: int | None = None
+
+    def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
+        """Solve with the matrix or its plain transpose, for each column of `rhs`."""
+        if np.iscomplexobj(rhs) and not np.iscomplexobj(self.matrix):
+            return self.solve(rhs.real, transposed=transposed) + 1j * self.solve(rhs.imag, transposed=transposed)
+        return self.backend(rhs.astype(self.matrix.dtype, copy=False), transposed)
+
+    def solve_refined(self, rhs: Array) -> Array:
+        """Solve with one step of iterative refinement, which makes the result insensitive to scaling."""
+        solution = self.solve(rhs)
+        return solution + self.solve(rhs - self.matrix @ solution)
+
+    def is_backward_stable(self) -> bool:
+        rhs = self.matrix @ random_block(self.matrix.shape[0], 1)
+        x = self.solve(rhs)
+        return bool(np.all(abs(self.matrix @ x - rhs) <= _BACKWARD_ERROR * (abs(self.matrix) @ abs(x) + abs(rhs))))
+
+    def is_nearly_singular(self, magnitude: Matrix | None = None) -> bool:
+        """Tell whether the noise in the entries could make the matrix M singular. Scaling does not affect the test.
+
+        That is so if the spectral radius of |M⁻¹| |M| reaches the reciprocal of the noise, and a power iteration
+        estimates it. `magnitude` replaces |M| if M is a difference of larger terms.
+        """
+        magnitude = abs(self.matrix) if magnitude is None else magnitude
+        x = random_block(self.matrix.shape[0], 1)
+        with np.errstate(all='ignore'):
+            # These are the signs of the left null vector, if there nearly is one.
+            signs = np.exp(-1j * np.angle(self.solve(x, transposed=True)))
+            signs = signs if np.iscomplexobj(self.matrix) else signs.real
+            for _ in range(3):
+                x = self.solve(signs * (magnitude @ abs(x / abs(x).max())))
+        return not abs(x).max() < 1 / ENTRY_NOISE
+
+
+def with_lapack(matrix: Array) -> Factorization:
+    lu, pivots, is_singular = spla.get_lapack_funcs('getrf', [matrix])(matrix)
+    if is_singular:
+        raise SingularModelError(_SINGULAR)
+
+    def solve(rhs: Array, transposed: bool) -> Array:
+        # SciPy's wrapper shifts the pivots in place while it runs, so each thread needs its own.
+        return spla.lu_solve((lu, pivots.copy()), rhs, trans=int(transposed), check_finite=False)
+
+    return Factorization(matrix, solve, lu.nbytes)
+
+
+def with_superlu(matrix: Matrix) -> Factorization:
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    try:
+        lu = splu(matrix)
+    except RuntimeError as error:
+        if 'singular' not in str(error):  # its other failures are those of its allocator
+            raise MemoryError(f'The sparse factorization ran out of memory ({error}).') from error
+        raise SingularModelError(_SINGULAR) from error
+    nbytes = lu.nnz * (matrix.dtype.itemsize + matrix.indices.itemsize)
+    return Factorization(matrix, lambda rhs, transposed: lu.solve(rhs, 'T' if transposed else 'N'), nbytes)
+
+
+def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> Factorization:
+    factor = analysis.factor(matrix, threads=threads, solve_par_min_work=_PARALLEL_SOLVE_WORK)
+
+    def solve(rhs: Array, transposed: bool) -> Array:
+        if transposed and not symmetric:
+            return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
+        parts = -(-rhs.shape[1] // max(_FEWEST_COLUMNS, _MOST_SOLVED_AT_ONCE // len(rhs)))
+        if parts <= 1:
+            return factor.solve_many(rhs)
+        return np.hstack([factor.solve_many(part) for part in np.array_split(rhs, parts, axis=1)])
+
+    positive_count = factor.inertia[0] if symmetric and not np.iscomplexobj(matrix) else None
+    return Factorization(matrix, solve, 2 * factor.factor_nnz * matrix.dtype.itemsize, positive_count)

@@ -1,0 +1,103 @@
+"""Solves with sE − A that are accurate for the matrices as given, up to a condition number of about 1e15.
+
+Iterative refinement, x ← x + (sE − A)⁻¹ (b − (sE − A) x), gains digits only if the residual has more of them than the
+solve. The extra digits come from splitting each factor of a product into leading bits and a rest: the leading parts
+multiply without rounding, in BLAS and on every platform.
+
+Ozaki, Ogita, Oishi and Rump, "Error-free transformations of matrix multiplication by using fast routines of matrix
+multiplication and its applications", Numerical Algorithms 59, 2012.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_spa.linalg.basics import EPS, Array, Matrix
+
+_MANTISSA = 53
+#: Each step gains a digit at least, unless the matrix is singular to working precision.
+_MOST_STEPS = 12
+
+
+def solve_accurately(
+    solve: Callable[[Array], Array], A: Matrix, E: Matrix, s: complex, rhs: Array
+) -> tuple[Array, Array]:
+    """Return (sE − A)⁻¹ `rhs` and an estimate of its error. `solve` applies that inverse approximately."""
+    x, previous = solve(rhs), 1.0
+    for _ in range(_MOST_STEPS):
+        step = solve(_residual(A, E, s, x, rhs))
+        x = x + step
+        size = float((abs(step).max(axis=0) / abs(x).max(axis=0).clip(np.finfo(float).tiny)).max())
+        rate, previous = size / previous, size
+        if not rate < 0.5:  # no longer converging
+            return x, step
+        if size * rate < EPS:
+            break
+    return x, step * rate
+
+
+def _residual(A: Matrix, E: Matrix, s: complex, x: Array, rhs: Array) -> Array:
+    """Return `rhs` − (sE − A) x with about seven digits more than double precision."""
+    leading, rest = _product(A, x)
+    terms = [rhs, leading, rest]
+    if s != 0:
+        leading, rest = _product(E, x)
+        # Halves of mantissas multiply exactly. One part of s at a time keeps complex products exact too.
+        factors = [half for part in (s.real, 1j * s.imag) if part for half in _halves(np.array(-part))]
+        terms += [factor * half for factor in factors for half in _halves(leading)]
+        terms.append(-s * rest if s.imag else -s.real * rest)
+    total, lost = terms[0], 0 * terms[0]
+    for term in terms[1:]:  # Knuth's two-sum
+        new = total + term
+        share = new - total
+        total, lost = new, lost + ((total - (new - share)) + (term - share))
+    return total + lost
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    """Split each mantissa in two, after Veltkamp."""
+    stretched = (2.0 ** (_MANTISSA // 2 + 1) + 1) * values
+    upper = stretched - (stretched - values)
+    return upper, values - upper
+
+
+def _product(M: Matrix, X: Array) -> tuple[Array, Array]:
+    """Return M X as the sum of a part that is free of rounding and a far smaller one."""
+    if np.iscomplexobj(X):
+        leading, rest = _product(M, np.ascontiguousarray(X).view(float))
+        return leading.view(complex), rest.view(complex)
+    # The sizes of X's rows move into M's columns, so that the leading bits are those of the terms that matter.
+    columns = _ceiling(abs(X).max(axis=0))
+    X = X / columns
+    rows = _ceiling(abs(X).max(axis=1))
+    X, weights = X / rows[:, None], rows * X.any(axis=1)
+    if sps.issparse(M):
+        M = sps.csr_matrix(M)
+        counts, data = np.diff(M.indptr), M.data * weights[M.indices]
+        tops = np.maximum.reduceat(np.append(abs(data), 0), M.indptr[:-1])
+        bits = _safe_bits(counts.max())
+        upper = _leading(data, np.repeat(_ceiling(tops), counts), bits)
+        M_upper, M_lower = (sps.csr_matrix((part, M.indices, M.indptr), M.shape) for part in (upper, data - upper))
+    else:
+        M, bits = M * weights, _safe_bits(len(X))
+        M_upper = _leading(M, _ceiling(abs(M).max(axis=1, keepdims=True)), bits)
+        M_lower = M - M_upper
+    X_upper = _leading(X, np.ones(1), bits)
+    leading, rest = M_upper @ X_upper, M_upper @ (X - X_upper) + M_lower @ X
+    return np.ascontiguousarray(leading * columns), np.ascontiguousarray(rest * columns)
+
+
+def _safe_bits(terms: int) -> int:
+    """Return how many bits both factors may have if a sum of so many products is to be exact."""
+    return (_MANTISSA - 1 - int(terms).bit_length()) // 2
+
+
+def _ceiling(sizes: Array) -> Array:
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
+def _leading(values: Array, top: Array, bits: int) -> Array:
+    """Round to multiples of `top` / 2^bits."""
+    offset = top * (0.75 * 2.0 ** (_MANTISSA - bits))
+    return (values + offset) - offset

@@ -1,0 +1,72 @@
+"""Semi-explicit models of index 1, whose E has zero rows and columns that meet in a regular block A₂₂ of A.
+
+The algebraic states follow the others: x₂ = −A₂₂⁻¹(A₂₁x₁ + B₂u). Moving the input's share out of x₂ gives
+
+    B₁ − A₁₂A₂₂⁻¹B₂,     C₁ − C₂A₂₂⁻¹A₂₁,     D − C₂A₂₂⁻¹B₂,     B₂ = 0,     C₂ = 0.
+
+Solves with the whole sparse pencil then act as solves with the Schur complement A₁₁ − A₁₂A₂₂⁻¹A₂₁.
+
+Freitas, Rommes and Martins, "Gramian-based reduction method applied to large sparse power system descriptor models",
+IEEE Transactions on Power Systems 23, 2008.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_spa.errors import SingularModelError
+from pymor_spa.linalg.basics import dense
+from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.prepare.split import Split
+from pymor_spa.systems.matrices import DENSE_LIMIT
+
+NOT_SEMI_EXPLICIT = (
+    'E is singular, and the model is not semi-explicit of index 1 (zero rows and columns in E that meet in a regular '
+    f'block of A). Other descriptor models are supported up to {DENSE_LIMIT} states. '
+    'Reduce the index first, or use QuadSPAReductor on samples.'
+)
+
+
+def absorb_constraints(split: Split) -> Split:
+    """Make B and C vanish in the algebraic part, or raise `SingularModelError` if the form is another."""
+    core = split.core
+    magnitude = abs(core.mass)
+    no_row, no_column = (np.asarray(magnitude.sum(axis=axis)).ravel() == 0 for axis in (1, 0))
+    if not no_row.any() and not no_column.any():
+        return split
+    if no_row.sum() != no_column.sum() or no_row.all():
+        raise SingularModelError(NOT_SEMI_EXPLICIT)
+    # Each constraint moves to the row of an algebraic state, so that the left and right patterns agree.
+    rows = np.empty(core.order, int)
+    rows[no_column], rows[~no_column] = np.flatnonzero(no_row), np.flatnonzero(~no_row)
+    A, E, B = sps.csr_matrix(core.A)[rows], sps.csr_matrix(core.mass)[rows], core.B[rows]
+    algebraic, dynamic = np.flatnonzero(no_column), np.flatnonzero(~no_column)
+    A22 = Pencil(A[algebraic][:, algebraic]).A_factorization
+    if A22 is None or Pencil(E[dynamic][:, dynamic]).A_factorization is None:
+        raise SingularModelError(NOT_SEMI_EXPLICIT)
+    response, adjoint = np.zeros_like(B), np.zeros_like(core.C.T)
+    response[algebraic] = -A22.solve_refined(B[algebraic])
+    adjoint[algebraic] = -A22.solve(core.C.T[algebraic], transposed=True)
+    B, C = B + A @ response, core.C + (A.T @ adjoint).T
+    B[algebraic], C[:, algebraic] = 0, 0
+    core = replace(core, A=A.tocsc(), B=B, C=C, D=core.D + core.C @ response, E=E.tocsc())
+    identity = sps.identity(core.order, format='csr')
+    return replace(split.transformed(core, identity, identity[rows].T, response), constraints=algebraic)
+
+
+def eliminate_constraints(split: Split) -> Split:
+    """Form the dense Schur complement of a core whose constraints have been absorbed."""
+    core, algebraic = split.core, split.constraints
+    if algebraic is None:
+        return split
+    dynamic = np.setdiff1d(np.arange(core.order), algebraic)
+    A = sps.csr_matrix(core.A)
+    A22 = Pencil(A[algebraic][:, algebraic]).factorize(1, 0)
+    right, left = np.zeros((2, core.order, len(dynamic)))
+    right[dynamic] = left[dynamic] = np.eye(len(dynamic))
+    right[algebraic] = -A22.solve_refined(dense(A[algebraic][:, dynamic]))
+    left[algebraic] = -A22.solve(dense(A[dynamic][:, algebraic]).T, transposed=True)
+    E = dense(sps.csr_matrix(core.mass)[dynamic][:, dynamic])
+    finite = replace(core, A=A[dynamic] @ right, B=core.B[dynamic], C=core.C[:, dynamic], E=E)
+    return split.transformed(finite, right, left)

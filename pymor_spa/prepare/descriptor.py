@@ -1,0 +1,149 @@
+"""Dense models with singular E: the algebraic part becomes a constant in D.
+
+With bases X and Y of the right and left deflating subspaces of the infinite poles, and G = X (YᵀA X)⁻¹Yᵀ, those poles
+add −C G B − s·C (G E) G B − s²·C (G E)² G B − ... to the transfer function. The first term joins D, and the others
+have to vanish. The subspaces come from a staircase of rank decisions.
+
+Van Dooren, "The computation of Kronecker's canonical form of a singular pencil", Linear Algebra and its
+Applications 27, 1979.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_spa.errors import ImproperModelError, SingularModelError
+from pymor_spa.linalg.basics import EPS, Array, norm
+from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
+from pymor_spa.prepare.constraints import absorb_constraints, eliminate_constraints
+from pymor_spa.prepare.split import Split, equilibrate_pencil
+from pymor_spa.systems.matrices import Matrices
+
+#: The rates, as divisors of a typical one, for which the pencil is scaled in turn.
+_SLOWDOWNS = (1.0, 1e3, 1e-3)
+#: Constrained mechanisms have this index, and hardly any physical model has a higher one.
+_HIGHEST_USUAL_INDEX = 3
+#: A scaled E whose reciprocal condition number is larger needs no staircase.
+_CLEARLY_REGULAR = 1e-11
+#: The relative error of the deflating subspaces, as far as the polynomial part is concerned.
+_SUBSPACE_NOISE = 1e-12
+#: Rank decisions allow for a rounding for each row, and for no fewer than these.
+_FEWEST_ROUNDINGS = 50
+#: Noise grows from stair to stair. Beyond this level it would swallow poles.
+_MOST_NOISE = 1e-10
+#: A pivot in A has to stand this far above the noise.
+_CLEAR_PIVOT = 10
+
+
+def finite_part(split: Split) -> Split:
+    """Remove the infinite poles of a dense core, of any index."""
+    if split.core.E is None or split.core.order == 0 or _is_regular(split.core.E):
+        return split
+    with suppress(SingularModelError):  # zeros in E leave no rank to decide
+        if (absorbed := absorb_constraints(split)).constraints is not None:
+            return eliminate_constraints(absorbed)
+    index, split, (right_infinite, left_finite), (left_infinite, right_finite) = _deflating_subspaces(split)
+    core = split.core
+    A, E = core.A, core.mass
+    if index == 0:
+        return split
+
+    inverse = right_infinite @ spla.solve(left_infinite.T @ A @ right_infinite, left_infinite.T)
+    response = -inverse @ core.B
+    right, left = response, core.C @ inverse
+    first_left = left
+    for power in range(1, index):
+        previous, right, left = right, inverse @ (E @ right), left @ E @ inverse
+        sensitivity = (
+            norm(first_left) * norm(E) * norm(previous) + norm(core.C) * norm(right) + norm(left) * norm(core.B)
+        )
+        # The second term is the square of a rounding error, all that remains if B and C both miss the chain.
+        size = norm(core.C) * norm(core.B) * norm(inverse) * (norm(inverse) * norm(E)) ** power
+        noise = _SUBSPACE_NOISE * sensitivity + _SUBSPACE_NOISE**2 * size
+        if norm(core.C @ right) > noise:
+            raise ImproperModelError(
+                f'The model is improper: E is singular, and the transfer function has a term in '
+                f'{"z" if core.discrete else "s"}^{power}, which no state-space model with regular E can follow. '
+                'Subtract that polynomial part, or approximate a frequency band with fit().'
+            )
+
+    finite = replace(
+        core,
+        A=left_finite.T @ A @ right_finite,
+        B=left_finite.T @ core.B,
+        C=core.C @ right_finite,
+        D=core.D + core.C @ response,
+        E=left_finite.T @ E @ right_finite,
+    )
+    return split.transformed(finite, right_finite, left_finite, response)
+
+
+def standard_form(system: Matrices) -> Matrices:
+    """Return a dense realization with E = I. It has fewer states if E is singular."""
+    finite = finite_part(Split.trivial(system.densified())).core
+    return finite.standard() if finite.order else finite
+
+
+def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Array]]:
+    """Return the index, the scaled model, and the bases from the staircases of its pencil and of the transpose.
+
+    Under a scaling that does not suit the model, fast poles pass for infinite ones. Then the two staircases differ,
+    or are longer than those of any physical model, and other scalings are tried.
+    """
+    found = []
+    failure = SingularModelError(
+        'The rank of the singular E is ambiguous at working precision. Set its negligible entries to exactly zero.'
+    )
+    for candidate in _scalings(split):
+        A, E = candidate.core.A, candidate.core.mass
+        try:
+            (*right, index), (*left, left_index) = _staircase(A, E), _staircase(A.T, E.T)
+        except SingularModelError as error:
+            failure = error
+            continue
+        if right[0].shape == left[0].shape:
+            found.append((max(index, left_index), candidate, right, left))
+            if index == left_index <= _HIGHEST_USUAL_INDEX:
+                break
+    if not found:
+        raise failure
+    return min(found, key=lambda result: result[0])
+
+
+def _scalings(split: Split) -> Iterator[Split]:
+    yield from (equilibrate_pencil(split, slowdown) for slowdown in _SLOWDOWNS)
+    split = split.rescaled(*logarithmic_scaling(split.core.A, split.core.mass))
+    yield from (equilibrate_pencil(split, slowdown) for slowdown in _SLOWDOWNS)
+
+
+def _is_regular(E: Array) -> bool:
+    E = scaled(E, *two_sided_scaling(E))
+    lu, _, singular = spla.lapack.dgetrf(E)
+    return not singular and spla.lapack.dgecon(lu, np.linalg.norm(E, 1))[0] > _CLEARLY_REGULAR
+
+
+def _staircase(A: Array, E: Array) -> tuple[Array, Array, int]:
+    """Return bases of the right infinite and the left finite deflating subspace, and the index."""
+    n = len(A)
+    left, right, infinite = np.eye(n), np.eye(n), [np.zeros((n, 0))]
+    noise = max(n, _FEWEST_ROUNDINGS) * EPS
+    size_A, size_E = np.linalg.norm(A, 1), np.linalg.norm(E, 1)
+    while right.shape[1]:
+        _, values, Vt = spla.svd(left.T @ E @ right)
+        rank = int(np.sum(values > noise * size_E))
+        if rank == len(values):
+            break
+        kernel, right = right @ Vt[rank:].T, right @ Vt[:rank].T
+        U, pivots, _ = spla.svd(left.T @ A @ kernel)
+        if pivots[-1] <= _CLEAR_PIVOT * noise * size_A:
+            raise SingularModelError(
+                'The pencil sE - A is singular for every s, so the model has no transfer function. '
+                'Look for a redundant equation or a state that no equation determines.'
+            )
+        left = left @ U[:, len(pivots) :]
+        infinite.append(kernel)
+        noise = min(noise * size_A / pivots[-1], _MOST_NOISE)  # a small pivot blurs the next step's subspace
+    return np.hstack(infinite), left, len(infinite) - 1

@@ -1,0 +1,113 @@
+"""The part that is kept exactly, less the modes that no input reaches or no output sees.
+
+Each cluster of equal poles is moved a little way α into the left half-plane, where it has Hankel values. Those that
+rounding errors in its B and C would explain belong to hidden modes, and balanced truncation removes them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.core.logger import getLogger
+
+from pymor_spa.linalg.basics import TINY, gain, norm, svd
+from pymor_spa.linalg.hammarling import gramian_factors
+from pymor_spa.linalg.schur import stability_margin
+from pymor_spa.prepare.spectrum import Spectrum
+from pymor_spa.prepare.zero_poles import nilpotent, noise_in
+from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.triangular import Part, joined, triangular_response, triangular_states
+
+#: Poles this close, relatively, form a cluster. Rounding splits a triple pole by a tenth of it.
+_CLUSTER = 1e-4
+#: α for a cluster away from 0, relative to its pole: wide beside the cluster, and narrow beside other poles.
+_OFFSET = 1e-2
+#: The relative error of a cluster's B and C: at least, and at most if the poles at 0 were found to be noisy.
+_LEAST_NOISE, _MOST_NOISE = 1e-12, 1e-8
+#: A pole whose growth is below this fraction of its magnitude lies on the axis.
+ON_THE_AXIS = 1e-7
+#: Putting poles at 0 is doubtful if it changes their response by more, at the rate of the slowest other pole.
+_DOUBTFUL_CHANGE = 1e-6
+#: Peeling off cluster after cluster takes too long for more poles, which only a wrong sign produces.
+_MOST_EXAMINED = 400
+
+logger = getLogger('pymor.spa.prepare')
+
+
+@dataclass(frozen=True)
+class Kept:
+    part: Part
+    #: What the user has to hear of when a model with this part is returned.
+    doubts: tuple[str, ...] = ()
+
+
+def minimal_kept_part(system: Matrices, spectrum: Spectrum, *, drops_growing: bool) -> Kept:
+    """Drop the hidden modes on the boundary of stability, and the growing ones too if they are artefacts."""
+    everything = joined([spectrum.stable, spectrum.zero, spectrum.unstable]).system
+    parts, doubts, growing = [Part.empty(system)], [], 0
+    if spectrum.zero.order:
+        part, change = _minimal_zero_part(system, everything, spectrum)
+        parts.append(part)
+        if change > _DOUBTFUL_CHANGE:
+            doubts.append(
+                f'{spectrum.zero.order} slow poles cannot be told from 0 in double precision, and were put there. '
+                f'That changes their response by {change:.1e} of its size at the next pole. '
+                'If they are not integrators, use a better realization, or pass stability_margin.'
+            )
+    rest = spectrum.unstable
+    while 0 < rest.order <= _MOST_EXAMINED:
+        poles = rest.poles.real + 1j * abs(rest.poles.imag)
+        pole, size = poles[0], abs(poles[0] - system.steady_point)
+        cluster, rest = rest.divided(abs(poles - pole) <= _CLUSTER * size)
+        visible = _visible(cluster, system, everything, pole, _OFFSET * size, _LEAST_NOISE / _OFFSET)
+        if not drops_growing and stability_margin(np.array(pole), system.discrete) < -ON_THE_AXIS * size:
+            growing, visible = growing + cluster.order - visible.order, cluster
+        parts.append(visible)
+    kept = joined([*parts, rest])
+    if dropped := spectrum.zero.order + spectrum.unstable.order - kept.order:
+        logger.info(f'Dropping {dropped} hidden modes that are not stable: no input reaches or no output sees them.')
+    if growing:
+        doubts.append(
+            f'The model has {growing} hidden growing modes, which no input reaches or no output sees. They are kept, '
+            'since the state grows all the same. If they are artefacts, remove them from the model.'
+        )
+    return Kept(kept, tuple(doubts))
+
+
+def _minimal_zero_part(system: Matrices, everything: Matrices, spectrum: Spectrum) -> tuple[Part, float]:
+    """Also return by how much of its size the part's response has changed."""
+    origin, rate = system.steady_point, spectrum.slowest
+    found = spectrum.zero.shifted(-origin)
+    noise = noise_in(found, system, rate)
+    exact = nilpotent(found, noise)
+    point = np.array([rate])
+    difference = triangular_response(found.system, point) - triangular_response(exact.system, point)
+    change = gain(difference[0]) / (_gross_gain(everything, origin + 1j * rate + rate) + TINY)
+    port_noise = float(np.clip(change, _LEAST_NOISE, _MOST_NOISE))
+    visible = _visible(exact.shifted(origin), system, everything, complex(origin), rate, port_noise).shifted(-origin)
+    if 0 < visible.order < exact.order:
+        visible = nilpotent(visible, port_noise * rate)
+    return visible.shifted(origin), change
+
+
+def _visible(cluster: Part, system: Matrices, everything: Matrices, pole: complex, offset: float, noise: float) -> Part:
+    part, identity = cluster.system, np.eye(cluster.order)
+    U, L = gramian_factors(part.A - (cluster.poles.real.max() + offset) * identity, part.B, part.C)
+    Z, values, Yt = svd(L.T @ U)
+    # Both estimates of what rounding leaves of a hidden mode are too large for some models: the first if the states
+    # are badly scaled, and the second if a mode is weak but exactly known.
+    point = pole + offset * np.exp(1j * np.pi / 4)
+    inverse = np.linalg.inv(point * identity - part.A)
+    by_ports = norm(cluster.left) * norm(system.B) * norm(part.C @ inverse)
+    by_ports += norm(inverse @ part.B) * norm(system.C) * norm(cluster.right)
+    rank = int(np.sum(values > noise * min(by_ports, _gross_gain(everything, point))))
+    if rank == cluster.order:
+        return cluster
+    V, W = U @ Yt[:rank].T / np.sqrt(values[:rank]), L @ Z[:, :rank] / np.sqrt(values[:rank])
+    T, Q = spla.schur(W.T @ part.A @ V) if rank else (identity[:0, :0],) * 2
+    return cluster.projected(T, V @ Q, W @ Q)
+
+
+def _gross_gain(system: Matrices, point: complex) -> float:
+    """Return the gain that a quasi-triangular system would have if its states did not cancel."""
+    return gain(abs(system.C) @ abs(triangular_states(system, np.array([point]))[0]))

@@ -1,0 +1,54 @@
+"""Changes of states and equations that leave the transfer function as it is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_spa.linalg.basics import Array, Matrix
+from pymor_spa.linalg.scaling import pencil_scaling, scaled
+from pymor_spa.systems.matrices import Matrices
+
+#: Scaling by less than this would change no pivot and no rank.
+_NOTABLE_SCALING = 16
+
+
+@dataclass(frozen=True)
+class Split:
+    """What is left of a model, and how it sits in the original.
+
+    The original state is `right @ z + feed @ u` for the core's state z, and the core's equations are `left.T` times
+    the original's.
+    """
+
+    core: Matrices
+    right: Matrix
+    left: Matrix
+    feed: Array | None = None
+    #: The equations of a sparse core in which E is zero.
+    constraints: Array | None = None
+
+    @classmethod
+    def trivial(cls, system: Matrices) -> 'Split':
+        identity = sps.identity(system.order, format='csr')
+        return cls(system, identity, identity)
+
+    def transformed(self, core: Matrices, right: Matrix, left: Matrix, feed: Array | None = None) -> 'Split':
+        """Append a change of the core."""
+        feed = self.feed if feed is None else self.right @ feed + (0 if self.feed is None else self.feed)
+        return Split(core, self.right @ right, self.left @ left, feed)
+
+    def rescaled(self, rows: Array, columns: Array) -> 'Split':
+        core = self.core
+        keeps_identity = core.E is None and np.all(rows * columns == 1)
+        E = None if keeps_identity else scaled(core.mass, rows, columns)
+        core = replace(core, A=scaled(core.A, rows, columns), B=rows[:, None] * core.B, C=core.C * columns, E=E)
+        return self.transformed(core, sps.diags(columns), sps.diags(rows))
+
+
+def equilibrate_pencil(split: Split, slowdown: float = 1.0) -> Split:
+    """Scale equations and states so that pivots and ranks can be judged."""
+    rows, columns = pencil_scaling(split.core.A, split.core.mass, slowdown)
+    if max(rows.max() / rows.min(), columns.max() / columns.min()) <= _NOTABLE_SCALING:
+        return split
+    return split.rescaled(rows, columns)

@@ -1,0 +1,107 @@
+"""The stages that do not depend on the reduced order, run once along one route."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+
+from pymor_spa.balance.lyapunov import lyapunov_balancing
+from pymor_spa.balance.order import tail_sums
+from pymor_spa.balance.riccati import riccati_balancing
+from pymor_spa.balance.square_root import Balancing
+from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.schur import stability_margin
+from pymor_spa.reductors.routes import Options, Route
+from pymor_spa.residualize.algorithm import Residualization
+from pymor_spa.residualize.states import Embedding, StateMap
+from pymor_spa.systems.failures import unstable_pole
+from pymor_spa.systems.matrices import Matrices, parallel
+from pymor_spa.systems.solves import Solves, solves_for
+from pymor_spa.verify.reference import Reference
+
+#: The intermediate model is compared with the original at a few points only. Between them it may be this much worse.
+_UNSEEN = 4
+
+
+class Stages:
+    """A model that is prepared, compressed and balanced, with the values to verify reduced models against."""
+
+    def __init__(self, model: LTIModel, route: Route, options: Options) -> None:
+        self.model, self.options = model, options
+        self.prepared = route.prepare(model, options)
+        self.intermediate = route.compress(model, self.prepared, options)
+        self.reference = Reference(self.prepared, self.intermediate)
+        self.balancing, self.kept = self._balance()
+
+    def _balance(self) -> tuple[Balancing, Matrices]:
+        """Also return the part that stays as it is."""
+        options, intermediate, kept = self.options, self.intermediate, self.prepared.kept.system
+        system = intermediate.system
+        if system is not None and system.order and options.stability_margin:
+            poles = system.poles()
+            if (margins := stability_margin(poles, system.discrete)).min() <= options.stability_margin:
+                raise unstable_pole(poles[np.argmin(margins)], system.discrete)
+        if intermediate.factors is not None:
+            return Balancing(self.model, *intermediate.factors, intermediate.resolution), kept
+        if options.balancing == 'lyapunov' and system is not None:
+            return lyapunov_balancing(system, intermediate.resolution), kept
+        if kept.order and (options.balancing != 'lqg' or kept.discrete):
+            raise unstable_pole(kept.poles()[0], kept.discrete)
+        whole = self.model if system is None else parallel(system, kept)
+        solvers = self.model.matrix_equation_solvers
+        return riccati_balancing(whole, options.balancing, options.gamma, solvers), kept.stateless()
+
+    @property
+    def is_compressed(self) -> bool:
+        return self.intermediate.V is not None
+
+    @property
+    def largest_order(self) -> int:
+        return self.kept.order + self.balancing.rank
+
+    @cached_property
+    def values(self) -> Array:
+        """The characteristic values, with ∞ for each kept state. Those that compression left out are missing."""
+        values, n = np.append(np.full(self.kept.order, np.inf), self.balancing.values), self.model.order
+        is_complete = self.intermediate.system is not None and not self.is_compressed
+        length = n if is_complete else min(n, max(len(values), self.largest_order + 1))
+        return np.pad(values, (0, max(0, length - len(values))))[:length]
+
+    @cached_property
+    def tails(self) -> Array:
+        """Twice the sum of the discarded values, for the orders from 1 on. It bounds the error of the last stages."""
+        values = np.append(self.values, 0)
+        return tail_sums(values / np.hypot(1, values) if self.options.balancing == 'lqg' else values)
+
+    @property
+    def bounds(self) -> Array:
+        """The same, with an estimate of what compression and rounding add."""
+        return self.tails + self.intermediate.error + self.balancing.noise + _UNSEEN * self.reference.deviation
+
+    @cached_property
+    def solves(self) -> Solves:
+        """Solves with the model that was balanced."""
+        return self.prepared.reference if self.intermediate.system is None else solves_for(self.balancing.model)
+
+    @property
+    def limit_of_accuracy(self) -> str:
+        """What keeps the result from being more accurate, and the remedy."""
+        if self.prepared.split is None:
+            return 'Either the Gramians or the linear solvers are not accurate enough. Tighten their tolerances.'
+        cause = 'too ill-conditioned for double precision'
+        cause += ', or ADI has missed a part of it' if self.is_compressed else ''
+        return f'The original is {cause}. Use a better realization, such as a modal or series form.'
+
+    def state_map(self, reduction: Residualization, rom: Matrices, s0: float, projection: str) -> StateMap:
+        prepared, has_value = self.prepared, np.isfinite(s0) and self.reference.matched(s0) is not None
+        original = (prepared.reference, prepared.reference_split) if has_value else None
+        feed = prepared.split and prepared.split.feed
+        return StateMap(self.model, *self.embeddings(), reduction, projection, feed, rom, s0, original)
+
+    def embeddings(self) -> tuple[Embedding, Embedding]:
+        """Return the maps from the states and from the equations of the balanced model to the user's."""
+        split, kept, intermediate = self.prepared.split, self.prepared.kept, self.intermediate
+        size = 0 if intermediate.system is None else intermediate.system.order
+        right = Embedding(self.model.solution_space, intermediate.V, size, split and split.right, kept.right)
+        return right, replace(right, basis=intermediate.W, core=split and split.left, kept=kept.left)

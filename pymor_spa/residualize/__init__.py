@@ -1,0 +1,1 @@
+"""Stage 4: from bases and a matching point to the reduced model."""

@@ -1,0 +1,57 @@
+"""The Cayley transform z = (1 + s)/(1 − s), which takes the left half-plane to the unit disc.
+
+A discrete-time model (A, B, C, E) has the Gramians of the continuous-time model (A − E, √2 B, √2 C, A + E), and
+
+    zE − A = (s (A + E) − (A − E)) / (1 − s).
+
+Antoulas, "Approximation of Large-Scale Dynamical Systems", SIAM, 2005, section 4.3.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.systems.matrices import Matrices
+
+#: The factor of B and C.
+PORT_FACTOR = np.sqrt(2)
+
+
+def to_disc(s: Any) -> Any:
+    with np.errstate(divide='ignore', invalid='ignore'):
+        return np.divide(1 + s, 1 - s)
+
+
+def to_half_plane(z: Any) -> Any:
+    with np.errstate(divide='ignore', invalid='ignore'):
+        return np.divide(z - 1, z + 1)
+
+
+def transformed_pair(A: Any, E: Any) -> tuple[Any, Any]:
+    """Return the continuous-time A and E, for matrices or pyMOR operators."""
+    return A - E, A + E
+
+
+def continuous_pencil(system: Matrices) -> Pencil:
+    """Return the pencil whose Lyapunov equations give the system's Gramians."""
+    return Pencil(*transformed_pair(system.A, system.mass)) if system.discrete else Pencil(system.A, system.E)
+
+
+def pencil_weights(point: complex, discrete: bool) -> tuple[complex, complex]:
+    """Return the weights of the two matrices of `continuous_pencil` that make A − point·E."""
+    return ((1 + point) / 2, (1 - point) / 2) if discrete else (1, -point)
+
+
+def in_continuous_time(system: Matrices) -> Matrices:
+    """Return a dense system with E = I, with the same Gramians and gains. A quasi-triangular A stays so."""
+    if not system.discrete:
+        return system
+    identity = np.eye(system.order)
+    difference, total = transformed_pair(system.A, identity)
+    inverse = np.linalg.inv(total)
+    B, C = PORT_FACTOR * inverse @ system.B, PORT_FACTOR * system.C @ inverse
+    return replace(
+        system, A=inverse @ difference, B=B, C=C, D=system.D - system.C @ inverse @ system.B, sampling_time=0
+    )

@@ -1,0 +1,90 @@
+"""Solves with sE − A, for a model that has matrices and for one that has only operators."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+from pymor.models.iosys import LTIModel
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.errors import SingularModelError
+from pymor_spa.linalg.basics import EPS, Array, gain
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.refinement import solve_accurately
+from pymor_spa.systems.cayley import continuous_pencil, pencil_weights
+from pymor_spa.systems.inputs import users_linear_solver
+from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
+from pymor_spa.systems.operators import inner, input_vectors, output_vectors
+
+Resolvent = Callable[[VectorArray], VectorArray]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The transfer function at a point, and how far it may be off."""
+
+    value: Array
+    uncertainty: float
+
+
+class MatrixSolves:
+    def __init__(self, system: Matrices) -> None:
+        self.system, self.pencil = system, continuous_pencil(system)
+
+    def resolvent(self, s: float) -> Resolvent:
+        a, e = pencil_weights(s, self.system.discrete)
+        factorization = self.pencil.A_factorization if e == 0 else self.pencil.regular(a, e)
+        if factorization is None:
+            raise _pole_at(s)
+        return lambda V: V.space.from_numpy(factorization.solve_refined(-V.to_numpy()))
+
+    def evaluate(self, s: complex, ready: Factorization | None = None) -> Evaluation:
+        """Evaluate as accurately as the matrices allow. `ready` holds a multiple of A − sE, if one is at hand."""
+        system, (a, e) = self.system, pencil_weights(s, self.system.discrete)
+        # Factorizations that others made have the weight 1 for the pencil's first matrix.
+        factor = -1 / a if ready else -1
+        factorization = ready or (self.pencil.A_factorization if e == 0 else None) or self.pencil.factorize(a, e)
+        with np.errstate(all='ignore'):
+            X, error = solve_accurately(
+                lambda rhs: factor * factorization.solve(rhs), system.A, system.mass, s, system.B
+            )
+            uncertainty = gain(system.C @ error) + EPS * gain(abs(system.C) @ abs(X))
+            return Evaluation(system.C @ X + system.D, uncertainty)
+
+
+class OperatorSolves:
+    """Uses the model's own solvers, and takes their results as exact."""
+
+    def __init__(self, model: LTIModel) -> None:
+        self.model = model
+
+    def resolvent(self, s: float) -> Resolvent:
+        model = self.model
+        operator = model.A if s == 0 else (model.A - s * model.E).assemble()
+        solver = users_linear_solver(model, shifted=s != 0)
+
+        def apply(V: VectorArray) -> VectorArray:
+            try:
+                return -operator.apply_inverse(V, solver=solver)
+            except InversionError as error:
+                raise SingularModelError(f'{_pole_at(s)} Or else it needs a solver: {error}') from error
+
+        return apply
+
+    def evaluate(self, s: complex, ready: Factorization | None = None) -> Evaluation:
+        X = self.resolvent(s.real)(input_vectors(self.model))
+        return Evaluation(inner(output_vectors(self.model), X) + thin_matrix(self.model.D), 0.0)
+
+
+Solves = MatrixSolves | OperatorSolves
+
+
+def solves_for(model: LTIModel) -> Solves:
+    if has_matrices(model) and users_linear_solver(model) is None:
+        return MatrixSolves(matrices_of(model).compact())
+    return OperatorSolves(model)
+
+
+def _pole_at(s: float) -> SingularModelError:
+    return SingularModelError(f'A - s0·E is singular at s0 = {s:g}: the model has a pole there. Choose another s0.')

@@ -1,0 +1,1 @@
+"""Stage 5: the reduced model against the original."""
