@@ -141,5 +141,5 @@ def outcome(seed):
     bound = np.append(reductor.error_bounds(), 0)[rom.order - 1]
     is_right = poles.real.max() < 0 and errors.max() <= 1.001 * bound + ROUNDING * peak
     is_right &= s0 != 0 or errors[0] <= ROUNDING * peak
-    detail = f'{case.name}: order {rom.order}, error {errors.max():.1e}, DC {errors[0]:.1e}, bound {bound:.1e}, peak {peak:.1e}'
+    detail = f'{case.name}: error {errors.max():.1e}, at DC {errors[0]:.1e}, bound {bound:.1e}, peak {peak:.1e}'
     return 'met' if is_right else 'wrong', detail

@@ -178,3 +178,13 @@ def assert_same_response(first, second, tolerance=1e-9, points=None):
     points = axis(second) if points is None else points
     expected = response(second, points)
     assert peak(response(first, points) - expected) <= tolerance * peak(expected)
+
+
+def lti(matrices, **settings):
+    return LTIModel.from_matrices(*matrices, **settings)
+
+
+def assert_within_bound(fom, rom, reductor, points):
+    """Compare with direct solves, and allow for rounding errors of 1e-9 of the gain."""
+    exact, bound = response(fom, points), np.append(reductor.error_bounds(), 0)[rom.order - 1]
+    assert peak(exact - response(rom, points)) <= 1.001 * bound + 1e-9 * peak(exact)

@@ -5,8 +5,8 @@ import json
 import os
 import subprocess
 import sys
-from types import SimpleNamespace
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest

@@ -62,8 +62,8 @@ def galerkin_model(core: Matrices, survey: Survey, tolerance: float, step_limit:
         return None
     # Projection finds a block's width of the slowest poles by itself, given one solve with A.
     lowest = min(survey.slow_rates[-1], survey.fastest / 2)
-    count = max(2, int(np.ceil(np.log(survey.fastest / lowest) / np.log(_SHIFT_SPACING))))
-    shifts = list(wachspress_shifts(lowest, survey.fastest, count))
+    shifts = list(wachspress_shifts(lowest, survey.fastest, _SHIFT_SPACING))
+    count = len(shifts)
     survey.cache.prepare(shifts)
     space, values, change = _Space(survey.pencil, core), np.zeros(0), 1.0
     for cycle in range(min(_MOST_CYCLES, step_limit // count)):
@@ -75,8 +75,8 @@ def galerkin_model(core: Matrices, survey: Survey, tolerance: float, step_limit:
         space.finish_cycle()
         shifts.reverse()  # if not all factorizations fit, this starts with those still alive
 
-        model = space.modal_model()
-        twin = in_continuous_time(model.system)
+        system, V, W = space.modal_model()
+        twin = in_continuous_time(system)
         U, L = gramian_factors(twin.A, twin.B, twin.C)
         previous, values = values, np.linalg.svd(L.T @ U, compute_uv=False)
         difference = zip_longest(values, previous, fillvalue=0)
@@ -88,8 +88,8 @@ def galerkin_model(core: Matrices, survey: Survey, tolerance: float, step_limit:
         )
         floor = _FLOOR * np.sqrt(row_energy(U)) @ np.sqrt(row_energy(L)) / (values[0] or TINY)
         if error <= _SETTLED * tolerance and floor <= _SETTLED * tolerance:
-            resolution = max(error, floor)
-            return replace(model, resolution=resolution, error=_TAIL * resolution * values[0])
+            resolution = float(max(error, floor))
+            return Intermediate(system, V, W, resolution, _TAIL * resolution * values[0])
         if error <= _SETTLED * tolerance or (change > earlier and len(previous)):
             break
     logger.info('The projected Hankel values do not settle. Starting over with plain ADI.')
@@ -158,8 +158,8 @@ class _Space:
         self._A, self._E = _bordered(self._A, A_columns), _bordered(self._E, E_columns)
         self._projected_rhs = np.vstack([self._projected_rhs, new.T @ self._rhs])
 
-    def modal_model(self) -> Intermediate:
-        """Diagonalize the projected pencil."""
+    def modal_model(self) -> tuple[Matrices, _Basis, _Basis]:
+        """Diagonalize the projected pencil. Return the model, and the bases of its states and its equations."""
         # The iterates are far from orthogonal, and a Gram matrix resolves only half the digits of their span.
         scale = 1 / np.sqrt(abs(self._A.diagonal()).clip(TINY**2))
         energies, vectors = np.linalg.eigh(-scale[:, None] * self._A * scale)
@@ -174,7 +174,7 @@ class _Space:
         poles, left = (to_disc(-rates), right * 2 / (1 + rates)) if core.discrete else (-rates, right)
         B, Ct = np.hsplit(self._projected_rhs, [core.B.shape[1]])
         system = replace(core, A=np.diag(poles), B=left.T @ B, C=Ct.T @ right, E=None)
-        return Intermediate(system, _Basis(self._blocks, right), _Basis(self._blocks, left))
+        return system, _Basis(self._blocks, right), _Basis(self._blocks, left)
 
     def _energy(self) -> float:
         return float(np.sum(row_energy(self._W) / self._pencil.E.diagonal()))

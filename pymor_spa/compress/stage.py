@@ -1,8 +1,9 @@
 """The ways to an intermediate model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 
@@ -12,16 +13,30 @@ from pymor_spa.compress.external import external_factors, has_presets
 from pymor_spa.compress.galerkin import galerkin_model
 from pymor_spa.compress.intermediate import Intermediate, from_factors
 from pymor_spa.compress.survey import Survey
+from pymor_spa.errors import UnstableModelError
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.split import Split
+from pymor_spa.prepare.stage import Prepared
+from pymor_spa.systems.failures import is_nearly_all, sign_advice
+from pymor_spa.systems.solves import MatrixSolves
 
 #: Where ADI stands in for the dense solver, or has a second try, it has to be as accurate as rounding allows.
 _TIGHT_TOLERANCE = 1e-20
 
 
-def compress_sparse(split: Split, pencil: Pencil, memory_budget: float | None, *, careful: bool) -> Intermediate:
-    """Compress a sparse core with our own solvers, given its continuous-time pencil."""
+def compress_sparse(prepared: Prepared, memory_budget: float | None, *, careful: bool) -> Intermediate:
+    """Compress a sparse core with our own solvers."""
+    split, pencil = cast(Split, prepared.split), cast(MatrixSolves, prepared.reference).pencil
+    try:
+        return _compress_sparse(split, pencil, memory_budget, careful)
+    except UnstableModelError as error:
+        if is_nearly_all(int(np.sum(pencil.A.diagonal() * pencil.E.diagonal() > 0)), pencil.order):
+            raise UnstableModelError(f'{error} {sign_advice(split.core.discrete)}') from None
+        raise
+
+
+def _compress_sparse(split: Split, pencil: Pencil, memory_budget: float | None, careful: bool) -> Intermediate:
     core, options = split.core, ADILyapunovSolver()
     tolerance = _TIGHT_TOLERANCE if careful else options.adi_tol
     with serial_blas():

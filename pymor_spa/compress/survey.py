@@ -12,7 +12,7 @@ from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import default_memory_budget, in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.constraints import NOT_SEMI_EXPLICIT
-from pymor_spa.systems.failures import is_nearly_all, sign_advice, unstable
+from pymor_spa.systems.failures import unstable
 
 #: More slow poles than these would not change the shifts.
 _SLOW_POLES = 8
@@ -35,10 +35,7 @@ class Survey:
         ends: list[Any] = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
         (self.static, self.slow_rates), (E_is_definite, self.fastest) = ends
         if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
-            evidence = f'{count} of its {pencil.order} poles are unstable'
-            raise (
-                unstable(evidence, sign_advice(discrete)) if is_nearly_all(count, pencil.order) else unstable(evidence)
-            )
+            raise unstable(f'{count} of its {pencil.order} poles are unstable')
         self.is_definite = E_is_definite and self.static.positive_count == 0
         self.cache = ShiftCache(pencil, memory_budget or default_memory_budget(), self.static.nbytes)
 

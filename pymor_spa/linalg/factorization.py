@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from threading import Lock
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg as spla
@@ -10,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, Matrix, random_block
+from pymor_spa.linalg.machine import require_address_space
 
 _SINGULAR = 'The matrix is singular.'
 #: Each rslab factor keeps a workspace of several times its largest right-hand side, so these are the most entries
@@ -21,9 +24,16 @@ _PARALLEL_SOLVE_WORK = 1_000_000
 _BACKWARD_ERROR = 1e-11
 #: The relative error that assembling or transforming a model leaves in its entries.
 ENTRY_NOISE = 10 * EPS
+#: rslab's allocator reserves this much address space when it is loaded, ...
+_ARENA = 2**30
+#: ... and its solves and its slack need this much beyond its own estimate.
+_HEADROOM = 2e8
+
+_held_by_rslab: 'WeakKeyDictionary[Factorization, int]' = WeakKeyDictionary()
+_lock = Lock()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factorization:
     """A factorized matrix."""
 
@@ -92,6 +102,9 @@ def with_superlu(matrix: Matrix) -> Factorization:
 
 
 def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> Factorization:
+    require_room_for_rslab(
+        analysis.estimate_memory(matrix.dtype.name)['transient_peak_bytes'], 'A sparse factorization'
+    )
     factor = analysis.factor(matrix, threads=threads, solve_par_min_work=_PARALLEL_SOLVE_WORK)
 
     def solve(rhs: Array, transposed: bool) -> Array:
@@ -103,4 +116,14 @@ def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> 
         return np.hstack([factor.solve_many(part) for part in np.array_split(rhs, parts, axis=1)])
 
     positive_count = factor.inertia[0] if symmetric and not np.iscomplexobj(matrix) else None
-    return Factorization(matrix, solve, 2 * factor.factor_nnz * matrix.dtype.itemsize, positive_count)
+    factorization = Factorization(matrix, solve, 2 * factor.factor_nnz * matrix.dtype.itemsize, positive_count)
+    with _lock:
+        _held_by_rslab[factorization] = factor.heap_bytes
+    return factorization
+
+
+def require_room_for_rslab(nbytes: float, purpose: str) -> None:
+    """rslab aborts the process if an allocation fails."""
+    with _lock:
+        held = sum(_held_by_rslab.values())
+    require_address_space(nbytes + _HEADROOM, max(0, _ARENA - held), purpose)

@@ -43,13 +43,19 @@ def default_memory_budget() -> float:
     return _BUDGET_SHARE * memory_size()
 
 
-def require_address_space(nbytes: float, purpose: str) -> None:
-    """Raise `MemoryError` before a library that would abort the process runs into the limit."""
-    limit, used = _address_space_limit(), 0
+def require_address_space(nbytes: float, reserved: float, purpose: str) -> None:
+    """Raise `MemoryError` before a library that would abort the process runs into the limit.
+
+    The library may have `reserved` so many bytes already, without using them.
+    """
+    limit, used = _address_space_limit(), 0.0
     if limit == math.inf:
         return
     with suppress(ValueError, OSError):
-        used = int(Path('/proc/self/statm').read_text().split()[0]) * os.sysconf('SC_PAGE_SIZE')
+        mapped, resident = (
+            int(n) * os.sysconf('SC_PAGE_SIZE') for n in Path('/proc/self/statm').read_text().split()[:2]
+        )
+        used = mapped - (reserved if mapped - resident > reserved else 0)
     if used + nbytes > limit:
         raise MemoryError(
             f'{purpose} needs {nbytes / 1e9:.2f} GB, but the address space is limited to {limit / 1e9:.2f} GB, of '

@@ -9,8 +9,8 @@ import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, Matrix, dense
-from pymor_spa.linalg.factorization import Factorization, with_lapack, with_rslab, with_superlu
-from pymor_spa.linalg.machine import core_count, require_address_space
+from pymor_spa.linalg.factorization import Factorization, require_room_for_rslab, with_lapack, with_rslab, with_superlu
+from pymor_spa.linalg.machine import core_count
 
 try:
     import rslab
@@ -29,8 +29,8 @@ _FACTOR_ENTRY, _FACTOR_FLOP = 18, 1 / 40
 _SOLVE_ENTRY, _SOLVE_ENTRY_COLUMN, _SOLVE_ROW_COLUMN = 2.5, 0.55, 8
 #: For SuperLU: a factorization and a further column, in solves with one column.
 _SUPERLU_FACTOR, _SUPERLU_COLUMN = 40, 0.5
-#: Address space for rslab's solves and its allocator's slack, beyond its own estimate.
-_HEADROOM = 2e8
+#: Ordering takes about these bytes for each entry of the matrix.
+_ORDERING_BYTES = 100
 
 
 class Pencil:
@@ -65,8 +65,6 @@ class Pencil:
         joint = self._joint
         matrix = sps.csc_matrix((a * joint.data.real + e * joint.data.imag, joint.indices, joint.indptr), joint.shape)
         if self._analysis is not None:
-            needed = self._analysis.estimate_memory(matrix.dtype.name)['transient_peak_bytes']
-            require_address_space(needed + _HEADROOM, 'A sparse factorization')
             # rslab pivots within supernodes only. Where that fails, SuperLU pivots freely.
             with suppress(RuntimeError):
                 factorization = with_rslab(matrix, self._analysis, self.symmetric, threads or core_count())
@@ -128,7 +126,7 @@ class Pencil:
     def _analyze(self) -> Any:
         if rslab is None or self._joint.nnz == 0:
             return None
-        require_address_space(_HEADROOM, 'Ordering a sparse matrix')
+        require_room_for_rslab(_ORDERING_BYTES * self._joint.nnz, 'Ordering a sparse matrix')
         typical = self._joint.copy()
         typical.data = sum(abs(part) / (abs(part).max() or 1) for part in (typical.data.real, typical.data.imag))
         try:

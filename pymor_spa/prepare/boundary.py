@@ -132,7 +132,7 @@ def warn_of_half_storage(system: Matrices) -> None:
 
 
 def _is_triangular(matrix: Matrix) -> bool:
-    rows, columns = matrix.nonzero()
+    rows, columns = sps.coo_matrix(matrix).nonzero()
     return bool(np.any(rows < columns)) != bool(np.any(rows > columns))
 
 

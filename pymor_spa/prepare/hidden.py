@@ -26,8 +26,6 @@ _OFFSET = 1e-2
 _LEAST_NOISE, _MOST_NOISE = 1e-12, 1e-8
 #: A pole whose growth is below this fraction of its magnitude lies on the axis.
 ON_THE_AXIS = 1e-7
-#: Putting poles at 0 is doubtful if it changes their response by more, at the rate of the slowest other pole.
-_DOUBTFUL_CHANGE = 1e-6
 #: Peeling off cluster after cluster takes too long for more poles, which only a wrong sign produces.
 _MOST_EXAMINED = 400
 
@@ -37,23 +35,19 @@ logger = getLogger('pymor.spa.prepare')
 @dataclass(frozen=True)
 class Kept:
     part: Part
-    #: What the user has to hear of when a model with this part is returned.
-    doubts: tuple[str, ...] = ()
+    #: How many hidden growing modes it has.
+    hidden_count: int = 0
+    #: By what share of their response at the next pole the poles at 0 were changed to put them there.
+    zero_change: float = 0.0
 
 
 def minimal_kept_part(system: Matrices, spectrum: Spectrum, *, drops_growing: bool) -> Kept:
     """Drop the hidden modes on the boundary of stability, and the growing ones too if they are artefacts."""
     everything = joined([spectrum.stable, spectrum.zero, spectrum.unstable]).system
-    parts, doubts, growing = [Part.empty(system)], [], 0
+    parts, change, growing = [Part.empty(system)], 0.0, 0
     if spectrum.zero.order:
         part, change = _minimal_zero_part(system, everything, spectrum)
         parts.append(part)
-        if change > _DOUBTFUL_CHANGE:
-            doubts.append(
-                f'{spectrum.zero.order} slow poles cannot be told from 0 in double precision, and were put there. '
-                f'That changes their response by {change:.1e} of its size at the next pole. '
-                'If they are not integrators, use a better realization, or pass stability_margin.'
-            )
     rest = spectrum.unstable
     while 0 < rest.order <= _MOST_EXAMINED:
         poles = rest.poles.real + 1j * abs(rest.poles.imag)
@@ -66,12 +60,7 @@ def minimal_kept_part(system: Matrices, spectrum: Spectrum, *, drops_growing: bo
     kept = joined([*parts, rest])
     if dropped := spectrum.zero.order + spectrum.unstable.order - kept.order:
         logger.info(f'Dropping {dropped} hidden modes that are not stable: no input reaches or no output sees them.')
-    if growing:
-        doubts.append(
-            f'The model has {growing} hidden growing modes, which no input reaches or no output sees. They are kept, '
-            'since the state grows all the same. If they are artefacts, remove them from the model.'
-        )
-    return Kept(kept, tuple(doubts))
+    return Kept(kept, growing, change)
 
 
 def _minimal_zero_part(system: Matrices, everything: Matrices, spectrum: Spectrum) -> tuple[Part, float]:

@@ -35,7 +35,9 @@ class Prepared:
     unstable: Matrices
     #: How many of its first poles lie at the steady state's point.
     zero_count: int = 0
-    doubts: tuple[str, ...] = ()
+    #: See `Kept`.
+    hidden_count: int = 0
+    zero_change: float = 0.0
 
     @property
     def core(self) -> Matrices:
@@ -75,5 +77,6 @@ def prepare_dense(system: Matrices, *, margin: float | None, drops_growing: bool
         reference,
         parallel(spectrum.zero.system, spectrum.unstable.system),
         spectrum.zero.order,
-        kept.doubts,
+        kept.hidden_count,
+        kept.zero_change,
     )

@@ -2,42 +2,34 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from pymor.core import pickle
 from pymor.core.base import BasicObject
-from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_spa.balance.order import check_request, cuts_equal_values
+from pymor_spa.balance.order import check_request
 from pymor_spa.errors import (
-    ConvergenceError,
     InputError,
     NoErrorBoundError,
-    SingularModelError,
-    UnstableModelError,
-    warn,
 )
 from pymor_spa.linalg.basics import Array
-from pymor_spa.reductors.request import chosen_order, require_within_rank, warn_of_order
-from pymor_spa.reductors.routes import Options, Route, routes_for
+from pymor_spa.reductors.pipeline import Pipeline
+from pymor_spa.reductors.request import chosen_order
+from pymor_spa.reductors.routes import Options
 from pymor_spa.reductors.stages import Stages
+from pymor_spa.reductors.verdict import report, verify, warn_of_inaccuracy
 from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
 from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
 from pymor_spa.systems.inputs import as_lti, check_port_count, check_positive, is_control, time_stepping
-from pymor_spa.systems.matrices import parallel, thin_matrix
-from pymor_spa.verify.checks import excess_error, is_stable, require_stable, with_matched_value
+from pymor_spa.systems.matrices import parallel
+from pymor_spa.verify.checks import with_matched_value
 
 BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg')
-#: If the intermediate model is further than this fraction of the gain from the original, the next route is tried, ...
-_ACCURATE = 1e-7
-#: ... and beyond this one the user is told, unless the error of the reduction is much larger anyway.
-_TRUSTED, _MUCH_LARGER = 1e-6, 100
-
-logger = getLogger('pymor.spa.verify')
 
 
 class LRSPAReductor(BasicObject):
@@ -107,20 +99,26 @@ class LRSPAReductor(BasicObject):
         if self._model.order == 0:
             raise InputError('The model is a static gain. It has no states to reduce.')
         check_port_count(self._model)
-        self._routes: list[Route] = []
-        self._current: Stages | None = None
         self._states: StateMap | None = None
 
     def __getstate__(self) -> bytes:
-        # Models of pyMOR and python-control hold local functions, which only pyMOR's pickler takes.
-        return pickle.dumps(vars(self))
+        # pyMOR's models hold local functions, which only its own pickler takes. It fails on python-control's.
+        state, fom = dict(self.__dict__), self.fom
+        if is_control(fom, 'StateSpace'):
+            labels = {'inputs': fom.input_labels, 'outputs': fom.output_labels, 'states': fom.state_labels}
+            state['fom'] = (fom.A, fom.B, fom.C, fom.D, fom.dt), {'name': fom.name, **labels}
+        return pickle.dumps(state)
 
     def __setstate__(self, state: bytes) -> None:
-        vars(self).update(pickle.loads(state))
+        self.__dict__.update(pickle.loads(state))
+        if isinstance(self.fom, tuple):
+            import control
+
+            self.fom = control.ss(*self.fom[0], **self.fom[1])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> 'LRSPAReductor':
         twin = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
 
     @property
@@ -137,8 +135,8 @@ class LRSPAReductor(BasicObject):
         A large model has fewer of them than states: the rest are negligible.
         With a Riccati balancing, these are its characteristic values.
         """
-        self._warn_of_inaccuracy(0)
-        return self._stages.values.copy()
+        warn_of_inaccuracy(self._pipeline.stages, 0)
+        return self._pipeline.stages.values.copy()
 
     def error_bounds(self) -> Array:
         """Return the bounds on the H∞ error; entry r − 1 belongs to the order r.
@@ -152,7 +150,7 @@ class LRSPAReductor(BasicObject):
             With `'positive_real'`, which has no such bound.
         """
         self._require_bound()
-        return self._stages.bounds[:-1]
+        return self._pipeline.stages.bounds[:-1]
 
     def reduce(
         self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *, s0: float | None = None
@@ -196,15 +194,13 @@ class LRSPAReductor(BasicObject):
             self._require_bound()
 
         while True:
-            stages = self._stages  # prepare, compress and balance, on first use
+            stages = self._pipeline.stages  # prepare, compress and balance, on first use
             order = chosen_order(stages, r, tol)
-            reduction = self._residualize(stages, order - stages.kept.order, s0, projection)
-            failure = self._verify(stages, reduction, order)
-            if failure is not None:
-                require_within_rank(stages, order)
-            if failure is None or not self._take_next_route(failure):
+            reduction = _residualize(stages, order - stages.kept.order, s0, projection)
+            failure = verify(stages, reduction.rom, order)
+            if failure is None or not self._pipeline.take_next_route(failure):
                 break
-        self._report(stages, reduction, order, tol, failure)
+        report(stages, reduction.rom, order, tol, failure)
 
         rom = parallel(reduction.rom, stages.kept)
         self._states = stages.state_map(reduction, rom, s0, projection)
@@ -226,94 +222,11 @@ class LRSPAReductor(BasicObject):
             raise InputError('There is no reduced model yet. Call reduce() before reconstruct().')
         return self._states.lift(x, u)
 
-    def _residualize(self, stages: Stages, r: int, s0: float, projection: str) -> Residualization:
-        model, (V, W) = stages.balancing.model, stages.balancing.bases(r)
-        if np.isinf(s0) or model.order == 0:
-            reduction = truncate(model, V, W)
-        else:
-            reduction = residualize(model, V, W, s0, stages.solves.resolvent(s0))
-        if projection == 'bfsr':
-            reduction = with_orthonormal_basis(reduction, stages.embeddings()[0])
-        if np.isfinite(s0) and stages.kept.order == stages.prepared.kept.order:
-            reduction = replace(reduction, rom=with_matched_value(reduction.rom, stages.reference, s0))
-        return reduction
-
-    def _verify(self, stages: Stages, reduction: Residualization, order: int) -> str | None:
-        """Return what is wrong with the reduced core, if another route could mend it."""
-        if self.balancing == 'lqg' or (order < stages.largest_order and cuts_equal_values(stages.values, order)):
-            return None
-        if not is_stable(reduction.rom):
-            return 'The reduced model is unstable.'
-        if self.balancing == 'positive_real':
-            return None
-        bound, feedthrough = stages.bounds[order - 1], thin_matrix(stages.balancing.model.D)
-        error = excess_error(reduction.rom, feedthrough, stages.reference, bound)
-        if error is not None:
-            return f'The reduced model is off by {error:.2e}, against an error bound of {bound:.2e}.'
-        return None
-
-    def _report(
-        self, stages: Stages, reduction: Residualization, order: int, tol: float | None, failure: str | None
-    ) -> None:
-        warn_of_order(stages, order, tol)
-        if self.balancing != 'lqg':
-            require_stable(reduction.rom, order)
-        elif not is_stable(reduction.rom):
-            warn('The reduced model is unstable. LQG balancing keeps the closed loop stable, not the model itself.')
-        for doubt in stages.prepared.doubts:
-            warn(doubt)
-        if failure is not None:
-            warn(f'{failure} {stages.limit_of_accuracy}')
-        else:
-            self._warn_of_inaccuracy(stages.tails[order - 1])
-
-    def _warn_of_inaccuracy(self, reduction_error: float) -> None:
-        reference = self._stages.reference
-        if reference.deviation > max(_TRUSTED * reference.gain, reduction_error / _MUCH_LARGER):
-            warn(
-                f'The model could be reproduced only to {reference.deviation:.1e}, at a gain of {reference.gain:.1e}. '
-                f'The Hankel values and the error bound are no more accurate. {self._stages.limit_of_accuracy}'
-            )
-
-    @property
-    def _stages(self) -> Stages:
-        if self._current is None:
-            is_realization = is_control(self.fom, 'TransferFunction')
-            options = Options(
-                self.balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization
-            )
-            self._options, self._routes = options, routes_for(self._model, options)
-            self._current = self._first_that_works()
-            while (reference := self._current.reference).deviation > _ACCURATE * reference.gain:
-                if not self._take_next_route(f'The intermediate model is off by {reference.deviation:.1e}.'):
-                    break
-        return self._current
-
-    def _first_that_works(self) -> Stages:
-        while True:
-            route = self._routes.pop(0)
-            try:
-                return Stages(self._model, route, self._options)
-            except (ConvergenceError, SingularModelError, UnstableModelError) as error:
-                # More care along the same route would end the same way.
-                self._routes = [other for other in self._routes if type(other) is not type(route)]
-                if not self._routes:
-                    raise
-                logger.info(f'{str(error).split(". ")[0]}. Switching to another solver.')
-
-    def _take_next_route(self, reason: str) -> bool:
-        """Tell whether there was another route, and it worked."""
-        if not self._routes:
-            return False
-        logger.info(f'{reason} Trying a more careful route.')
-        try:
-            stages = self._first_that_works()
-        except (ConvergenceError, SingularModelError, UnstableModelError):
-            return False
-        if stages.reference.deviation > max(self._stages.reference.deviation, _ACCURATE * stages.reference.gain):
-            return self._take_next_route(reason)
-        self._current = stages
-        return True
+    @cached_property
+    def _pipeline(self) -> Pipeline:
+        is_realization = is_control(self.fom, 'TransferFunction')
+        options = Options(self.balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
+        return Pipeline(self._model, options)
 
     def _require_bound(self) -> None:
         if self.balancing == 'positive_real':
@@ -330,6 +243,20 @@ class LRSPAReductor(BasicObject):
         return steady if s0 is None else float(s0)
 
 
+def _residualize(stages: Stages, r: int, s0: float, projection: str) -> Residualization:
+    model, (V, W) = stages.balancing.model, stages.balancing.bases(r)
+    if np.isinf(s0) or model.order == 0:
+        reduction = truncate(model, V, W)
+    else:
+        reduction = residualize(model, V, W, s0, stages.solves.resolvent(s0))
+    if projection == 'bfsr':
+        reduction = with_orthonormal_basis(reduction, stages.embeddings()[0])
+    # The reference is that of the core, so it does not apply where the kept part was balanced too.
+    if np.isfinite(s0) and stages.kept.order == stages.prepared.kept.order:
+        reduction = replace(reduction, rom=with_matched_value(reduction.rom, stages.reference, s0))
+    return reduction
+
+
 def stages_of(reductor: LRSPAReductor) -> Stages:
     """Give the rest of the package what a reductor has computed, which is no part of its public interface."""
-    return reductor._stages
+    return reductor._pipeline.stages

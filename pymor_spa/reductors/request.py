@@ -31,10 +31,6 @@ def chosen_order(stages: Stages, r: int | None, tol: float | None) -> int:
     return choose_order(r, tol, stages.bounds, largest)
 
 
-def require_within_rank(stages: Stages, order: int) -> None:
-    choose_order(order, None, stages.tails, stages.largest_order)
-
-
 def warn_of_order(stages: Stages, order: int, tol: float | None) -> None:
     if order < stages.largest_order:
         warn_of_equal_values(stages.values, order)

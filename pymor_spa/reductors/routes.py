@@ -35,15 +35,25 @@ class Options:
 
 @dataclass(frozen=True)
 class AsGiven:
-    """The model's own operators. Without a solver, it is not compressed either."""
+    """The model's own operators."""
 
-    solver: Any = None
+    solver: Any
 
     def prepare(self, model: LTIModel, options: Options) -> Prepared:
         return as_given(model)
 
     def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        return Intermediate(None) if self.solver is None else compress_externally(model, self.solver)
+        return compress_externally(model, self.solver)
+
+
+class Uncompressed:
+    """The model itself is balanced, which needs no stability for LQG balancing."""
+
+    def prepare(self, model: LTIModel, options: Options) -> Prepared:
+        return as_given(model)
+
+    def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
+        return Intermediate(None)
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class Sparse:
         return prepare_sparse(self.system, rescales=True)
 
     def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        return compress_sparse(prepared.split, prepared.reference.pencil, options.memory_budget, careful=self.careful)
+        return compress_sparse(prepared, options.memory_budget, careful=self.careful)
 
 
 @dataclass(frozen=True)
@@ -97,16 +107,14 @@ class UsersSolver:
         return compress_externally(model if prepared.split is None else prepared.core.to_model(), self.solver)
 
 
-Route = AsGiven | Dense | Sparse | UsersSolver
+Route = AsGiven | Uncompressed | Dense | Sparse | UsersSolver
 
 
 def routes_for(model: LTIModel, options: Options) -> list[Route]:
     """Return the routes to try in turn, from the fastest to the most careful."""
     solver, is_lyapunov = _users_solver(model), options.balancing == 'lyapunov'
-    # LQG balancing is the one that needs no stable model.
-    last: list[Route] = [AsGiven()] if options.balancing == 'lqg' and model.order > DENSE_LIMIT else []
+    last: list[Route] = [Uncompressed()] if options.balancing == 'lqg' else []
     if not has_matrices(model):
-        last = [AsGiven()] if options.balancing == 'lqg' else []
         return [AsGiven(solver or WatchedADISolver(shifted_system_solver=users_linear_solver(model))), *last]
     system = matrices_of(model)
     warn_of_half_storage(system)

@@ -84,19 +84,10 @@ class Stages:
         """Solves with the model that was balanced."""
         return self.prepared.reference if self.intermediate.system is None else solves_for(self.balancing.model)
 
-    @property
-    def limit_of_accuracy(self) -> str:
-        """What keeps the result from being more accurate, and the remedy."""
-        if self.prepared.split is None:
-            return 'Either the Gramians or the linear solvers are not accurate enough. Tighten their tolerances.'
-        cause = 'too ill-conditioned for double precision'
-        cause += ', or ADI has missed a part of it' if self.is_compressed else ''
-        return f'The original is {cause}. Use a better realization, such as a modal or series form.'
-
     def state_map(self, reduction: Residualization, rom: Matrices, s0: float, projection: str) -> StateMap:
         prepared, has_value = self.prepared, np.isfinite(s0) and self.reference.matched(s0) is not None
         original = (prepared.reference, prepared.reference_split) if has_value else None
-        feed = prepared.split and prepared.split.feed
+        feed = None if prepared.split is None else prepared.split.feed
         return StateMap(self.model, *self.embeddings(), reduction, projection, feed, rom, s0, original)
 
     def embeddings(self) -> tuple[Embedding, Embedding]:

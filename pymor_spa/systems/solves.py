@@ -39,18 +39,18 @@ class MatrixSolves:
             raise _pole_at(s)
         return lambda V: V.space.from_numpy(factorization.solve_refined(-V.to_numpy()))
 
-    def evaluate(self, s: complex, ready: Factorization | None = None) -> Evaluation:
-        """Evaluate as accurately as the matrices allow. `ready` holds a multiple of A − sE, if one is at hand."""
+    def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
+        """Return H(s) `inputs`, as accurately as the matrices allow. `ready` holds a multiple of A − sE, if any."""
         system, (a, e) = self.system, pencil_weights(s, self.system.discrete)
         # Factorizations that others made have the weight 1 for the pencil's first matrix.
         factor = -1 / a if ready else -1
         factorization = ready or (self.pencil.A_factorization if e == 0 else None) or self.pencil.factorize(a, e)
         with np.errstate(all='ignore'):
             X, error = solve_accurately(
-                lambda rhs: factor * factorization.solve(rhs), system.A, system.mass, s, system.B
+                lambda rhs: factor * factorization.solve(rhs), system.A, system.mass, s, system.B @ inputs
             )
             uncertainty = gain(system.C @ error) + EPS * gain(abs(system.C) @ abs(X))
-            return Evaluation(system.C @ X + system.D, uncertainty)
+            return Evaluation(system.C @ X + system.D @ inputs, uncertainty)
 
 
 class OperatorSolves:
@@ -72,9 +72,9 @@ class OperatorSolves:
 
         return apply
 
-    def evaluate(self, s: complex, ready: Factorization | None = None) -> Evaluation:
-        X = self.resolvent(s.real)(input_vectors(self.model))
-        return Evaluation(inner(output_vectors(self.model), X) + thin_matrix(self.model.D), 0.0)
+    def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
+        X = self.resolvent(s.real)(input_vectors(self.model).lincomb(inputs))
+        return Evaluation(inner(output_vectors(self.model), X) + thin_matrix(self.model.D) @ inputs, 0.0)
 
 
 Solves = MatrixSolves | OperatorSolves

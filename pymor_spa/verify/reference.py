@@ -11,13 +11,13 @@ import numpy as np
 
 from pymor_spa.compress.intermediate import Intermediate
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import Array, gain
+from pymor_spa.linalg.basics import Array, gain, norm, random_block
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.prepare.stage import Prepared
 from pymor_spa.systems.cayley import to_disc, to_half_plane
-from pymor_spa.systems.solves import Evaluation, MatrixSolves
+from pymor_spa.systems.solves import MatrixSolves
 from pymor_spa.systems.triangular import triangular_response
 
 #: Errors below this fraction of the gain pass for the rounding errors of a reduced model.
@@ -38,9 +38,10 @@ _SPAN_A_SPARE = 1e4
 
 @dataclass(frozen=True)
 class Sample:
-    """The core's transfer function at a point."""
+    """The core's transfer function at a point, times some inputs."""
 
     value: Array
+    inputs: Array
     #: How far the solve may be off.
     uncertainty: float
     #: The rounding errors of the unstable part, which had to be subtracted.
@@ -60,7 +61,12 @@ class Reference:
             fewest = 0 if intermediate.spare else _FEWEST_POINTS
             self.point_count = int(np.clip(_AFFORDABLE_ENTRIES / max(1, pencil.factor_entries), fewest, _MOST_POINTS))
 
-        self._add(self._spare_points(intermediate.spare))
+        # On a large model, one mix of the inputs tells nearly as much as all of them.
+        self._all_inputs = np.eye(prepared.unstable.B.shape[1])
+        mix = np.sign(random_block(len(self._all_inputs), 1))
+        self._probe = self._all_inputs if self.point_count >= _FEWEST_POINTS else mix / norm(mix)
+
+        self._add(self._spare_points(intermediate.spare), self._probe)
         intermediate.spare.clear()
         self.matched(self.steady_point)
         system = intermediate.system
@@ -79,12 +85,13 @@ class Reference:
     def errors(self, values: Array) -> list[float]:
         """Return how far these values, one for each of `samples`, may be from the original's."""
         pairs = zip(values, self.samples.values(), strict=True)
-        return [max(0.0, gain(value - s.value) + s.uncertainty - s.allowance) for value, s in pairs]
+        return [max(0.0, gain(value @ s.inputs - s.value) + s.uncertainty - s.allowance) for value, s in pairs]
 
     def matched(self, s0: float) -> Sample | None:
         """Return the value at a matching point, or `None` if the original has a pole there."""
-        if s0 not in self.samples and not (s0 == self.steady_point and self._prepared.zero_count):
-            self._add({s0: None})
+        is_known = s0 in self.samples and self.samples[s0].inputs is self._all_inputs
+        if not is_known and not (s0 == self.steady_point and self._prepared.zero_count):
+            self._add({s0: None}, self._all_inputs)
         return self.samples.get(s0)
 
     def cover(self, poles: Array, count: int, least_damping: float = 0.0) -> None:
@@ -100,12 +107,12 @@ class Reference:
         if not isinstance(self._solves, MatrixSolves):  # the user's solvers may be real ones
             points = _BESIDE_THE_MIRROR * abs(poles) + 0j
         known = list(to_half_plane(np.array(list(self.samples))) if self._discrete else self.samples)
-        new = {}
+        new: dict[complex, Factorization | None] = {}
         for s in points[:count]:
             if all(abs(s - t) > _SAME_POINT * abs(s + np.conj(t)) for t in known):
                 known.append(s)
                 new[complex(to_disc(s) if self._discrete else s)] = None
-        self._add(new)
+        self._add(new, self._probe)
 
     def _spare_points(self, spare: dict[complex, Factorization]) -> dict[complex, Factorization | None]:
         shifts = sorted(spare, key=abs, reverse=True)
@@ -113,23 +120,16 @@ class Reference:
         chosen = [shifts[round(k)] for k in np.linspace(0, len(shifts) - 1, count)]
         return {complex(to_disc(-p) if self._discrete else -p): spare[p] for p in chosen if p != -1}
 
-    def _add(self, points: dict[complex, Factorization | None]) -> None:
-        items = list(points.items())
+    def _add(self, points: dict[complex, Factorization | None], inputs: Array) -> None:
+        def sample(s: complex) -> Sample | None:
+            try:
+                evaluation = self._solves.evaluate(s, inputs, points[s])
+            except SingularModelError:
+                return None
+            unstable = triangular_response(self._prepared.unstable, np.array([s]))[0] @ inputs
+            return Sample(evaluation.value - unstable, inputs, evaluation.uncertainty, ROUNDING * gain(unstable))
+
         # Operators may not be safe to use from threads, and small matrices gain nothing.
         is_threaded = isinstance(self._solves, MatrixSolves) and self.point_count < _MOST_POINTS
-        mapping = in_threads if is_threaded else lambda function, items: list(map(function, items))
-        for (s, _), evaluation in zip(items, mapping(lambda item: self._evaluate(*item), items), strict=True):
-            self._record(s, evaluation)
-
-    def _evaluate(self, s: complex, ready: Factorization | None) -> Evaluation | None:
-        try:
-            return self._solves.evaluate(s, ready)
-        except SingularModelError:
-            return None
-
-    def _record(self, s: complex, evaluation: Evaluation | None) -> None:
-        if evaluation is not None:
-            unstable = triangular_response(self._prepared.unstable, np.array([s]))[0]
-            self.samples[complex(s)] = Sample(
-                evaluation.value - unstable, evaluation.uncertainty, ROUNDING * gain(unstable)
-            )
+        samples = in_threads(sample, list(points)) if is_threaded else map(sample, points)
+        self.samples.update({s: found for s, found in zip(points, samples, strict=True) if found is not None})

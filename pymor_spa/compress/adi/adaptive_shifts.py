@@ -67,13 +67,13 @@ class Monitor:
         B = self._filtered(iteration.B)
         self._energies = row_energy(B), row_energy(iteration.E @ self._solve(B))
 
+    def size(self, weights: Array) -> float:
+        """Return the larger relative residual. `weights` are those of the rows' squares in the norm."""
+        return float(np.max(self._residuals(weights)[2]))
+
     def ritz_residual(self, weights: Array) -> RitzResidual:
-        """`weights` are those of the rows' squares in the norm."""
         A, E = self.iteration.A, self.iteration.E
-        W = self._filtered(self.iteration.W)
-        solved = self._solve(W)
-        pairs = zip((W, E @ solved), self._energies, strict=True)
-        sizes = [_weighted_ratio(row_energy(block), start, weights) for block, start in pairs]
+        W, solved, sizes = self._residuals(weights)
         if not np.isfinite(sizes).all() or min(sizes) == 0:
             return RitzResidual(float(np.max(sizes)), np.zeros(0), np.zeros(0), np.zeros((0, 1)), np.zeros((0, 0)))
 
@@ -101,6 +101,12 @@ class Monitor:
         parts = zip((vectors, vectors * mu), sizes, strict=True)
         observer = np.vstack([part * np.sqrt(size) / (norm(part @ amplitudes) or 1) for part, size in parts])
         return RitzResidual(max(sizes), self._anchor + 1 / mu, misfits, amplitudes, observer)
+
+    def _residuals(self, weights: Array) -> tuple[Array, Array, list[float]]:
+        W = self._filtered(self.iteration.W)
+        solved = self._solve(W)
+        pairs = zip((W, self.iteration.E @ solved), self._energies, strict=True)
+        return W, solved, [_weighted_ratio(row_energy(block), start, weights) for block, start in pairs]
 
     def _solve(self, block: Array) -> Array:
         return self._factorization.solve(block, transposed=self.iteration.transposed)

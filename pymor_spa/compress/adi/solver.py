@@ -4,6 +4,7 @@ pyMOR's loop assembles and factorizes a new matrix at every step, and copies its
 """
 
 from collections.abc import Sequence
+from itertools import count
 from operator import methodcaller
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymor.core.logger import getLogger
 from pymor_spa.compress.adi.adaptive_shifts import Monitor, next_shifts
 from pymor_spa.compress.adi.instability import PoleWatch
 from pymor_spa.compress.adi.iteration import GrowingFactor, Iteration
+from pymor_spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.compress.survey import Survey
 from pymor_spa.linalg.basics import Array, random_block
 from pymor_spa.linalg.factorization import Factorization
@@ -19,6 +21,8 @@ from pymor_spa.linalg.machine import in_threads
 from pymor_spa.systems.cayley import PORT_FACTOR
 from pymor_spa.systems.failures import not_converged, unstable
 
+#: The ratio of neighbouring shifts for real poles. A cycle of them lowers the residual about sixtyfold.
+_CYCLE_SPACING = 6
 #: ADI often idles at first, so its rate is not judged before this step, ...
 _PATIENCE = 80
 #: ... and it may still speed up by this factor.
@@ -34,6 +38,9 @@ _ONE_MONITOR_SPAN, _MONITOR_SPACING = 1e9, 1e4
 #: An unstable mode takes a while to grow out of the random residual, so that is inspected once in so many rounds.
 _ROUNDS_A_PROBE = 4
 
+Monitors = list[tuple[Monitor, Array]]
+Anchors = list[tuple[float, Factorization]]
+
 logger = getLogger('pymor.spa.ADI')
 
 
@@ -47,20 +54,40 @@ def adi_factors(survey: Survey, sides: Sequence[tuple[Array, bool]], tolerance: 
         Iteration(pencil, scale * block, transposed, survey.constraints, factor)
         for (block, transposed), factor in zip(sides, factors, strict=True)
     ]
-    _converge(survey, iterations, tolerance, step_limit)
+    # Weighting each residual with the other Gramian makes it independent of the states' units.
+    weights = [other.diagonal for other in iterations[::-1]] if len(iterations) == 2 else [np.ones(pencil.order)]
+    anchors = _anchors(survey)
+    monitors = [(Monitor(it, *anchor), w) for it, w in zip(iterations, weights, strict=True) for anchor in anchors]
+    if survey.is_definite:
+        _with_cyclic_shifts(survey, monitors, tolerance, step_limit)
+    else:
+        _with_adaptive_shifts(survey, monitors, anchors, tolerance, step_limit)
     return [factor.columns for factor in factors]
 
 
-def _converge(survey: Survey, iterations: list[Iteration], tolerance: float, step_limit: int) -> None:
-    pencil, cache, anchors = survey.pencil, survey.cache, _anchors(survey)
+def _with_cyclic_shifts(survey: Survey, monitors: Monitors, tolerance: float, step_limit: int) -> None:
+    """The poles are real and known to be stable, so there is nothing to look for."""
+    slowest = min(survey.slow_rates[0], survey.fastest / 2)
+    shifts = [complex(p) for p in wachspress_shifts(slowest, survey.fastest, _CYCLE_SPACING)]
+    survey.cache.prepare(shifts)
+    for steps in count(len(shifts), len(shifts)):
+        for shift in shifts:
+            in_threads(methodcaller('step', shift, survey.cache[shift]), _iterations(monitors))
+        shifts.reverse()  # if not all factorizations fit, this starts with those still alive
+        size = float(np.max(in_threads(lambda pair: pair[0].size(pair[1]), monitors)))
+        if _is_done(size, steps, tolerance, step_limit):
+            return
+
+
+def _with_adaptive_shifts(
+    survey: Survey, monitors: Monitors, anchors: Anchors, tolerance: float, step_limit: int
+) -> None:
+    pencil, cache = survey.pencil, survey.cache
     # A random right-hand side exposes the unstable modes that B and C barely touch.
     probe = Iteration(pencil, random_block(pencil.order, 1), False, survey.constraints, None)
     probe_monitors = [Monitor(probe, *anchor) for anchor in anchors]
     watch, uniform = PoleWatch(pencil, survey.discrete), np.ones(pencil.order)
-    # Weighting each residual with the other Gramian makes it independent of the states' units.
-    weights = [other.diagonal for other in iterations[::-1]] if len(iterations) == 2 else [uniform]
-    monitors = [(Monitor(it, *anchor), w) for it, w in zip(iterations, weights, strict=True) for anchor in anchors]
-    shifts, active = [complex(-(rate or survey.slow_rates[0])) for rate, _ in anchors], iterations
+    shifts, active = [complex(-(rate or survey.slow_rates[0])) for rate, _ in anchors], _iterations(monitors)
     steps, record = 0, []
     while True:
         cache.prepare(shifts)
@@ -73,15 +100,10 @@ def _converge(survey: Survey, iterations: list[Iteration], tolerance: float, ste
         is_probed = size <= tolerance or len(record) % _ROUNDS_A_PROBE == 0
         for residual in residuals + [monitor.ritz_residual(uniform) for monitor in probe_monitors * is_probed]:
             watch.inspect(residual)
-        logger.info(f'Relative residual at step {steps}: {size:.2e}')
-        if size <= tolerance:
+        if _is_done(size, steps, tolerance, step_limit):
             return
-        if not size < _DIVERGED:
-            raise unstable('the ADI iteration diverges')
-        if steps >= step_limit:
-            raise not_converged(size, tolerance, f'after {steps} ADI steps')
         unfinished = [i for i, residual in enumerate(residuals) if residual.size > tolerance]
-        active = list(dict.fromkeys(monitors[i][0].iteration for i in unfinished))
+        active = _iterations([monitors[i] for i in unfinished])
         guides = [residuals[i] for i in unfinished]
         if len(record) > 1 and abs(np.log(size / record[-2][1])) < _IDLE:
             # Weights that span many decades, as for a sensor far from the input, can make the Ritz values useless.
@@ -91,12 +113,25 @@ def _converge(survey: Survey, iterations: list[Iteration], tolerance: float, ste
             raise not_converged(size, tolerance, f'and ADI has stalled at step {steps}')
 
 
-def _anchors(survey: Survey) -> list[tuple[float, Factorization]]:
+def _iterations(monitors: Monitors) -> list[Iteration]:
+    return list(dict.fromkeys(monitor.iteration for monitor, _ in monitors))
+
+
+def _is_done(size: float, steps: int, tolerance: float, step_limit: int) -> bool:
+    logger.info(f'Relative residual at step {steps}: {size:.2e}')
+    if not size < _DIVERGED:
+        raise unstable('the ADI iteration diverges')
+    if size > tolerance and steps >= step_limit:
+        raise not_converged(size, tolerance, f'after {steps} ADI steps')
+    return size <= tolerance
+
+
+def _anchors(survey: Survey) -> Anchors:
     """Return the monitors' time scales σ, each with the factorization of A − σE."""
     if survey.span <= _ONE_MONITOR_SPAN:
         return [(0.0, survey.static)]
-    count = 1 + int(np.ceil(np.log(survey.span) / np.log(_MONITOR_SPACING)))
-    return [(rate, survey.cache[complex(-rate)]) for rate in np.geomspace(survey.slow_rates[0], survey.fastest, count)]
+    number = 1 + int(np.ceil(np.log(survey.span) / np.log(_MONITOR_SPACING)))
+    return [(rate, survey.cache[complex(-rate)]) for rate in np.geomspace(survey.slow_rates[0], survey.fastest, number)]
 
 
 def _has_stalled(record: list[tuple[int, float]], tolerance: float, step_limit: int) -> bool:

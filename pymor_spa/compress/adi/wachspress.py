@@ -14,9 +14,15 @@ from scipy.special import ellipj, ellipkm1
 
 from pymor_spa.linalg.basics import Array
 
+#: Beyond this ratio m rounds to 1, where the shifts are evenly spaced in the logarithm.
+_WIDEST_ELLIPTIC = 1e9
 
-def wachspress_shifts(slowest: float, fastest: float, count: int) -> Array:
-    """Return the negative shifts that minimize the largest ADI factor over [-fastest, -slowest]."""
+
+def wachspress_shifts(slowest: float, fastest: float, spacing: float) -> Array:
+    """Return the best negative shifts for [-fastest, -slowest], so many that neighbours have about this ratio."""
+    count = max(2, int(np.ceil(np.log(fastest / slowest) / np.log(spacing))))
+    if fastest > _WIDEST_ELLIPTIC * slowest:
+        return -fastest * (slowest / fastest) ** ((np.arange(count) + 0.5) / count)
     complement = (slowest / fastest) ** 2
     # The elliptic function is accurate in the upper half only; the lower half is its mirror image.
     arguments = (np.arange((count + 1) // 2) + 0.5) * ellipkm1(complement) / count

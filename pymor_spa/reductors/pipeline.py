@@ -1,0 +1,48 @@
+"""Running the first three stages along one route after another, until the result can be trusted."""
+
+from pymor.core.logger import getLogger
+from pymor.models.iosys import LTIModel
+
+from pymor_spa.errors import ConvergenceError, SingularModelError, UnstableModelError
+from pymor_spa.reductors.routes import Options, routes_for
+from pymor_spa.reductors.stages import Stages
+
+#: If the intermediate model is further than this fraction of the gain from the original, the next route is tried.
+_ACCURATE = 1e-7
+_FAILURES = ConvergenceError, SingularModelError, UnstableModelError
+
+logger = getLogger('pymor.spa.verify')
+
+
+class Pipeline:
+    def __init__(self, model: LTIModel, options: Options) -> None:
+        self._model, self._options, self._routes = model, options, routes_for(model, options)
+        self.stages = self._first_that_works()
+        while (reference := self.stages.reference).deviation > _ACCURATE * reference.gain:
+            if not self.take_next_route(f'The intermediate model is off by {reference.deviation:.1e}.'):
+                break
+
+    def take_next_route(self, reason: str) -> bool:
+        """Tell whether there was another route that is no worse."""
+        while self._routes:
+            logger.info(f'{reason} Trying a more careful route.')
+            try:
+                stages = self._first_that_works()
+            except _FAILURES:
+                break
+            if stages.reference.deviation <= max(self.stages.reference.deviation, _ACCURATE * stages.reference.gain):
+                self.stages = stages
+                return True
+        return False
+
+    def _first_that_works(self) -> Stages:
+        while True:
+            route = self._routes.pop(0)
+            try:
+                return Stages(self._model, route, self._options)
+            except _FAILURES as error:
+                # The same route with more care would end the same way.
+                self._routes = [other for other in self._routes if type(other) is not type(route)]
+                if not self._routes:
+                    raise
+                logger.info(f'{str(error).split(". ")[0]}. Switching to another solver.')
