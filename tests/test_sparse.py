@@ -174,19 +174,15 @@ def test_stalled_adi_points_to_sampling(large):
         LRSPAReductor(fom).reduce(20)
 
 
-def test_gramians_and_factorization_are_reused(monkeypatch):
-    reductor = LRSPAReductor(heat_model(70))
+def test_gramians_and_factorizations_are_reused(monkeypatch):
+    reductor, factorize, orders = LRSPAReductor(heat_model(250)), pencil.Pencil.factorize, []
     reductor.reduce(4)
-    monkeypatch.setattr(pencil.Pencil, 'factorize', sparse_factorization_forbidden(pencil.Pencil.factorize))
-    assert reductor.reduce(8).order == 8
-
-
-def sparse_factorization_forbidden(factorize):
-    def guarded(self, *args, **kwargs):
-        assert self.order < 100
-        return factorize(self, *args, **kwargs)
-
-    return guarded
+    monkeypatch.setattr(
+        pencil.Pencil, 'factorize', lambda self, *args: orders.append(self.order) or factorize(self, *args)
+    )
+    assert reductor.reduce(4).order == 4 and max(orders) < 1000
+    # Another order has another fastest pole to check at.
+    assert reductor.reduce(8).order == 8 and orders.count(250**2) <= 1
 
 
 def test_progress_is_logged():

@@ -75,7 +75,7 @@ class FastLyapunovSolver(LyapunovSolverLR):
         core, block = split.core, split.core.C.T if transposed else split.core.B
         with serial_blas():
             survey = Survey(continuous_pencil(core), core.discrete, None, block.shape[1], self.memory_budget)
-            (factor,) = adi_factors(survey, [(block, transposed)], options.adi_tol, options.adi_maxiter)
+            (factor,), _ = adi_factors(survey, [(block, transposed)], options.adi_tol, options.adi_maxiter)
         factor *= (split.left if transposed else split.right).diagonal()[:, None]
         return factor
 

@@ -44,10 +44,11 @@ def _compress_sparse(split: Split, pencil: Pencil, memory_budget: float | None, 
         intermediate = galerkin_model(core, survey, tolerance, options.adi_maxiter)
         if intermediate is not None:
             return replace(intermediate, spare=dict(survey.cache.alive))
-        factors = adi_factors(survey, [(core.B, False), (core.C.T, True)], tolerance, options.adi_maxiter)
+        factors, left_out = adi_factors(survey, [(core.B, False), (core.C.T, True)], tolerance, options.adi_maxiter)
     model = core.to_model()
     U, L = map(model.solution_space.from_numpy, factors)
-    return replace(from_factors(model, U, L, max(tolerance, DENSE_RESOLUTION)), spare=dict(survey.cache.alive))
+    intermediate = from_factors(model, U, L, max(tolerance, DENSE_RESOLUTION))
+    return replace(intermediate, error=intermediate.error + left_out, spare=dict(survey.cache.alive))
 
 
 def compress_externally(model: LTIModel, solver: Any) -> Intermediate:

@@ -19,7 +19,7 @@ from pymor_spa.errors import (
 )
 from pymor_spa.linalg.basics import Array
 from pymor_spa.reductors.pipeline import Pipeline
-from pymor_spa.reductors.request import chosen_order
+from pymor_spa.reductors.request import chosen_order, is_out_of_reach
 from pymor_spa.reductors.routes import Options
 from pymor_spa.reductors.stages import Stages
 from pymor_spa.reductors.verdict import report, verify, warn_of_inaccuracy
@@ -195,6 +195,8 @@ class LRSPAReductor(BasicObject):
 
         while True:
             stages = self._pipeline.stages  # prepare, compress and balance, on first use
+            if is_out_of_reach(stages, r, tol) and self._pipeline.take_next_route('The request needs more accuracy.'):
+                continue
             order = chosen_order(stages, r, tol)
             reduction = _residualize(stages, order - stages.kept.order, s0, projection)
             failure = verify(stages, reduction.rom, order)

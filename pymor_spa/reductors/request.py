@@ -8,6 +8,8 @@ from pymor_spa.prepare.hidden import ON_THE_AXIS
 from pymor_spa.reductors.stages import Stages
 from pymor_spa.systems.failures import is_nearly_all, sign_advice
 
+#: No route gives bounds below this fraction of the largest Hankel value.
+_FINEST = 1e-12
 #: Smaller plants may well have nothing but unstable poles.
 _SUSPICIOUS_COUNT = 10
 
@@ -29,6 +31,13 @@ def chosen_order(stages: Stages, r: int | None, tol: float | None) -> int:
     elif r is not None and tol is None and not stages.is_compressed and stages.values[r - 1] > 0:
         largest = max(largest, r)  # values at the level of rounding errors are worth a try, which the check judges
     return choose_order(r, tol, stages.bounds, largest)
+
+
+def is_out_of_reach(stages: Stages, r: int | None, tol: float | None) -> bool:
+    """Tell whether compression is too coarse for a tolerance that double precision could meet."""
+    if r is not None or tol is None or not stages.is_compressed or stages.largest_order == 0:
+        return False
+    return bool(_FINEST * stages.balancing.largest <= tol < stages.bounds[stages.largest_order - 1])
 
 
 def warn_of_order(stages: Stages, order: int, tol: float | None) -> None:

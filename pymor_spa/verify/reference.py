@@ -24,7 +24,7 @@ from pymor_spa.systems.triangular import triangular_response
 ROUNDING = 1e-9
 #: The real part of a point, relative to that of its pole. A mirror image could be an unstable pole itself.
 _BESIDE_THE_MIRROR = 0.83
-#: Points keep this relative distance from a kept pole on the axis.
+#: Points by the axis keep this relative distance from it, where a kept pole may lie.
 _OFF_THE_AXIS = 0.05
 #: Closer points, by |s − t| / |s + t̄|, would tell the same.
 _SAME_POINT = 0.2
@@ -73,7 +73,9 @@ class Reference:
         #: The largest distance of the intermediate model from the original that was found, and the largest gain.
         self.deviation = self.gain = 0.0
         if system is not None:
-            self.cover(block_eigenvalues(system.A), self.point_count)
+            # Compression matches the original near the mirror images of real poles, so these points lie by the axis.
+            poles = block_eigenvalues(system.A)
+            self.cover(poles, self.point_count, turns_real_poles=intermediate.V is not None)
             # The noise around a pole at 0 hides everything, so those get no points.
             self.cover(
                 block_eigenvalues(prepared.unstable.A)[prepared.zero_count :], self.point_count // 2, _OFF_THE_AXIS
@@ -94,7 +96,7 @@ class Reference:
             self._add({s0: None}, self._all_inputs)
         return self.samples.get(s0)
 
-    def cover(self, poles: Array, count: int, least_damping: float = 0.0) -> None:
+    def cover(self, poles: Array, count: int, least_damping: float = 0.0, *, turns_real_poles: bool = False) -> None:
         """Add points beside up to `count` poles: the fastest, the least damped, and others all over their range."""
         poles = to_half_plane(poles) if self._discrete else poles
         poles = poles[np.isfinite(poles) & (poles.imag >= 0) & (poles != 0)]
@@ -104,6 +106,8 @@ class Reference:
             spread = abs(np.log(abs(poles[:, None]) / levels)).argmin(axis=0)
             poles = poles[np.append(spread, np.argsort(abs(poles.real / abs(poles)))[: count // 3])]
         points = np.maximum(_BESIDE_THE_MIRROR * abs(poles.real), least_damping * abs(poles)) + 1j * poles.imag
+        if turns_real_poles:
+            points = np.where(poles.imag < abs(poles.real), abs(poles) * (_OFF_THE_AXIS + 1j), points)
         if not isinstance(self._solves, MatrixSolves):  # the user's solvers may be real ones
             points = _BESIDE_THE_MIRROR * abs(poles) + 0j
         known = list(to_half_plane(np.array(list(self.samples))) if self._discrete else self.samples)

@@ -10,7 +10,7 @@ from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 
-from pymor_spa import LRSPAReductor, to_control
+from pymor_spa import FastLyapunovSolver, LRSPAReductor, to_control
 
 
 def load_dense(name):
@@ -24,6 +24,10 @@ def ours(r, fom):
 
 def balanced_truncation(r, fom):
     BTReductor(fom).reduce(r)
+
+
+def fast_balanced_truncation(r, fom):
+    balanced_truncation(r, fom.with_(matrix_equation_solvers=MatrixEquationSolvers(lyapunov_lr=FastLyapunovSolver())))
 
 
 def wachspress_values(fom):
@@ -46,16 +50,19 @@ def worst_error(fom, A, B, C, D, _):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('--sizes', type=int, nargs='*', default=[20209, 79841])
-    sizes = parser.parse_args().sizes
+    parser.add_argument('models', nargs='*', default=['rail_79841', 'rail_refined_20209'])
+    names = parser.parse_args().models
     print_setup()
-    header('Rail', 'ours, s', 'peak, GB', 'BTReductor, s', 'ratio', 'Hankel values 1-36 differ by', 'error', 'bound')
-    for size in sizes:
-        prepare = partial(load, f'rail_refined_{size}')
+    seconds = 'ours, s', 'peak, GB', 'BTReductor, s', 'ratio', 'with FastLyapunovSolver, s', 'ratio'
+    header('Model', *seconds, 'Hankel values 1-36 differ by', 'error', 'bound')
+    for name in names:
+        prepare = partial(load, name)
         seconds, memory, (rom, values, bound) = isolated(prepare, partial(ours, 12), repeats=3)
         peer = isolated(prepare, partial(balanced_truncation, 12))[0]
+        fast = isolated(prepare, partial(fast_balanced_truncation, 12))[0]
         deviation = abs(values[:36] / isolated(prepare, wachspress_values)[2][:36] - 1).max()
-        row(size, seconds, memory, peer, peer / seconds, deviation, worst_error(prepare(), *rom), bound)
+        figures = deviation, worst_error(prepare(), *rom), bound
+        row(name, seconds, memory, peer, peer / seconds, fast, peer / fast, *figures)
     if find_spec('slycot'):
         header('ISS12A', 'ours, s', 'control.balred, s', 'ratio')
         seconds = isolated(partial(load, 'iss12a'), partial(ours, 100), repeats=3)[0]

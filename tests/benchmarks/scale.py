@@ -14,7 +14,8 @@ from pymor.reductors.bt import BTReductor
 
 from pymor_spa import ConvergenceError, LRSPAReductor, load_model
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.linalg.pencil import Factorization, Pencil
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.pencil import Pencil
 
 
 def detuned_space_stations():

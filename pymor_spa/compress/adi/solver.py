@@ -23,6 +23,8 @@ from pymor_spa.systems.failures import not_converged, unstable
 
 #: The ratio of neighbouring shifts for real poles. A cycle of them lowers the residual about sixtyfold.
 _CYCLE_SPACING = 6
+#: The share of the gain that may be left out, in multiples of the tolerance. It is taken without cancellation.
+_LEFT_OUT = 10
 #: ADI often idles at first, so its rate is not judged before this step, ...
 _PATIENCE = 80
 #: ... and it may still speed up by this factor.
@@ -44,8 +46,13 @@ Anchors = list[tuple[float, Factorization]]
 logger = getLogger('pymor.spa.ADI')
 
 
-def adi_factors(survey: Survey, sides: Sequence[tuple[Array, bool]], tolerance: float, step_limit: int) -> list[Array]:
-    """Return a Gramian factor for each right-hand side: B, or Cᵀ with `True` for the transposed equation."""
+def adi_factors(
+    survey: Survey, sides: Sequence[tuple[Array, bool]], tolerance: float, step_limit: int
+) -> tuple[list[Array], float]:
+    """Return a Gramian factor for each right-hand side: B, or Cᵀ with `True` for the transposed equation.
+
+    For both sides together, also return an estimate of the gain that the factors leave out.
+    """
     pencil, scale = survey.pencil, PORT_FACTOR if survey.discrete else 1
     # In a stiff model, an error δ in a slow direction counts δ² times the span.
     accuracy = _COMPRESSION_SHARE * np.sqrt(min(tolerance, 1 / survey.span))
@@ -62,7 +69,7 @@ def adi_factors(survey: Survey, sides: Sequence[tuple[Array, bool]], tolerance: 
         _with_cyclic_shifts(survey, monitors, tolerance, step_limit)
     else:
         _with_adaptive_shifts(survey, monitors, anchors, tolerance, step_limit)
-    return [factor.columns for factor in factors]
+    return [factor.columns for factor in factors], _left_out(survey, iterations)[0]
 
 
 def _with_cyclic_shifts(survey: Survey, monitors: Monitors, tolerance: float, step_limit: int) -> None:
@@ -75,7 +82,7 @@ def _with_cyclic_shifts(survey: Survey, monitors: Monitors, tolerance: float, st
             in_threads(methodcaller('step', shift, survey.cache[shift]), _iterations(monitors))
         shifts.reverse()  # if not all factorizations fit, this starts with those still alive
         size = float(np.max(in_threads(lambda pair: pair[0].size(pair[1]), monitors)))
-        if _is_done(size, steps, tolerance, step_limit):
+        if _is_done(_with_left_out(size, survey, monitors, tolerance), steps, tolerance, step_limit):
             return
 
 
@@ -95,7 +102,7 @@ def _with_adaptive_shifts(
             in_threads(methodcaller('step', shift, cache[shift]), [*active, probe])
             steps += 1
         residuals = in_threads(lambda pair: pair[0].ritz_residual(pair[1]), monitors)
-        size = float(np.max([residual.size for residual in residuals]))
+        size = _with_left_out(float(np.max([residual.size for residual in residuals])), survey, monitors, tolerance)
         record.append((steps, size))
         is_probed = size <= tolerance or len(record) % _ROUNDS_A_PROBE == 0
         for residual in residuals + [monitor.ritz_residual(uniform) for monitor in probe_monitors * is_probed]:
@@ -103,6 +110,7 @@ def _with_adaptive_shifts(
         if _is_done(size, steps, tolerance, step_limit):
             return
         unfinished = [i for i, residual in enumerate(residuals) if residual.size > tolerance]
+        unfinished = unfinished or list(range(len(residuals)))
         active = _iterations([monitors[i] for i in unfinished])
         guides = [residuals[i] for i in unfinished]
         if len(record) > 1 and abs(np.log(size / record[-2][1])) < _IDLE:
@@ -115,6 +123,26 @@ def _with_adaptive_shifts(
 
 def _iterations(monitors: Monitors) -> list[Iteration]:
     return list(dict.fromkeys(monitor.iteration for monitor, _ in monitors))
+
+
+def _left_out(survey: Survey, iterations: list[Iteration]) -> tuple[float, float]:
+    """Return the gain that the factors leave out, and the gain that they hold, both without cancellation.
+
+    Up to an all-pass factor, what is left out is the transfer function from one residual to the other.
+    """
+    if len(iterations) < 2:
+        return 0.0, 1.0
+    reach, sight = iterations
+    left_out = np.linalg.norm(abs(sight.W).T @ abs(survey.static.solve(reach.W)), 2)
+    return float(left_out), float(np.sqrt(sight.diagonal) @ (abs(reach.E) @ np.sqrt(reach.diagonal)))
+
+
+def _with_left_out(size: float, survey: Survey, monitors: Monitors, tolerance: float) -> float:
+    """Residuals add the squares of the modes' shares, and so overlook many weak modes that act together."""
+    if size > tolerance:
+        return size
+    left_out, held = _left_out(survey, _iterations(monitors))
+    return max(size, left_out / (_LEFT_OUT * held or 1))
 
 
 def _is_done(size: float, steps: int, tolerance: float, step_limit: int) -> bool:
