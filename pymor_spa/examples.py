@@ -4,10 +4,13 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
 
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, Matrix
+
+#: Steel, and the thickness of the bar.
+_YOUNG, _POISSON, _DENSITY, _THICKNESS = 210e9, 0.3, 7850.0, 0.02
 
 
 def heat_model(points: int = 100, *, dimension: int = 2) -> LTIModel:
@@ -49,6 +52,55 @@ def convection_diffusion_model(points: int = 100, *, velocity: float = 100.0) ->
     900
     """
     return _transport_model(points, 2, velocity, 'convection_diffusion')
+
+
+def cantilever_model(cells: int = 3, *, clamped: bool = True) -> SecondOrderModel:
+    """Return an undamped steel bar of 500 × 40 × 20 mm, meshed with cubic trilinear elements. Units are SI.
+
+    The inputs are two forces on a corner of the tip, along the width and the thickness, and the outputs are that
+    corner's displacements. The unknowns are the displacements of all nodes in x, then in y, then in z. Like most
+    exports the model has no damping, so pass `damping_ratio` or `rayleigh` to the reductor.
+
+    Parameters
+    ----------
+    cells
+        Elements through the thickness. There are about 150 · `cells`³ unknowns.
+    clamped
+        Whether the other end is held. Otherwise the bar is free, and has six rigid-body modes.
+
+    Examples
+    --------
+    >>> from pymor_spa import LRSPAReductor
+    >>> from pymor_spa.examples import cantilever_model
+    >>> LRSPAReductor(cantilever_model(2), damping_ratio=0.01).reduce(8).order
+    8
+    """
+    if not isinstance(cells, int | np.integer) or cells < 1:
+        raise InputError(f'cells must be a positive integer, not {cells!r}.')
+    h = _THICKNESS / cells
+
+    def integrals(count: int, first: int) -> dict[tuple[bool, bool], Matrix]:
+        """Return the integrals of products of hat functions along one axis, by which of the two is differentiated."""
+        ends = [sps.eye(count, count + 1, k, format='csc')[:, first:] for k in (0, 1)]
+        mean, slope = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / h
+        products = {(i, j): h * (mean, slope)[i].T @ (mean, slope)[j] for i in (False, True) for j in (False, True)}
+        products[False, False] += h**2 / 12 * products[True, True]
+        return products
+
+    axes = [integrals(25 * cells, int(clamped)), integrals(2 * cells, 0), integrals(cells, 0)]
+
+    def integral(i: int | None, j: int | None) -> Matrix:
+        return reduce(sps.kron, [axis[k == i, k == j] for k, axis in enumerate(axes)])
+
+    shear = _YOUNG / (2 * (1 + _POISSON))
+    lame, laplacian = 2 * shear * _POISSON / (1 - 2 * _POISSON), sum(integral(k, k) for k in range(3))
+    blocks = [
+        [lame * integral(i, j) + shear * (integral(j, i) + (i == j) * laplacian) for j in range(3)] for i in range(3)
+    ]
+    K, M = sps.bmat(blocks, 'csc'), sps.kron(sps.identity(3), _DENSITY * integral(None, None), 'csc')
+    B = np.zeros((K.shape[0], 2))
+    B[[2 * len(B) // 3 - 1, len(B) - 1], [0, 1]] = 1
+    return SecondOrderModel.from_matrices(M, sps.csc_matrix(K.shape), (K + K.T) / 2, B, B.T, name='cantilever')
 
 
 def _transport_model(points: int, dimension: int, velocity: float, name: str) -> LTIModel:

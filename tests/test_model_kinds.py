@@ -107,8 +107,9 @@ def test_proper_descriptor_model(seed, index, discrete):
     assert_same_response(rom, LTIModel.from_matrices(A_r, B_r, C_r, D_r - C @ B, None, finite.sampling_time), 1e-7)
 
 
-@given(seeds, st.sampled_from([2, 3]))
-def test_improper_model_is_refused(seed, index):
+@given(seeds)
+def test_term_in_s_squared_is_refused(seed):
+    index = 3
     _, B, C, _ = random_matrices(seed, index)
     polynomial = LTIModel.from_matrices(np.eye(index), B, C, None, np.eye(index, k=1))
     with pytest.raises(ImproperModelError):

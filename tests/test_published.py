@@ -19,7 +19,7 @@ from support import (
     textbook_spa,
 )
 
-from pymor_spa import ImproperModelError, LRSPAReductor, SPAWarning
+from pymor_spa import ImproperModelError, LRSPAReductor, SPAWarning, to_control
 
 ORDERS = {'build': 18, 'CDplayer': 12, 'iss': 20, 'beam': 12, 'pde': 3, 'rail_1357': 12}
 
@@ -86,4 +86,6 @@ def test_mna_1_is_improper():
         order, units = rng.permutation(fom.order), sps.diags(10 ** rng.uniform(-decades, decades, fom.order))
         model = LTIModel.from_matrices(A[order] @ units, B[order], C @ units, None, E[order] @ units)
         with pytest.raises(ImproperModelError, match='improper'):
-            LRSPAReductor(model).reduce(20)
+            to_control(model)
+    rom = LRSPAReductor(fom).reduce(41)
+    np.testing.assert_allclose(response(rom, [1e20j]), response(fom, [1e20j]), atol=1e-3 * high)

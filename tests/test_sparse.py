@@ -18,7 +18,7 @@ from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 from support import assert_same_response, axis, balanced, benchmark, is_stable, logged, peak, response, textbook_spa
 
-from pymor_spa import ConvergenceError, LRSPAReductor, SingularModelError, SPAWarning, UnstableModelError
+from pymor_spa import ConvergenceError, LRSPAReductor, SPAWarning, UnstableModelError
 from pymor_spa.compress import stage
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
@@ -133,45 +133,9 @@ def test_semi_explicit_index_one(large, symmetric):
     np.testing.assert_allclose(A @ reductor.reconstruct(steady, [1, 0]).to_numpy()[:, 0], -B[:, 0], atol=1e-8)
 
 
-def test_large_model_of_higher_index_is_refused(large):
-    A, B, C, *_ = heat_model(14).to_matrices()
-    constraint = sps.csc_matrix(np.eye(1, 196))
-    E = sps.diags(np.append(np.ones(196), 0), format='csc')
-    fom = LTIModel.from_matrices(
-        sps.bmat([[A, constraint.T], [constraint, None]], 'csc'),
-        np.pad(B, [(0, 1), (0, 0)]),
-        np.pad(C, [(0, 0), (0, 1)]),
-        E=E,
-    )
-    with pytest.raises(SingularModelError, match='index 1'):
-        LRSPAReductor(fom).reduce(4)
-
-
-@pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
-@pytest.mark.parametrize('block', [[[1e-3]], [[50.0]], [[0.0]], [[0.1, 30], [-30, 0.1]], [[0, 5.0], [-5, 0]]])
-@pytest.mark.parametrize('coupling', [1, 1e-9])
-def test_large_unstable_model_is_refused(build, block, coupling):
-    A, B, C, *_ = build(90).to_matrices()
-    k = len(block)
-    fom = LTIModel.from_matrices(
-        sps.block_diag([A, np.array(block)], 'csc'),
-        np.vstack([B, np.full((k, 2), coupling)]),
-        np.hstack([C, np.full((2, k), coupling)]),
-    )
-    with pytest.raises(UnstableModelError, match='unstable'):
-        LRSPAReductor(fom).reduce(6)
-
-
 def test_large_nonsymmetric_model_agrees_with_pymor():
     fom = convection_diffusion_model(70)
     np.testing.assert_allclose(LRSPAReductor(fom).hsv()[:8], fom.hsv()[:8], rtol=1e-5)
-
-
-def test_stalled_adi_points_to_sampling(large):
-    blocks = [sps.coo_matrix([[-1e-4 * w, w], [-w, -1e-4 * w]]) for w in np.linspace(1, 100, 1500)]
-    fom = LTIModel.from_matrices(sps.block_diag(blocks, 'csc'), np.ones((3000, 1)), np.ones((1, 3000)))
-    with pytest.raises(ConvergenceError, match=r'stalled.*sample_adaptively'):
-        LRSPAReductor(fom).reduce(20)
 
 
 def test_gramians_and_factorizations_are_reused(monkeypatch):

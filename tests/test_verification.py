@@ -12,7 +12,7 @@ from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning
 from pymor_spa.compress import stage
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
-from pymor_spa.reductors import lrspa
+from pymor_spa.reductors import lrspa, routes
 
 MODELS = {
     'dense': lambda: random_model(0),
@@ -73,6 +73,7 @@ def test_inaccurate_intermediate_model_warns_and_widens_the_bound(monkeypatch):
         return replace(model, system=replace(model.system, C=1.001 * model.system.C))
 
     monkeypatch.setattr(stage, 'from_factors', spoiled)
+    monkeypatch.setattr(routes, '_EFFORTS', ())
     reductor = LRSPAReductor(fom)
     with pytest.warns(SPAWarning, match='reproduced only to'):
         largest = reductor.hsv()[0]
@@ -90,8 +91,8 @@ def test_factorization_that_is_not_backward_stable_is_replaced():
     pytest.importorskip('rslab')
     A, B, *_ = convection_diffusion_model(20).to_matrices()
     matrices = pencil.Pencil(A)
-    analysis = matrices._analysis
-    matrices._analysis = SimpleNamespace(
+    analysis = matrices.pattern.analysis
+    matrices.pattern.analysis = SimpleNamespace(
         estimate_memory=analysis.estimate_memory,
         factor=lambda matrix, **options: analysis.factor(matrix * (1 + 1e-6), **options),
     )

@@ -74,7 +74,7 @@ class FastLyapunovSolver(LyapunovSolverLR):
         split, options = equilibrate_pencil(Split.trivial(system)), ADILyapunovSolver()
         core, block = split.core, split.core.C.T if transposed else split.core.B
         with serial_blas():
-            survey = Survey(continuous_pencil(core), core.discrete, None, block.shape[1], self.memory_budget)
+            survey = Survey(continuous_pencil(core), split, block.shape[1], self.memory_budget)
             (factor,), _ = adi_factors(survey, [(block, transposed)], options.adi_tol, options.adi_maxiter)
         factor *= (split.left if transposed else split.right).diagonal()[:, None]
         return factor

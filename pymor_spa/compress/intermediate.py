@@ -5,7 +5,7 @@ system weights fast modes down, so small errors in the factors would misplace th
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
@@ -15,6 +15,13 @@ from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.time_scales import stable_schur_form
+
+
+class Effort(NamedTuple):
+    """What a projection may leave out, as a share of the peak gain, and the order at which it may give up."""
+
+    accuracy: float
+    most_states: int
 
 
 @dataclass(frozen=True)

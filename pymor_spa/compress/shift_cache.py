@@ -7,7 +7,7 @@ from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.systems.failures import unstable
+from pymor_spa.systems.failures import found_unstable
 
 #: Older shifts are hardly ever chosen again.
 _MOST_ALIVE = 24
@@ -44,4 +44,4 @@ class ShiftCache:
         try:
             return self._pencil.factorize(1, shift)
         except SingularModelError as error:
-            raise unstable('an ADI shift hit the mirror image of a pole') from error
+            raise found_unstable('an ADI shift hit the mirror image of a pole', -shift) from error

@@ -11,8 +11,10 @@ from pymor_spa.linalg.basics import Array, Matrix, fastest_rate, norm, random_bl
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import default_memory_budget, in_threads
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.prepare.constraints import NOT_SEMI_EXPLICIT
-from pymor_spa.systems.failures import unstable
+from pymor_spa.prepare.deflation import MOST_KEPT, DeflatedPencil
+from pymor_spa.prepare.split import Split
+from pymor_spa.systems.failures import found_unstable, too_many_unstable, unstable
+from pymor_spa.systems.second_order import QuadraticPencil
 
 #: More slow poles than these would not change the shifts.
 _SLOW_POLES = 8
@@ -20,6 +22,8 @@ _SLOW_POLES = 8
 _SUBSPACE_STEPS, _POWER_STEPS = 3, 5
 #: So few power steps stay below the fastest pole by about this factor.
 _UNDERESTIMATE = 1.3
+#: The search for the most unstable pole advances by this factor.
+_SEARCH_STEP = 3.1
 #: The normal equations of the subspace iteration resolve no pole that is this much faster than the slowest.
 _RESOLVED_SPAN = 1e6
 
@@ -27,21 +31,37 @@ _RESOLVED_SPAN = 1e6
 class Survey:
     """The continuous-time pencil of a core, which is refused here if it is plainly not stable."""
 
-    def __init__(
-        self, pencil: Pencil, discrete: bool, constraints: Array | None, width: int, memory_budget: float | None
-    ) -> None:
+    def __init__(self, pencil: Pencil, split: Split, width: int, memory_budget: float | None) -> None:
         """`width` is the number of inputs and outputs."""
-        self.pencil, self.discrete, self.constraints, self.width = pencil, discrete, constraints, width
+        self.pencil, self.discrete, self.constraints, self.width = pencil, split.core.discrete, split.constraints, width
+        is_quadratic = isinstance(pencil, QuadraticPencil)
+        self._solves_with_mass = split.constraints is None and split.probe is None and not is_quadratic
+        #: A random right-hand side for the core's poles.
+        self.probe = random_block(pencil.order, 1) if split.probe is None else split.probe
+        if isinstance(pencil, DeflatedPencil):
+            self.probe = pencil.projected(self.probe)
         ends: list[Any] = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
         (self.static, self.slow_rates), (E_is_definite, self.fastest) = ends
         if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
-            raise unstable(f'{count} of its {pencil.order} poles are unstable')
+            evidence = f'{count} of its {pencil.order} poles are unstable'
+            raise (
+                too_many_unstable(MOST_KEPT)
+                if count > MOST_KEPT
+                else found_unstable(evidence, self._beyond_unstable_poles())
+            )
         self.is_definite = E_is_definite and self.static.positive_count == 0
         self.cache = ShiftCache(pencil, memory_budget or default_memory_budget(), self.static.nbytes)
 
     @property
     def span(self) -> float:
         return max(1.0, self.fastest / self.slow_rates[0])
+
+    def _beyond_unstable_poles(self) -> float:
+        """Return a point just beyond the most unstable of the real poles, by the inertia of A − sE."""
+        point = self.slow_rates[0]
+        while point < self.fastest and self.pencil.factorize(1, -point).positive_count:
+            point *= _SEARCH_STEP
+        return point
 
     def _slow_end(self) -> tuple[Factorization, Array]:
         static = self.pencil.A_factorization
@@ -55,11 +75,15 @@ class Survey:
     def _fast_end(self) -> tuple[bool, float]:
         """Tell whether E is positive definite in a symmetric pencil, and estimate the fastest pole."""
         pencil = self.pencil
-        if self.constraints is not None:
+        if not self._solves_with_mass:
             return False, fastest_rate(pencil.A, pencil.E)
-        mass = pencil.E_factorization()
+        mass = pencil.E_factorization
         if mass is None:
-            raise unstable('it has a pole at z = -1') if self.discrete else SingularModelError(NOT_SEMI_EXPLICIT)
+            raise (
+                unstable('it has a pole at z = -1')
+                if self.discrete
+                else SingularModelError('E is singular. Use LRSPAReductor, which removes the algebraic part.')
+            )
         x = random_block(pencil.order, 1)
         for _ in range(_POWER_STEPS):
             x = mass.solve(pencil.A @ (x / (norm(x) or 1)))

@@ -75,7 +75,7 @@ class MatrixEvaluator:
     @cached_property
     def feedthrough(self) -> Array | None:
         """H(∞), if D is sure to be that."""
-        return self._system.D if self._system.E is None or self._pencil.E_factorization() else None
+        return self._system.D if self._system.E is None or self._pencil.E_factorization else None
 
     def __call__(self, points: Array, *, derivative: bool = False, threads: bool = True) -> Array:
         system = self._system

@@ -29,6 +29,11 @@ def gain(matrix: Array) -> float:
     return float(np.linalg.norm(matrix, 2)) if np.isfinite(matrix).all() else np.inf
 
 
+def gains(values: Array) -> Array:
+    """Return the largest singular value of each matrix in a stack."""
+    return np.linalg.norm(values, 2, axis=(1, 2)) if values.size else np.zeros(len(values))
+
+
 def row_energy(matrix: Array) -> Array:
     """Return the squared norms of a real matrix's rows."""
     return np.einsum('ij,ij->i', matrix, matrix)

@@ -1,5 +1,6 @@
 """Direct solves with the linear combinations of two matrices."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ except ImportError:  # it has no wheel for this platform; SuperLU takes over
 
 #: With fewer entries in its factors, setting up a sparse factorization takes longer than the factorization itself.
 _CHEAP_ENTRIES = 30_000
+#: Factors with so many entries take a few tenths of a second.
+_AFFORDABLE_ENTRIES = 5e6
 #: SuperLU has no symbolic analysis to ask. Its factors of finite element matrices have about this much fill.
 _SUPERLU_FILL = 15
 #: Finite element assembly leaves a few roundings of asymmetry.
@@ -33,8 +36,47 @@ _SUPERLU_FACTOR, _SUPERLU_COLUMN = 40, 0.5
 _ORDERING_BYTES = 100
 
 
+class Pattern:
+    """Linear combinations of sparse matrices, which share one ordering and symbolic analysis."""
+
+    def __init__(self, *matrices: Matrix) -> None:
+        self.symmetric = all(map(is_symmetric, matrices))
+        parts = [sps.csc_matrix(matrix) for matrix in matrices]
+        self.joint: Matrix = sum(abs(part) / (abs(part.data).max(initial=0) or 1) for part in parts)
+        self.joint.sum_duplicates()
+        # The imaginary part keeps every place of the joint pattern in the sum.
+        self.entries = [(part + 1j * self.joint).sorted_indices().data.real.copy() for part in parts]
+        self.analysis = self._analyze()
+
+    def factorize(self, weights: Sequence[complex], threads: int | None = None) -> Factorization:
+        """Factorize the sum of the weighted matrices, or raise `SingularModelError` at a zero pivot."""
+        weights = weights if np.any(np.imag(weights)) else [weight.real for weight in weights]
+        data = sum(weight * entries for weight, entries in zip(weights, self.entries, strict=True))
+        matrix = sps.csc_matrix((data, self.joint.indices, self.joint.indptr), self.joint.shape)
+        if self.analysis is not None:
+            # rslab pivots within supernodes only. Where that fails, SuperLU pivots freely.
+            with suppress(RuntimeError):
+                factorization = with_rslab(matrix, self.analysis, self.symmetric, threads or core_count())
+                if factorization.is_backward_stable():
+                    return factorization
+        return with_superlu(matrix)
+
+    @property
+    def factor_entries(self) -> int:
+        return _SUPERLU_FILL * self.joint.nnz if self.analysis is None else self.analysis.factor_nnz
+
+    def _analyze(self) -> Any:
+        if rslab is None or self.joint.nnz == 0:
+            return None
+        require_room_for_rslab(_ORDERING_BYTES * self.joint.nnz, 'Ordering a sparse matrix')
+        try:
+            return rslab.analyze(self.joint, path='ldlt' if self.symmetric else 'lu', threads=core_count())
+        except (RuntimeError, ValueError):
+            return None
+
+
 class Pencil:
-    """The matrices a·A + e·E, dense or sparse. Sparse ones share one ordering and symbolic analysis."""
+    """The matrices a·A + e·E, dense or sparse."""
 
     def __init__(self, A: Matrix, E: Matrix | None = None) -> None:
         self.order: int = A.shape[0]
@@ -46,31 +88,18 @@ class Pencil:
             self.A, self.E, self.symmetric = A, dense(E), False
             return
         self.A, self.E = sps.csr_matrix(A), sps.csr_matrix(E)
-        self.symmetric = is_symmetric(self.A) and is_symmetric(self.E)
-        # One complex matrix holds both on their joint pattern.
-        self._joint = sps.csc_matrix(self.A + 1j * self.E)
-        self._joint.sum_duplicates()
-        self._analysis = self._analyze()
+        self.pattern = Pattern(self.A, self.E)
+        self.symmetric = self.pattern.symmetric
 
-    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Leave the analysis and the factors behind, which cannot be copied."""
         return Pencil, (self.A, self.E)
 
     def factorize(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization:
         """Factorize a·A + e·E, or raise `SingularModelError` at a zero pivot."""
-        if a.imag == e.imag == 0:
-            a, e = a.real, e.real
-        if not self.sparse:
-            return with_lapack(a * self.A + e * self.E)
-        joint = self._joint
-        matrix = sps.csc_matrix((a * joint.data.real + e * joint.data.imag, joint.indices, joint.indptr), joint.shape)
-        if self._analysis is not None:
-            # rslab pivots within supernodes only. Where that fails, SuperLU pivots freely.
-            with suppress(RuntimeError):
-                factorization = with_rslab(matrix, self._analysis, self.symmetric, threads or core_count())
-                if factorization.is_backward_stable():
-                    return factorization
-        return with_superlu(matrix)
+        if self.sparse:
+            return self.pattern.factorize((a, e), threads)
+        return with_lapack(a.real * self.A + e.real * self.E if a.imag == e.imag == 0 else a * self.A + e * self.E)
 
     def regular(self, a: complex, e: complex) -> Factorization | None:
         """Factorize a·A + e·E, or return `None` if the noise in the entries of A and E could make it singular."""
@@ -85,28 +114,40 @@ class Pencil:
     def A_factorization(self) -> Factorization | None:
         return self.regular(1, 0)
 
+    @cached_property
     def E_factorization(self) -> Factorization | None:
         diagonal = self.E.diagonal()
+        if not np.all(abs(self.E) @ np.ones(self.order)):
+            return None
         if self.sparse and self.E.nnz == len(diagonal) and diagonal.all():
             return Factorization(self.E, lambda rhs, _: rhs / diagonal[:, None], 0, int(np.sum(diagonal > 0)))
         return self.regular(0, 1)
 
+    def release_E(self) -> None:
+        vars(self).pop('E_factorization', None)
+
     @property
     def factor_entries(self) -> int:
         """About how many entries the factors have."""
-        if not self.sparse:
-            return self.order**2
-        return _SUPERLU_FILL * self._joint.nnz if self._analysis is None else self._analysis.factor_nnz
+        return self.pattern.factor_entries if self.sparse else self.order**2
+
+    @property
+    def affordable_factorizations(self) -> int:
+        """How many factorizations take about as long as a dense eigenvalue problem of a few hundred states."""
+        return max(1, int(_AFFORDABLE_ENTRIES / max(1, self.factor_entries)))
 
     @property
     def is_cheap(self) -> bool:
         """Tell whether `factorize_together` is faster than one factorization after another."""
-        return self.sparse and (self._joint.nnz if self._analysis is None else self.factor_entries) < _CHEAP_ENTRIES
+        return (
+            self.sparse
+            and (self.pattern.joint.nnz if self.pattern.analysis is None else self.factor_entries) < _CHEAP_ENTRIES
+        )
 
     def factorize_together(self, a: complex, e: Array) -> Factorization:
         """Factorize the block-diagonal matrix of the sparse a·A + e[k]·E."""
-        joint, offsets = self._joint, np.arange(len(e))[:, None]
-        data = (a * joint.data.real + e[:, None] * joint.data.imag).ravel()
+        joint, offsets = self.pattern.joint, np.arange(len(e))[:, None]
+        data = (a * self.pattern.entries[0] + e[:, None] * self.pattern.entries[1]).ravel()
         starts = np.append(0, joint.indptr[1:] + joint.nnz * offsets)
         return with_superlu(
             sps.csc_matrix((data, (joint.indices + self.order * offsets).ravel(), starts), (len(starts) - 1,) * 2)
@@ -117,22 +158,11 @@ class Pencil:
 
         Operation counts stand in for timings, so that the shifts and the result are the same on every run.
         """
-        if self._analysis is None:
+        if self.pattern.analysis is None:
             return _SUPERLU_FACTOR / (1 + _SUPERLU_COLUMN * columns)
-        entries, flops = self.factor_entries, self._analysis.estimate_memory()['factor_flops']
+        entries, flops = self.factor_entries, self.pattern.analysis.estimate_memory()['factor_flops']
         step = entries * (_SOLVE_ENTRY + _SOLVE_ENTRY_COLUMN * columns) + _SOLVE_ROW_COLUMN * self.order * columns
         return (_FACTOR_ENTRY * entries + _FACTOR_FLOP * flops) / step
-
-    def _analyze(self) -> Any:
-        if rslab is None or self._joint.nnz == 0:
-            return None
-        require_room_for_rslab(_ORDERING_BYTES * self._joint.nnz, 'Ordering a sparse matrix')
-        typical = self._joint.copy()
-        typical.data = sum(abs(part) / (abs(part).max() or 1) for part in (typical.data.real, typical.data.imag))
-        try:
-            return rslab.analyze(typical, path='ldlt' if self.symmetric else 'lu', threads=core_count())
-        except (RuntimeError, ValueError):
-            return None
 
 
 def is_symmetric(matrix: Matrix) -> bool:

@@ -15,7 +15,7 @@ from pymor.core.logger import getLogger
 
 from pymor_spa.errors import warn
 from pymor_spa.linalg.basics import Array, Matrix, dense
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.linalg.pencil import Pencil, is_symmetric
 from pymor_spa.prepare.split import Split
 from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.second_order import second_order
@@ -120,7 +120,8 @@ def warn_of_half_storage(system: Matrices) -> None:
     if structure is None:
         name, suspect = 'A', _is_triangular(system.A) and _mirrors_to_stiffness(system)
         if not suspect and system.E is not None and _is_triangular(system.E):
-            name, suspect = 'E', not (sps.csr_matrix(system.A - system.A.T)).count_nonzero()
+            # A mass matrix has no zero on its diagonal, unlike the E of a chain of constraints.
+            name, suspect = 'E', system.E.diagonal().all() and is_symmetric(system.A)
     else:
         name = 'K' if _is_triangular(structure.K) else 'M'
         suspect = _is_triangular(getattr(structure, name))

@@ -15,28 +15,20 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import dense
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.split import Split
-from pymor_spa.systems.matrices import DENSE_LIMIT
-
-NOT_SEMI_EXPLICIT = (
-    'E is singular, and the model is not semi-explicit of index 1 (zero rows and columns in E that meet in a regular '
-    f'block of A). Other descriptor models are supported up to {DENSE_LIMIT} states. '
-    'Reduce the index first, or use QuadSPAReductor on samples.'
-)
 
 
 def absorb_constraints(split: Split) -> Split:
-    """Make B and C vanish in the algebraic part, or raise `SingularModelError` if the form is another."""
+    """Make B and C vanish in the algebraic part. A model of another form is returned as it is."""
     core = split.core
     magnitude = abs(core.mass)
     no_row, no_column = (np.asarray(magnitude.sum(axis=axis)).ravel() == 0 for axis in (1, 0))
     if not no_row.any() and not no_column.any():
         return split
     if no_row.sum() != no_column.sum() or no_row.all():
-        raise SingularModelError(NOT_SEMI_EXPLICIT)
+        return split
     # Each constraint moves to the row of an algebraic state, so that the left and right patterns agree.
     rows = np.empty(core.order, int)
     rows[no_column], rows[~no_column] = np.flatnonzero(no_row), np.flatnonzero(~no_row)
@@ -44,7 +36,7 @@ def absorb_constraints(split: Split) -> Split:
     algebraic, dynamic = np.flatnonzero(no_column), np.flatnonzero(~no_column)
     A22 = Pencil(A[algebraic][:, algebraic]).A_factorization
     if A22 is None or Pencil(E[dynamic][:, dynamic]).A_factorization is None:
-        raise SingularModelError(NOT_SEMI_EXPLICIT)
+        return split
     response, adjoint = np.zeros_like(B), np.zeros_like(core.C.T)
     response[algebraic] = -A22.solve_refined(B[algebraic])
     adjoint[algebraic] = -A22.solve(core.C.T[algebraic], transposed=True)

@@ -9,17 +9,17 @@ Applications 27, 1979.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.errors import ImproperModelError, SingularModelError
+from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, norm
 from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
 from pymor_spa.prepare.constraints import absorb_constraints, eliminate_constraints
 from pymor_spa.prepare.split import Split, equilibrate_pencil
+from pymor_spa.systems.failures import improper, singular_pencil
 from pymor_spa.systems.matrices import Matrices
 
 #: The rates, as divisors of a typical one, for which the pencil is scaled in turn.
@@ -38,13 +38,12 @@ _MOST_NOISE = 1e-10
 _CLEAR_PIVOT = 10
 
 
-def finite_part(split: Split) -> Split:
-    """Remove the infinite poles of a dense core, of any index."""
+def finite_part(split: Split, *, keeps_slope: bool = False) -> Split:
+    """Remove the infinite poles of a dense core, of any index. A term in s is refused, or goes to `slope`."""
     if split.core.E is None or split.core.order == 0 or _is_regular(split.core.E):
         return split
-    with suppress(SingularModelError):  # zeros in E leave no rank to decide
-        if (absorbed := absorb_constraints(split)).constraints is not None:
-            return eliminate_constraints(absorbed)
+    if (absorbed := absorb_constraints(split)).constraints is not None:  # zeros in E leave no rank to decide
+        return eliminate_constraints(absorbed)
     index, split, (right_infinite, left_finite), (left_infinite, right_finite) = _deflating_subspaces(split)
     core = split.core
     A, E = core.A, core.mass
@@ -54,7 +53,7 @@ def finite_part(split: Split) -> Split:
     inverse = right_infinite @ spla.solve(left_infinite.T @ A @ right_infinite, left_infinite.T)
     response = -inverse @ core.B
     right, left = response, core.C @ inverse
-    first_left = left
+    first_left, slope = left, None
     for power in range(1, index):
         previous, right, left = right, inverse @ (E @ right), left @ E @ inverse
         sensitivity = (
@@ -64,11 +63,9 @@ def finite_part(split: Split) -> Split:
         size = norm(core.C) * norm(core.B) * norm(inverse) * (norm(inverse) * norm(E)) ** power
         noise = _SUBSPACE_NOISE * sensitivity + _SUBSPACE_NOISE**2 * size
         if norm(core.C @ right) > noise:
-            raise ImproperModelError(
-                f'The model is improper: E is singular, and the transfer function has a term in '
-                f'{"z" if core.discrete else "s"}^{power}, which no state-space model with regular E can follow. '
-                'Subtract that polynomial part, or approximate a frequency band with fit().'
-            )
+            if power > 1 or core.discrete or not keeps_slope:
+                raise improper(power, core.discrete)
+            slope = core.C @ right
 
     finite = replace(
         core,
@@ -78,7 +75,7 @@ def finite_part(split: Split) -> Split:
         D=core.D + core.C @ response,
         E=left_finite.T @ E @ right_finite,
     )
-    return split.transformed(finite, right_finite, left_finite, response)
+    return replace(split.transformed(finite, right_finite, left_finite, response), slope=slope)
 
 
 def standard_form(system: Matrices) -> Matrices:
@@ -139,10 +136,7 @@ def _staircase(A: Array, E: Array) -> tuple[Array, Array, int]:
         kernel, right = right @ Vt[rank:].T, right @ Vt[:rank].T
         U, pivots, _ = spla.svd(left.T @ A @ kernel)
         if pivots[-1] <= _CLEAR_PIVOT * noise * size_A:
-            raise SingularModelError(
-                'The pencil sE - A is singular for every s, so the model has no transfer function. '
-                'Look for a redundant equation or a state that no equation determines.'
-            )
+            raise singular_pencil()
         left = left @ U[:, len(pivots) :]
         infinite.append(kernel)
         noise = min(noise * size_A / pivots[-1], _MOST_NOISE)  # a small pivot blurs the next step's subspace

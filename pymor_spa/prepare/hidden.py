@@ -10,12 +10,13 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import getLogger
 
-from pymor_spa.linalg.basics import TINY, gain, norm, svd
+from pymor_spa.linalg.basics import TINY, Array, gain, norm, svd
+from pymor_spa.linalg.factorization import ENTRY_NOISE
 from pymor_spa.linalg.hammarling import gramian_factors
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.prepare.spectrum import Spectrum
 from pymor_spa.prepare.zero_poles import nilpotent, noise_in
-from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.matrices import Matrices, parallel
 from pymor_spa.systems.triangular import Part, joined, triangular_response, triangular_states
 
 #: Poles this close, relatively, form a cluster. Rounding splits a triple pole by a tenth of it.
@@ -24,6 +25,8 @@ _CLUSTER = 1e-4
 _OFFSET = 1e-2
 #: The relative error of a cluster's B and C: at least, and at most if the poles at 0 were found to be noisy.
 _LEAST_NOISE, _MOST_NOISE = 1e-12, 1e-8
+#: An error is allowed this multiple of its estimate.
+_MARGIN = 10
 #: A pole whose growth is below this fraction of its magnitude lies on the axis.
 ON_THE_AXIS = 1e-7
 #: Peeling off cluster after cluster takes too long for more poles, which only a wrong sign produces.
@@ -43,7 +46,7 @@ class Kept:
 
 def minimal_kept_part(system: Matrices, spectrum: Spectrum, *, drops_growing: bool) -> Kept:
     """Drop the hidden modes on the boundary of stability, and the growing ones too if they are artefacts."""
-    everything = joined([spectrum.stable, spectrum.zero, spectrum.unstable]).system
+    everything = parallel(spectrum.stable.system, spectrum.zero.system, spectrum.unstable.system)
     parts, change, growing = [Part.empty(system)], 0.0, 0
     if spectrum.zero.order:
         part, change = _minimal_zero_part(system, everything, spectrum)
@@ -87,14 +90,20 @@ def _visible(cluster: Part, system: Matrices, everything: Matrices, pole: comple
     # are badly scaled, and the second if a mode is weak but exactly known.
     point = pole + offset * np.exp(1j * np.pi / 4)
     inverse = np.linalg.inv(point * identity - part.A)
-    by_ports = norm(cluster.left) * norm(system.B) * norm(part.C @ inverse)
-    by_ports += norm(inverse @ part.B) * norm(system.C) * norm(cluster.right)
-    rank = int(np.sum(values > noise * min(by_ports, _gross_gain(everything, point))))
+    by_ports = _port_error(cluster.left, system.B, noise) * norm(part.C @ inverse)
+    by_ports += _port_error(cluster.right, system.C.T, noise) * norm(inverse @ part.B)
+    rank = int(np.sum(values > min(by_ports, noise * _gross_gain(everything, point))))
     if rank == cluster.order:
         return cluster
     V, W = U @ Yt[:rank].T / np.sqrt(values[:rank]), L @ Z[:, :rank] / np.sqrt(values[:rank])
     T, Q = spla.schur(W.T @ part.A @ V) if rank else (identity[:0, :0],) * 2
     return cluster.projected(T, V @ Q, W @ Q)
+
+
+def _port_error(basis: Array, port: Array, noise: float) -> float:
+    """Estimate the error of basisᵀ port. An entry of the basis that should be 0 is off by its own size at most."""
+    errors = np.minimum(noise * norm(basis), _MARGIN * np.linalg.norm(basis, axis=1))
+    return norm(errors @ abs(port)) + _MARGIN * ENTRY_NOISE * norm(basis) * abs(port).max()
 
 
 def _gross_gain(system: Matrices, point: complex) -> float:

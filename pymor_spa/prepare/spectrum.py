@@ -33,7 +33,7 @@ _ENOUGH_STABLE = 8
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A model as the sum of three parts and a constant."""
+    """A model as the sum of three parts and a polynomial."""
 
     stable: Part
     zero: Part
@@ -43,14 +43,16 @@ class Spectrum:
     feed: Array | None
     #: The magnitude of the slowest pole that is not at 0.
     slowest: float
+    #: The factor of s in the transfer function.
+    slope: Array | None = None
 
 
 def divide_spectrum(system: Matrices, margin: float | None, careful: bool) -> Spectrum:
     """With a `margin`, the poles that are no further than that inside the boundary count as unstable, and no others."""
-    finite = finite_part(Split.trivial(system))
+    finite = finite_part(Split.trivial(system), keeps_slope=True)
     empty = Part.empty(system)
     if finite.core.order == 0:
-        return Spectrum(empty, empty, empty, finite.core.D, finite.feed, 1.0)
+        return Spectrum(empty, empty, empty, finite.core.D, finite.feed, 1.0, finite.slope)
     whole, noise = schur_part(_centred(finite.core))
     whole = replace(whole, right=finite.right @ whole.right, left=finite.left @ whole.left)
     parts, zero, rates = [(whole, noise)], empty, np.sort(abs(whole.poles))
@@ -83,7 +85,9 @@ def divide_spectrum(system: Matrices, margin: float | None, careful: bool) -> Sp
         unstable.append(first)
         stable.append(second)
     slowest = float(rates[0]) if len(rates) else norm(zero.system.A) or 1.0
-    return Spectrum(joined(stable), zero.shifted(origin), joined(unstable), finite.core.D, finite.feed, slowest)
+    return Spectrum(
+        joined(stable), zero.shifted(origin), joined(unstable), finite.core.D, finite.feed, slowest, finite.slope
+    )
 
 
 def _centred(system: Matrices) -> Matrices:

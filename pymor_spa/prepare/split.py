@@ -27,6 +27,10 @@ class Split:
     feed: Array | None = None
     #: The equations of a sparse core in which E is zero.
     constraints: Array | None = None
+    #: The factor of s in the original's transfer function, which the core lacks.
+    slope: Array | None = None
+    #: A random right-hand side that misses the infinite poles of a sparse core, if those have no equations of their own.
+    probe: Array | None = None
 
     @classmethod
     def trivial(cls, system: Matrices) -> 'Split':

@@ -18,6 +18,7 @@ from pymor_spa.errors import (
     NoErrorBoundError,
 )
 from pymor_spa.linalg.basics import Array
+from pymor_spa.prepare.damping import with_damping
 from pymor_spa.reductors.pipeline import Pipeline
 from pymor_spa.reductors.request import chosen_order, is_out_of_reach
 from pymor_spa.reductors.routes import Options
@@ -27,6 +28,7 @@ from pymor_spa.residualize.algorithm import Residualization, residualize, trunca
 from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
 from pymor_spa.systems.inputs import as_lti, check_port_count, check_positive, is_control, time_stepping
 from pymor_spa.systems.matrices import parallel
+from pymor_spa.systems.slope import with_derivative
 from pymor_spa.verify.checks import with_matched_value
 
 BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg')
@@ -58,6 +60,9 @@ class LRSPAReductor(BasicObject):
         For a model whose slow poles are in doubt: poles with a real part of −`stability_margin` or more (in discrete
         time, a modulus of 1 − `stability_margin` or more) are kept exactly, and all others count as stable.
         By default a pole is kept if it is unstable, or rounding errors in the matrices could make it so.
+    damping_ratio, rayleigh
+        Damping to add to a second-order model: the same ratio in every mode, such as 0.01 for 1%, or the
+        coefficients (α, β) of αM + βK.
 
     Attributes
     ----------
@@ -84,6 +89,8 @@ class LRSPAReductor(BasicObject):
         gamma: float | None = None,
         memory_budget: float | None = None,
         stability_margin: float | None = None,
+        damping_ratio: float | None = None,
+        rayleigh: tuple[float, float] | None = None,
     ) -> None:
         if balancing not in BALANCINGS:
             raise InputError(f'balancing must be one of {BALANCINGS}, not {balancing!r}.')
@@ -99,6 +106,8 @@ class LRSPAReductor(BasicObject):
         if self._model.order == 0:
             raise InputError('The model is a static gain. It has no states to reduce.')
         check_port_count(self._model)
+        self.damping_ratio, self.rayleigh = damping_ratio, rayleigh
+        self._model, self._modal_ratio = with_damping(self._model, damping_ratio, rayleigh)
         self._states: StateMap | None = None
 
     def __getstate__(self) -> bytes:
@@ -198,7 +207,7 @@ class LRSPAReductor(BasicObject):
             if is_out_of_reach(stages, r, tol) and self._pipeline.take_next_route('The request needs more accuracy.'):
                 continue
             order = chosen_order(stages, r, tol)
-            reduction = _residualize(stages, order - stages.kept.order, s0, projection)
+            reduction = _residualize(stages, order - stages.kept_order, s0, projection)
             failure = verify(stages, reduction.rom, order)
             if failure is None or not self._pipeline.take_next_route(failure):
                 break
@@ -207,6 +216,7 @@ class LRSPAReductor(BasicObject):
         rom = parallel(reduction.rom, stages.kept)
         self._states = stages.state_map(reduction, rom, s0, projection)
         initial = None if self._model.T is None else self._states.restrict(self._model.initial_data.as_range_array())
+        rom = with_derivative(rom, stages.derivative)
         return rom.to_model(initial_data=initial, name=f'{self._model.name}_reduced', **time_stepping(self._model))
 
     def reconstruct(self, x: VectorArray | Array, u: Any = None) -> VectorArray:
@@ -228,7 +238,7 @@ class LRSPAReductor(BasicObject):
     def _pipeline(self) -> Pipeline:
         is_realization = is_control(self.fom, 'TransferFunction')
         options = Options(self.balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
-        return Pipeline(self._model, options)
+        return Pipeline(self._model, replace(options, modal_ratio=self._modal_ratio))
 
     def _require_bound(self) -> None:
         if self.balancing == 'positive_real':

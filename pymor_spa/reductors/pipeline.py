@@ -4,7 +4,7 @@ from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import ConvergenceError, SingularModelError, UnstableModelError
-from pymor_spa.reductors.routes import Options, routes_for
+from pymor_spa.reductors.routes import Krylov, Options, Sparse, routes_for
 from pymor_spa.reductors.stages import Stages
 
 #: If the intermediate model is further than this fraction of the gain from the original, the next route is tried.
@@ -18,8 +18,8 @@ class Pipeline:
     def __init__(self, model: LTIModel, options: Options) -> None:
         self._model, self._options, self._routes = model, options, routes_for(model, options)
         self.stages = self._first_that_works()
-        while (reference := self.stages.reference).deviation > _ACCURATE * reference.gain:
-            if not self.take_next_route(f'The intermediate model is off by {reference.deviation:.1e}.'):
+        while self.stages.unexplained > _ACCURATE * self.stages.reference.gain:
+            if not self.take_next_route(f'The intermediate model is off by {self.stages.reference.deviation:.1e}.'):
                 break
 
     def take_next_route(self, reason: str) -> bool:
@@ -30,7 +30,7 @@ class Pipeline:
                 stages = self._first_that_works()
             except _FAILURES:
                 break
-            if stages.reference.deviation <= max(self.stages.reference.deviation, _ACCURATE * stages.reference.gain):
+            if stages.bounds[-1] <= max(self.stages.bounds[-1], _ACCURATE * stages.reference.gain):
                 self.stages = stages
                 return True
         return False
@@ -41,8 +41,10 @@ class Pipeline:
             try:
                 return Stages(self._model, route, self._options)
             except _FAILURES as error:
-                # The same route with more care would end the same way.
-                self._routes = [other for other in self._routes if type(other) is not type(route)]
+                # The same route with more care would end the same way, and so would other sparse solvers if
+                # the model itself is to blame.
+                skipped = (type(route),) if isinstance(error, ConvergenceError) else (type(route), Sparse, Krylov)
+                self._routes = [other for other in self._routes if not isinstance(other, skipped)]
                 if not self._routes:
                     raise
                 logger.info(f'{str(error).split(". ")[0]}. Switching to another solver.')

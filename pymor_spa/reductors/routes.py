@@ -1,24 +1,37 @@
 """Which choices within the first two stages a model takes, and which it falls back on."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolver, DefaultLyapunovSolverLR
 
 from pymor_spa.compress.adi.operators import WatchedADISolver
 from pymor_spa.compress.external import has_presets
 from pymor_spa.compress.fast_solver import FastLyapunovSolver
-from pymor_spa.compress.intermediate import Intermediate
-from pymor_spa.compress.stage import compress_externally, compress_sparse
-from pymor_spa.linalg.pencil import is_symmetric
+from pymor_spa.compress.intermediate import Effort, Intermediate
+from pymor_spa.compress.rational_krylov import rational_krylov_model
+from pymor_spa.compress.stage import by_adi, compress_externally, compress_sparse
+from pymor_spa.compress.structure_stage import compress_structure
+from pymor_spa.linalg.pencil import Pencil, is_symmetric
 from pymor_spa.prepare.boundary import warn_of_half_storage
-from pymor_spa.prepare.stage import Prepared, as_given, prepare_dense, prepare_sparse
+from pymor_spa.prepare.constraints import absorb_constraints
+from pymor_spa.prepare.split import Split
+from pymor_spa.prepare.stage import Prepared, as_given, prepare_dense, prepare_sparse, prepare_structure
+from pymor_spa.systems.failures import DAMPING_ADVICE, unstable
 from pymor_spa.systems.inputs import users_linear_solver
 from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, TINY_ORDER, Matrices, has_matrices, matrices_of
+from pymor_spa.systems.second_order import second_order
 
 #: On a small symmetric model, ADI beats the dense solver if there are this many states to each input or output.
 _STATES_A_PORT = 50
+#: Eliminating constraints makes dense bases with this many entries at most.
+_MOST_ELIMINATED = 5e7
+#: The Hankel values of lightly damped models fall slowly. The first effort serves most requests, and each further one
+#: costs several times as much.
+_EFFORTS = Effort(1e-3, 600), Effort(1e-5, SMALL_ORDER), Effort(1e-8, SMALL_ORDER)
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,11 @@ class Options:
     stability_margin: float | None = None
     #: Whether the states come from realizing a transfer function, and so mean nothing to the user.
     is_realization: bool = False
+    #: The modal damping ratio that the projection of a structure has to add.
+    modal_ratio: float = 0.0
+
+
+Result = tuple[Prepared, Intermediate]
 
 
 @dataclass(frozen=True)
@@ -39,21 +57,15 @@ class AsGiven:
 
     solver: Any
 
-    def prepare(self, model: LTIModel, options: Options) -> Prepared:
-        return as_given(model)
-
-    def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        return compress_externally(model, self.solver)
+    def run(self, model: LTIModel, options: Options) -> Result:
+        return as_given(model), compress_externally(model, self.solver)
 
 
 class Uncompressed:
     """The model itself is balanced, which needs no stability for LQG balancing."""
 
-    def prepare(self, model: LTIModel, options: Options) -> Prepared:
-        return as_given(model)
-
-    def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        return Intermediate(None)
+    def run(self, model: LTIModel, options: Options) -> Result:
+        return as_given(model), Intermediate(None)
 
 
 @dataclass(frozen=True)
@@ -63,12 +75,10 @@ class Dense:
     system: Matrices
     careful: bool = False
 
-    def prepare(self, model: LTIModel, options: Options) -> Prepared:
+    def run(self, model: LTIModel, options: Options) -> Result:
         margin, drops_growing = options.stability_margin, options.is_realization
-        return prepare_dense(self.system, margin=margin, drops_growing=drops_growing, careful=self.careful)
-
-    def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        return Intermediate(prepared.core)
+        prepared = prepare_dense(self.system, margin=margin, drops_growing=drops_growing, careful=self.careful)
+        return prepared, Intermediate(prepared.core)
 
 
 @dataclass(frozen=True)
@@ -78,11 +88,34 @@ class Sparse:
     system: Matrices
     careful: bool = False
 
-    def prepare(self, model: LTIModel, options: Options) -> Prepared:
-        return prepare_sparse(self.system, rescales=True)
+    def run(self, model: LTIModel, options: Options) -> Result:
+        prepared, method = prepare_sparse(self.system, rescales=True), partial(by_adi, careful=self.careful)
+        return compress_sparse(prepared, method, options.memory_budget, options.stability_margin)
 
-    def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        return compress_sparse(prepared, options.memory_budget, careful=self.careful)
+
+@dataclass(frozen=True)
+class Krylov:
+    """Sparse factorizations, and a rational Krylov projection."""
+
+    system: Matrices
+    effort: Effort
+
+    def run(self, model: LTIModel, options: Options) -> Result:
+        prepared = prepare_sparse(self.system, rescales=True)
+        method = partial(rational_krylov_model, effort=self.effort)
+        return compress_sparse(prepared, method, options.memory_budget, options.stability_margin)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A second-order model with symmetric M and K, projected from one side."""
+
+    system: Matrices
+    effort: Effort
+
+    def run(self, model: LTIModel, options: Options) -> Result:
+        prepared = prepare_structure(self.system)
+        return compress_structure(prepared, options.modal_ratio, options.stability_margin, self.effort)
 
 
 @dataclass(frozen=True)
@@ -92,22 +125,19 @@ class UsersSolver:
     system: Matrices
     solver: Any
 
-    def prepare(self, model: LTIModel, options: Options) -> Prepared:
+    def run(self, model: LTIModel, options: Options) -> Result:
         if self.system.order > SMALL_ORDER:
             prepared = prepare_sparse(self.system, rescales=False) if self.system.sparse else as_given(model)
         else:
-            prepared = Dense(self.system).prepare(model, options)
+            prepared = Dense(self.system).run(model, options)[0]
         split = prepared.split
-        is_whole = split is None or (split.core.order == model.order and split.constraints is None)
-        return as_given(model) if is_whole else prepared
-
-    def compress(self, model: LTIModel, prepared: Prepared, options: Options) -> Intermediate:
-        if prepared.split is not None and prepared.core.order == 0:
-            return Intermediate(prepared.core)
-        return compress_externally(model if prepared.split is None else prepared.core.to_model(), self.solver)
+        if split is None or (split.core.order == model.order and split.constraints is None and split.probe is None):
+            return AsGiven(self.solver).run(model, options)
+        core = split.core
+        return prepared, compress_externally(core.to_model(), self.solver) if core.order else Intermediate(core)
 
 
-Route = AsGiven | Uncompressed | Dense | Sparse | UsersSolver
+Route = AsGiven | Uncompressed | Dense | Sparse | Krylov | Structure | UsersSolver
 
 
 def routes_for(model: LTIModel, options: Options) -> list[Route]:
@@ -118,6 +148,9 @@ def routes_for(model: LTIModel, options: Options) -> list[Route]:
         return [AsGiven(solver or WatchedADISolver(shifted_system_solver=users_linear_solver(model))), *last]
     system = matrices_of(model)
     warn_of_half_storage(system)
+    structural = _structural_routes(system, options)
+    if options.modal_ratio:
+        return structural
     if is_lyapunov and has_presets(model):
         return [AsGiven(solver or FastLyapunovSolver(memory_budget=options.memory_budget))]
     if solver is not None and (is_lyapunov or system.order > SMALL_ORDER):
@@ -127,15 +160,36 @@ def routes_for(model: LTIModel, options: Options) -> list[Route]:
     compact = system.compact()
     if not compact.sparse or system.order <= TINY_ORDER:
         return dense
-    if system.order > DENSE_LIMIT:
-        return [Sparse(compact), Sparse(compact, careful=True), *(last if system.sparse else dense)]
-    if options.stability_margin is not None:
-        return dense
-    if system.order > SMALL_ORDER:
-        return [Sparse(compact), *dense]
-    has_few_ports = _STATES_A_PORT * max(system.D.shape) <= system.order
+    sparse: list[Route] = [Sparse(compact), Sparse(compact, careful=True)]
+    projections: list[Route] = [Krylov(compact, effort) for effort in _EFFORTS]
+    size = _dense_size(compact)
+    if size > DENSE_LIMIT:
+        return [*structural, *sparse, *projections, *(last if system.sparse else dense)]
+    if size == system.order and system.E is not None and Pencil(compact.mass).A_factorization is None:
+        return [*structural, *sparse, *projections, *dense]  # the dense staircase would take minutes
+    if size > SMALL_ORDER:
+        return [*structural, *([] if structural else sparse[:1]), *dense]
+    has_few_ports = _STATES_A_PORT * max(system.D.shape) <= size == system.order
     is_quick = has_few_ports and is_symmetric(compact.A) and is_symmetric(compact.mass)
-    return [Sparse(compact, careful=True), *dense] if is_quick else dense
+    return [sparse[1], *dense] if is_quick else dense
+
+
+def _dense_size(system: Matrices) -> int:
+    """Return the order that the dense route would work with. Semi-explicit constraints do not count."""
+    dynamic = int(np.count_nonzero(abs(system.mass) @ np.ones(system.order)))
+    if dynamic == system.order or dynamic > DENSE_LIMIT or dynamic * system.order > _MOST_ELIMINATED:
+        return system.order
+    return system.order if absorb_constraints(Split.trivial(system)).constraints is None else dynamic
+
+
+def _structural_routes(system: Matrices, options: Options) -> list[Route]:
+    structure = second_order(system) if system.order > SMALL_ORDER and not system.discrete else None
+    if structure is None:
+        return []
+    if structure.is_undamped and not options.modal_ratio and options.balancing != 'lqg':
+        raise unstable('it has no damping', DAMPING_ADVICE)
+    is_suited = is_symmetric(structure.M) and is_symmetric(structure.K) and structure.M.diagonal().min() >= 0
+    return [Structure(system.sparsified(), effort) for effort in _EFFORTS] if is_suited else []
 
 
 def _users_solver(model: LTIModel) -> Any:

@@ -11,12 +11,12 @@ from pymor_spa.balance.order import tail_sums
 from pymor_spa.balance.riccati import riccati_balancing
 from pymor_spa.balance.square_root import Balancing
 from pymor_spa.linalg.basics import Array
-from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.reductors.routes import Options, Route
 from pymor_spa.residualize.algorithm import Residualization
 from pymor_spa.residualize.states import Embedding, StateMap
-from pymor_spa.systems.failures import unstable_pole
+from pymor_spa.systems.failures import improper, unstable_pole
 from pymor_spa.systems.matrices import Matrices, parallel
+from pymor_spa.systems.slope import slope_system
 from pymor_spa.systems.solves import Solves, solves_for
 from pymor_spa.verify.reference import Reference
 
@@ -29,8 +29,7 @@ class Stages:
 
     def __init__(self, model: LTIModel, route: Route, options: Options) -> None:
         self.model, self.options = model, options
-        self.prepared = route.prepare(model, options)
-        self.intermediate = route.compress(model, self.prepared, options)
+        self.prepared, self.intermediate = route.run(model, options)
         self.reference = Reference(self.prepared, self.intermediate)
         self.balancing, self.kept = self._balance()
 
@@ -38,10 +37,8 @@ class Stages:
         """Also return the part that stays as it is."""
         options, intermediate, kept = self.options, self.intermediate, self.prepared.kept.system
         system = intermediate.system
-        if system is not None and system.order and options.stability_margin:
-            poles = system.poles()
-            if (margins := stability_margin(poles, system.discrete)).min() <= options.stability_margin:
-                raise unstable_pole(poles[np.argmin(margins)], system.discrete)
+        if self.prepared.slope is not None and options.balancing != 'lyapunov':
+            raise improper(1, discrete=False)
         if intermediate.factors is not None:
             return Balancing(self.model, *intermediate.factors, intermediate.resolution), kept
         if options.balancing == 'lyapunov' and system is not None:
@@ -57,13 +54,27 @@ class Stages:
         return self.intermediate.V is not None
 
     @property
+    def unexplained(self) -> float:
+        """How much further the intermediate model is from the original than compression has estimated."""
+        return max(0.0, self.reference.deviation - self.intermediate.error)
+
+    @cached_property
+    def derivative(self) -> Matrices:
+        """The term in s, which has no states if the model is proper."""
+        return slope_system(self.prepared.slope, self.kept)
+
+    @property
+    def kept_order(self) -> int:
+        return self.kept.order + self.derivative.order
+
+    @property
     def largest_order(self) -> int:
-        return self.kept.order + self.balancing.rank
+        return self.kept_order + self.balancing.rank
 
     @cached_property
     def values(self) -> Array:
         """The characteristic values, with ∞ for each kept state. Those that compression left out are missing."""
-        values, n = np.append(np.full(self.kept.order, np.inf), self.balancing.values), self.model.order
+        values, n = np.append(np.full(self.kept_order, np.inf), self.balancing.values), self.model.order
         is_complete = self.intermediate.system is not None and not self.is_compressed
         length = n if is_complete else min(n, max(len(values), self.largest_order + 1))
         return np.pad(values, (0, max(0, length - len(values))))[:length]
@@ -77,7 +88,9 @@ class Stages:
     @property
     def bounds(self) -> Array:
         """The same, with an estimate of what compression and rounding add."""
-        return self.tails + self.intermediate.error + self.balancing.noise + _UNSEEN * self.reference.deviation
+        # Matching the steady state moves the whole model by up to the deviation.
+        deviation = self.reference.deviation + _UNSEEN * self.unexplained
+        return self.tails + self.intermediate.error + self.balancing.noise + deviation
 
     @cached_property
     def solves(self) -> Solves:
@@ -88,7 +101,9 @@ class Stages:
         prepared, has_value = self.prepared, np.isfinite(s0) and self.reference.matched(s0) is not None
         original = (prepared.reference, prepared.reference_split) if has_value else None
         feed = None if prepared.split is None else prepared.split.feed
-        return StateMap(self.model, *self.embeddings(), reduction, projection, feed, rom, s0, original)
+        return StateMap(
+            self.model, *self.embeddings(), reduction, projection, feed, rom, s0, original, self.derivative.order
+        )
 
     def embeddings(self) -> tuple[Embedding, Embedding]:
         """Return the maps from the states and from the equations of the balanced model to the user's."""

@@ -61,7 +61,7 @@ def warn_of_inaccuracy(stages: Stages, reduction_error: float) -> None:
             f'That changes their response by {prepared.zero_change:.1e} of its size at the next pole. '
             'If they are not integrators, use a better realization, or pass stability_margin.'
         )
-    if reference.deviation > max(_TRUSTED * reference.gain, reduction_error / _MUCH_LARGER):
+    if stages.unexplained > max(_TRUSTED * reference.gain, reduction_error / _MUCH_LARGER):
         warn(
             f'The model could be reproduced only to {reference.deviation:.1e}, at a gain of {reference.gain:.1e}. '
             f'The Hankel values and the error bound are no more accurate. {_limit_of_accuracy(stages)}'

@@ -62,6 +62,8 @@ class StateMap:
     s0: float
     #: Solves with the original, if it has no pole at a finite s0, and how that model sits in the user's.
     original: tuple[Solves, Split | None] | None
+    #: The last states of an improper model only differentiate the input, and have no counterpart in V and W.
+    derivative_order: int
 
     @property
     def kept_order(self) -> int:
@@ -80,11 +82,11 @@ class StateMap:
         return self._with_kept(self.left, self.reduction.W)
 
     def restrict(self, x: VectorArray) -> Array:
-        return inner(self._biorthogonal_W, self.fom.E.apply(x))
+        return np.pad(inner(self._biorthogonal_W, self.fom.E.apply(x)), [(0, self.derivative_order), (0, 0)])
 
     def lift(self, x: Any, u: Any) -> VectorArray:
         m = self.fom.dim_input
-        x = _columns('x', x, self.rom.order)
+        x = _columns('x', x, self.rom.order + self.derivative_order)[: self.rom.order]
         u = _columns('u', np.zeros(m) if u is None else u, m)
         if u.shape[1] not in (1, x.shape[1]):
             raise InputError(
@@ -134,7 +136,7 @@ def with_orthonormal_basis(reduction: Residualization, right: Embedding) -> Resi
 
 
 def _orthonormalized(V: VectorArray, *, needs_Q: bool = True) -> tuple[VectorArray, Array]:
-    if not isinstance(V.space, NumpyVectorSpace):
+    if not all(isinstance(space, NumpyVectorSpace) for space in getattr(V.space, 'subspaces', [V.space])):
         return gram_schmidt(V, return_R=True, atol=0, rtol=0, check=False)
     if not needs_Q:
         return V, triangular_factor(V.to_numpy())

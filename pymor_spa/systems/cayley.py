@@ -34,6 +34,11 @@ def transformed_pair(A: Any, E: Any) -> tuple[Any, Any]:
     return A - E, A + E
 
 
+def discrete_pair(A: Any, E: Any) -> tuple[Any, Any]:
+    """Undo `transformed_pair`."""
+    return (E + A) / 2, (E - A) / 2
+
+
 def continuous_pencil(system: Matrices) -> Pencil:
     """Return the pencil whose Lyapunov equations give the system's Gramians."""
     return Pencil(*transformed_pair(system.A, system.mass)) if system.discrete else Pencil(system.A, system.E)

@@ -1,14 +1,20 @@
 """The errors that several stages raise."""
 
-from pymor_spa.errors import ConvergenceError, UnstableModelError
-from pymor_spa.systems.matrices import DENSE_LIMIT
+from pymor_spa.errors import ConvergenceError, ImproperModelError, SingularModelError, UnstableModelError
+from pymor_spa.systems.matrices import SMALL_ORDER
 
 #: Hardly any real model has this share of unstable poles, but every stable one does once the sign of A is wrong.
 _NEARLY_ALL = 0.9
 
 _UNSTABLE_REMEDY = (
-    f'Unstable poles are split off only in models that are given by matrices, have at most {DENSE_LIMIT} states, '
-    'and use Lyapunov balancing without preset Gramians. Stabilize the model first.'
+    'Unstable poles are kept only in models that are given by matrices, with Lyapunov or LQG balancing, and without '
+    f'preset Gramians. Beyond {SMALL_ORDER} states, that also needs the default solvers. Stabilize the model first.'
+)
+
+
+DAMPING_ADVICE = (
+    'Give the structure some: pass damping_ratio=0.01 for 1% in each mode, or rayleigh=(α, β) for αM + βK '
+    '(on the command line, --damping-ratio or --rayleigh).'
 )
 
 
@@ -28,6 +34,37 @@ def unstable(evidence: str, remedy: str = _UNSTABLE_REMEDY) -> UnstableModelErro
 
 def unstable_pole(pole: complex, discrete: bool) -> UnstableModelError:
     return unstable(f'it has a pole at {"z" if discrete else "s"} = {pole:.4g}')
+
+
+class UnstablePoleFound(UnstableModelError):
+    """A solver has met a pole of the continuous-time pencil that is not stable. It lies at or around `point`."""
+
+    point: complex = 0
+
+
+def found_unstable(evidence: str, point: complex) -> UnstablePoleFound:
+    error = UnstablePoleFound(str(unstable(evidence, 'It could not be split off. Stabilize the model first.')))
+    error.point = point
+    return error
+
+
+def too_many_unstable(limit: int) -> UnstableModelError:
+    return unstable(f'it has more than {limit} such poles', 'A large model may have no more. Stabilize it first.')
+
+
+def improper(power: int, discrete: bool) -> ImproperModelError:
+    return ImproperModelError(
+        f'The model is improper: E is singular, and the transfer function has a term in {"z" if discrete else "s"}'
+        f'^{power}, which no state-space model with regular E can follow. '
+        'Subtract that polynomial part, or approximate a frequency band with fit().'
+    )
+
+
+def singular_pencil() -> SingularModelError:
+    return SingularModelError(
+        'The pencil sE - A is singular for every s, so the model has no transfer function. '
+        'Look for a redundant equation or a state that no equation determines.'
+    )
 
 
 def not_converged(residual: float, tolerance: float, detail: str) -> ConvergenceError:

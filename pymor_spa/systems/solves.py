@@ -11,6 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, gain
 from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.refinement import solve_accurately
 from pymor_spa.systems.cayley import continuous_pencil, pencil_weights
 from pymor_spa.systems.inputs import users_linear_solver
@@ -29,8 +30,8 @@ class Evaluation:
 
 
 class MatrixSolves:
-    def __init__(self, system: Matrices) -> None:
-        self.system, self.pencil = system, continuous_pencil(system)
+    def __init__(self, system: Matrices, pencil: Pencil | None = None) -> None:
+        self.system, self.pencil = system, pencil or continuous_pencil(system)
 
     def resolvent(self, s: float) -> Resolvent:
         a, e = pencil_weights(s, self.system.discrete)

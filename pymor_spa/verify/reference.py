@@ -58,7 +58,7 @@ class Reference:
         self.point_count = _FEWEST_POINTS
         if isinstance(self._solves, MatrixSolves):
             pencil = self._solves.pencil
-            fewest = 0 if intermediate.spare else _FEWEST_POINTS
+            fewest = 0 if intermediate.V is not None else _FEWEST_POINTS
             self.point_count = int(np.clip(_AFFORDABLE_ENTRIES / max(1, pencil.factor_entries), fewest, _MOST_POINTS))
 
         # On a large model, one mix of the inputs tells nearly as much as all of them.
@@ -99,7 +99,7 @@ class Reference:
     def cover(self, poles: Array, count: int, least_damping: float = 0.0, *, turns_real_poles: bool = False) -> None:
         """Add points beside up to `count` poles: the fastest, the least damped, and others all over their range."""
         poles = to_half_plane(poles) if self._discrete else poles
-        poles = poles[np.isfinite(poles) & (poles.imag >= 0) & (poles != 0)]
+        poles = poles[np.isfinite(poles) & (poles.imag >= 0) & (abs(poles) > self._prepared.blurred_below)]
         poles = poles[np.argsort(-abs(poles))]
         if len(poles) > count > 0:
             levels = np.geomspace(abs(poles[0]), abs(poles[-1]), count - count // 3)
@@ -130,7 +130,8 @@ class Reference:
                 evaluation = self._solves.evaluate(s, inputs, points[s])
             except SingularModelError:
                 return None
-            unstable = triangular_response(self._prepared.unstable, np.array([s]))[0] @ inputs
+            unstable, slope = triangular_response(self._prepared.unstable, np.array([s]))[0], self._prepared.slope
+            unstable = (unstable if slope is None else unstable + s * slope) @ inputs
             return Sample(evaluation.value - unstable, inputs, evaluation.uncertainty, ROUNDING * gain(unstable))
 
         # Operators may not be safe to use from threads, and small matrices gain nothing.

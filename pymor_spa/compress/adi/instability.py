@@ -13,18 +13,17 @@ from pymor_spa.compress.adi.adaptive_shifts import RitzResidual
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import norm, random_block
 from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.prepare.deflation import UNDAMPED
 from pymor_spa.systems.cayley import to_disc
-from pymor_spa.systems.failures import unstable_pole
+from pymor_spa.systems.failures import found_unstable
 
-#: A pole with less relative damping counts as undamped.
-_UNDAMPED = 1e-11
 #: A Ritz value with less relative damping is a suspect, since it has only a few digits.
 _SUSPECT_DAMPING = 1e-7
 #: The largest misfit of a first suspect. Each false alarm costs factorizations, so the next has to be more convincing.
 _FIRST_MISFIT, _STRICTER, _LEAST_MISFIT = 0.1, 0.3, 1e-4
 #: A Ritz value that is near a pole gets there with these factorizations, and solves with each, ...
 _UPDATES, _SOLVES = 4, 8
-#: ... to this relative accuracy, which is finer than `_UNDAMPED`.
+#: ... to this relative accuracy, which is finer than `UNDAMPED`.
 _FOUND = 1e-12
 
 
@@ -42,8 +41,9 @@ class PoleWatch:
         if not suspect.any():
             return
         pole = self._inverse_iteration(complex(poles[suspect][np.argmin(misfits[suspect])]))
-        if pole is not None and pole.real >= -_UNDAMPED * abs(pole):
-            raise unstable_pole(to_disc(pole) if self._discrete else pole, self._discrete)
+        if pole is not None and pole.real >= -UNDAMPED * abs(pole):
+            place = f'z = {to_disc(pole):.4g}' if self._discrete else f's = {pole:.4g}'
+            raise found_unstable(f'it has a pole at {place}', pole)
         self._misfit = max(_STRICTER * self._misfit, _LEAST_MISFIT)
 
     def _inverse_iteration(self, guess: complex) -> complex | None:

@@ -15,7 +15,7 @@ from pymor_spa.compress.adi.instability import PoleWatch
 from pymor_spa.compress.adi.iteration import GrowingFactor, Iteration
 from pymor_spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.compress.survey import Survey
-from pymor_spa.linalg.basics import Array, random_block
+from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.systems.cayley import PORT_FACTOR
@@ -31,6 +31,10 @@ _PATIENCE = 80
 _SPEEDUP = 3
 #: A round that changes the residual by less than this share has done nothing.
 _IDLE = 0.1
+#: Shifts with a smaller damping ratio each take out little more than one mode. If most are such, ...
+_LIGHT = 0.2
+#: ... ADI is judged from this step on, and has to promise success in this share of the steps. Projection is faster.
+_LIGHT_PATIENCE, _LIGHT_SHARE = 20, 0.2
 #: The residual of a stable model may grow for a while, but not to this size.
 _DIVERGED = 1e40
 #: Compressing a factor may change it by this share of what the tolerance allows.
@@ -91,7 +95,7 @@ def _with_adaptive_shifts(
 ) -> None:
     pencil, cache = survey.pencil, survey.cache
     # A random right-hand side exposes the unstable modes that B and C barely touch.
-    probe = Iteration(pencil, random_block(pencil.order, 1), False, survey.constraints, None)
+    probe = Iteration(pencil, survey.probe, False, survey.constraints, None)
     probe_monitors = [Monitor(probe, *anchor) for anchor in anchors]
     watch, uniform = PoleWatch(pencil, survey.discrete), np.ones(pencil.order)
     shifts, active = [complex(-(rate or survey.slow_rates[0])) for rate, _ in anchors], _iterations(monitors)
@@ -117,7 +121,8 @@ def _with_adaptive_shifts(
             # Weights that span many decades, as for a sensor far from the input, can make the Ritz values useless.
             guides = [monitors[i][0].ritz_residual(uniform) for i in unfinished]
         shifts = next_shifts(guides, cache.alive, pencil.factorization_cost(survey.width))
-        if not shifts or _has_stalled(record, tolerance, step_limit):
+        is_light = 2 * sum(-p.real < _LIGHT * abs(p) for p in cache.alive) > len(cache.alive)
+        if not shifts or _has_stalled(record, tolerance, step_limit, is_light):
             raise not_converged(size, tolerance, f'and ADI has stalled at step {steps}')
 
 
@@ -162,12 +167,12 @@ def _anchors(survey: Survey) -> Anchors:
     return [(rate, survey.cache[complex(-rate)]) for rate in np.geomspace(survey.slow_rates[0], survey.fastest, number)]
 
 
-def _has_stalled(record: list[tuple[int, float]], tolerance: float, step_limit: int) -> bool:
+def _has_stalled(record: list[tuple[int, float]], tolerance: float, step_limit: int, is_light: bool) -> bool:
     """Tell whether the decay in the second half of the run is far too slow for the steps that remain."""
     done = record[-1][0]
-    if done < _PATIENCE:
+    if done < (_LIGHT_PATIENCE if is_light else _PATIENCE):
         return False
     best = min(size for steps, size in record if steps > done / 2)
     earlier = min(size for steps, size in record if done / 4 <= steps <= done / 2)
     rate = np.log(earlier / best) / (done / 2)
-    return bool(_SPEEDUP * rate * (step_limit - done) < np.log(best / tolerance))
+    return bool((_LIGHT_SHARE if is_light else _SPEEDUP) * rate * (step_limit - done) < np.log(best / tolerance))

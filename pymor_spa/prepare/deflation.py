@@ -1,0 +1,185 @@
+"""A few unstable poles of a large sparse pencil: finding them, and solving without them.
+
+With right and left bases X and Y of those poles, and YᵀE X = I, the rest of the model has the inputs B − E X YᵀB and
+the outputs C − C X YᵀE. Solves with A + pE stay sparse. Projecting before and after each keeps rounding errors from
+bringing the poles back. The bases come from inverse subspace iteration on each cluster of poles.
+
+Saad, "Numerical Methods for Large Eigenvalue Problems", second edition, SIAM, 2011, chapters 4 and 5.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+from pymor_spa.errors import SingularModelError
+from pymor_spa.linalg.basics import EPS, Array, fastest_rate, random_block
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.systems.failures import singular_pencil, too_many_unstable
+
+#: More poles than these would make the projections cost more than the solves, and hint at a wrong sign.
+MOST_KEPT = 100
+#: A pole with less relative damping counts as undamped.
+UNDAMPED = 1e-11
+#: So many poles around a point are looked at, to this accuracy, with so many restarts of Arnoldi's method at most.
+_NEIGHBOURS, _ROUGHLY, _RESTARTS = 24, 1e-8, 15
+#: The shift lies this far from a pole, relatively, and its cluster reaches this far.
+_OFFSET, _CLUSTER = 1e-5, 1e-4
+#: Each step gains the ratio of those two at least.
+_STEPS = 14
+#: A block has so many vectors at first, and doubles while the cluster fills it.
+_FIRST_BLOCK = 4
+#: The search for the end of the noise around a pole at 0 starts at this share of the fastest rate, with this step.
+_LEAST_NOISE, _NOISE_STEP = EPS, 30
+#: Poles that span more than this were never at 0, so a pencil that is still singular there is so for every s.
+_MOST_NOISE = 1e-2
+#: Poles at 0 are looked for from this multiple of their noise, and kept apart from the others by this factor.
+_CLEAR = 30
+
+
+@dataclass(frozen=True)
+class Deflation:
+    """Bases with YᵀE X = I. The first `zero_count` columns belong to poles at 0."""
+
+    X: Array
+    Y: Array
+    zero_count: int = 0
+    #: Where A + pE is regular, though slower than all other poles, and the slowest of those.
+    offset: float = 0.0
+    slowest: float = 0.0
+
+    @classmethod
+    def none(cls, order: int) -> 'Deflation':
+        return cls(*np.zeros((2, order, 0)))
+
+
+class DeflatedPencil(Pencil):
+    """A pencil whose solves see neither the deflated poles nor their share of the right-hand side."""
+
+    def __init__(self, pencil: Pencil, deflation: Deflation) -> None:
+        vars(self).update(
+            {name: getattr(pencil, name) for name in ('order', 'sparse', 'symmetric', 'A', 'E', 'pattern')}
+        )
+        self.whole, self.deflation = pencil, deflation
+        self._EX, self._EtY = pencil.E @ deflation.X, pencil.E.T @ deflation.Y
+        self.poles = np.linalg.eigvals(deflation.Y.T @ (pencil.A @ deflation.X))
+
+    def projected(self, forces: Array, *, transposed: bool = False) -> Array:
+        if transposed:
+            return forces - self._EtY @ (self.deflation.X.T @ forces)
+        return forces - self._EX @ (self.deflation.Y.T @ forces)
+
+    def factorize(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization:
+        e = e or -a * self.deflation.offset
+        whole, X, Y = self.whole.factorize(a, e, threads=threads), self.deflation.X, self.deflation.Y
+
+        def solve(rhs: Array, transposed: bool) -> Array:
+            x = whole.solve(self.projected(rhs, transposed=transposed), transposed=transposed)
+            return x - Y @ (self._EX.T @ x) if transposed else x - X @ (self._EtY.T @ x)
+
+        count = whole.positive_count and whole.positive_count - int(np.sum((a * self.poles + e).real > 0))
+        return replace(whole, backend=solve, positive_count=count)
+
+    def regular(self, a: complex, e: complex) -> Factorization | None:
+        return self.factorize(a, e)
+
+    @cached_property
+    def E_factorization(self) -> Factorization | None:
+        return self.whole.E_factorization
+
+
+def deflate_zero_poles(pencil: Pencil) -> Deflation:
+    """Return the poles that the noise in A cannot tell from 0."""
+    if pencil.A_factorization is not None:
+        return Deflation.none(pencil.order)
+    fastest = fastest_rate(pencil.A, pencil.E) or 1
+    noise = _LEAST_NOISE * fastest
+    while pencil.regular(1, -noise) is None:
+        noise *= _NOISE_STEP
+        if noise > _MOST_NOISE * fastest:
+            raise singular_pencil()
+    # From far closer than the slowest other pole, even a chain of poles at 0 converges at once.
+    shift = np.sqrt(EPS) * fastest
+    for _ in range(_STEPS):
+        rates = np.sort(abs(_poles_near(pencil, max(shift, _CLEAR * noise))))
+        others = rates[rates > max(noise, _OFFSET * shift)]
+        if len(others) == 0 or shift <= max(others[0] / _CLEAR, _CLEAR * noise):
+            break
+        shift = others[0] / _CLEAR**2
+    shift = max(shift, _CLEAR * noise)
+    X, Y = _cluster(pencil, shift, 0, max(noise, shift / 3))
+    slowest = float(others[0]) if len(others) else _CLEAR * shift
+    return Deflation(*_biorthogonal(pencil, X, Y), X.shape[1], max(_CLEAR * noise, _CLUSTER * slowest), slowest)
+
+
+def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin: Any) -> Deflation:
+    """Add the poles around a point that are not stable. `margin` tells for each pole how far inside it has to be."""
+    rest = DeflatedPencil(pencil, deflation)
+    poles = _poles_near(rest, point * (1 + _OFFSET))
+    poles = np.append(poles, point) if point else poles
+    poles = poles.real + 1j * abs(poles.imag) * (abs(poles.imag) > _CLUSTER * abs(poles))
+    done: list[complex] = []
+    for pole in poles[poles.real >= -margin(poles) - _ROUGHLY * abs(poles)]:
+        if any(abs(pole - other) <= _CLUSTER * abs(pole) / 2 for other in done):
+            continue
+        done.append(pole)
+        X, Y = _cluster(rest, pole + _OFFSET * abs(pole), pole, _CLUSTER * abs(pole))
+        if X.shape[1] == 0:
+            continue
+        X, Y = _biorthogonal(pencil, X, Y)
+        found = np.linalg.eigvals(Y.T @ (pencil.A @ X))
+        if np.any(found.real >= -margin(found) - UNDAMPED * abs(found)):
+            deflation = replace(deflation, X=np.hstack([deflation.X, X]), Y=np.hstack([deflation.Y, Y]))
+            rest = DeflatedPencil(pencil, deflation)
+        if deflation.X.shape[1] > MOST_KEPT:
+            raise too_many_unstable(MOST_KEPT)
+    return deflation
+
+
+def _poles_near(pencil: Pencil, point: complex) -> Array:
+    """Return those of the nearest poles that Arnoldi's method finds quickly."""
+    try:
+        factorization = pencil.factorize(1, -point)
+    except SingularModelError:
+        return np.array([point], complex)
+    shape, dtype = (pencil.order,) * 2, factorization.matrix.dtype
+    operator = LinearOperator(shape, lambda x: factorization.solve(pencil.E @ x.reshape(-1, 1)), dtype=dtype)
+    start, count = operator @ random_block(pencil.order, 1)[:, 0], min(_NEIGHBOURS, pencil.order - 2)
+    try:
+        values = eigs(operator, count, v0=start, tol=_ROUGHLY, maxiter=_RESTARTS, return_eigenvectors=False)
+    except ArpackNoConvergence as error:
+        values = error.eigenvalues
+    return point + 1 / values[abs(values) > EPS * abs(values).max(initial=0)]
+
+
+def _cluster(pencil: Pencil, shift: complex, centre: complex, radius: float) -> tuple[Array, Array]:
+    """Return real right and left bases of the poles within `radius` of `centre`, and of their conjugates."""
+    factorization, size = pencil.factorize(1, -shift), _FIRST_BLOCK
+
+    def is_inside(real: complex, imaginary: float = 0.0) -> bool:
+        mu = real + 1j * imaginary  # its pole is shift + 1/μ
+        return abs(1 + (shift - centre) * mu) <= radius * abs(mu)
+
+    while True:
+        bases = []
+        for E, transposed in ((pencil.E, False), (pencil.E.T, True)):
+            Q = random_block(pencil.order, size)
+            for _ in range(_STEPS):
+                Q = np.linalg.qr(factorization.solve(E @ Q, transposed=transposed))[0]
+            small = Q.conj().T @ factorization.solve(E @ Q, transposed=transposed)
+            _, Z, count = spla.schur(small, 'complex' if np.iscomplexobj(small) else 'real', sort=is_inside)
+            Q = Q @ Z[:, :count]
+            bases.append(np.hstack([Q.real, Q.imag]) if np.iscomplexobj(Q) else Q)
+        if count < size and bases[0].shape == bases[1].shape:
+            return bases[0], bases[1]
+        size *= 2
+        if size > 2 * MOST_KEPT:
+            raise too_many_unstable(MOST_KEPT)
+
+
+def _biorthogonal(pencil: Pencil, X: Array, Y: Array) -> tuple[Array, Array]:
+    return X, np.linalg.solve(Y.T @ (pencil.E @ X), Y.T).T

@@ -1,0 +1,215 @@
+"""Lightly damped models: finite element structures, and first-order models with many resonances."""
+
+import pickle
+from functools import lru_cache
+
+import cases
+import numpy as np
+import pytest
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.models.iosys import SecondOrderModel
+from support import assert_same_response, balanced, is_stable, logged, lti, peak, response
+
+from pymor_spa import ConvergenceError, InputError, LRSPAReductor, UnstableModelError
+from pymor_spa.compress.intermediate import Effort
+from pymor_spa.examples import cantilever_model
+from pymor_spa.reductors import routes
+
+
+@pytest.fixture(autouse=True)
+def projected(monkeypatch):
+    """Small structures take the route of large ones, with no dense solver to fall back on."""
+    monkeypatch.setattr('pymor_spa.prepare.damping.SMALL_ORDER', 0)
+    for limit in ('TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
+        monkeypatch.setattr(routes, limit, 0)
+
+
+@lru_cache
+def bar(clamped=True):
+    """Return M, K and B, and all frequencies and modes."""
+    fom = cantilever_model(1, clamped=clamped)
+    M, K = fom.M.matrix, fom.K.matrix
+    inverses, modes = spla.eigh(M.toarray(), (K + 1e6 * M).toarray())
+    squares = (1 / inverses - 1e6)[::-1]
+    squares[: 0 if clamped else 6] = 0
+    return M, K, fom.B.matrix, np.sqrt(squares), (modes / np.sqrt(inverses))[:, ::-1]
+
+
+def modal_sum(omega, damping, b, c, points):
+    return np.array([c / (s * s + s * damping + omega**2) @ b for s in points])
+
+
+def resonances(omega):
+    omega = omega[omega > 0]
+    return 1j * np.append(omega, np.geomspace(omega[0] / 3, 3 * omega[-1], 300))
+
+
+def test_example_bends_like_a_beam():
+    fom = cantilever_model(3)
+    deflection = fom.Cp.matrix @ sps.linalg.spsolve(fom.K.matrix, fom.B.matrix)
+    np.testing.assert_allclose(
+        deflection.diagonal(), 4 * 0.5**3 / (210e9 * 0.02 * 0.04 * np.array([0.04, 0.02]) ** 2), 0.07
+    )
+
+
+@pytest.mark.parametrize('clamped', [True, False])
+@pytest.mark.parametrize(
+    'options', [{'damping_ratio': 0.01}, {'rayleigh': (0, 1e-6)}, {'rayleigh': (0.2, 2e-7)}, {'damping_ratio': 5e-4}]
+)
+def test_structure_agrees_with_its_modal_decomposition(clamped, options):
+    M, K, B, omega, modes = bar(clamped)
+    alpha, beta = options.get('rayleigh', (0, 0))
+    damping, b = alpha + beta * omega**2 + 2 * options.get('damping_ratio', 0) * omega, modes.T @ B
+    reductor = LRSPAReductor(SecondOrderModel.from_matrices(M, 0 * K, K, B, B.T), **options)
+    rom, points = reductor.reduce(24), resonances(omega)
+    exact = modal_sum(omega, damping, b, b.T, points)
+    assert peak(exact - response(rom, points)) <= reductor.error_bounds()[23]
+    poles = np.linalg.eigvals(rom.A.matrix)
+    assert np.sum(poles == 0) == (0 if clamped else 2 if alpha else 4) and np.all(poles[poles != 0].real < 0)
+    if clamped or not alpha:
+        elastic = omega > 0
+        A = spla.block_diag(*[[[0, w], [-w, -d]] for w, d in zip(omega[elastic], damping[elastic], strict=True)])
+        inputs, outputs = np.kron(b[elastic], [[0], [1]]), np.kron(b[elastic].T / omega[elastic], [[1, 0]])
+        values = reductor.hsv()
+        np.testing.assert_allclose(values[np.isfinite(values)][:16], balanced(lti((A, inputs, outputs)))[1][:16], 1e-4)
+        # The static flexibility is what the elastic part of the reduced model gives at 0.
+        k = np.sum(poles != 0)
+        flexibility = rom.D.matrix - rom.C.matrix[:, :k] @ np.linalg.solve(rom.A.matrix[:k, :k], rom.B.matrix[:k])
+        expected = b[elastic].T / omega[elastic] ** 2 @ b[elastic]
+        np.testing.assert_allclose(flexibility, expected, atol=1e-7 * expected.max())
+
+
+def variant(kind):
+    M, K, B, *_ = bar(kind != 'free with a damper')
+    D, Cv, n = 1e-6 * K + 2 * M * (kind != 'free with a damper'), None, len(B)
+    if 'damper' in kind:
+        D = D + sps.diags(40.0 * np.isin(np.arange(n), [n - 20, n - 40]))
+    if kind == 'gyroscopic':
+        D = D + 200 * sps.kron([[0, 0, 0], [0, 0, -1], [0, 1, 0]], M[: n // 3, : n // 3])
+    if kind == 'massless':
+        M = sps.diags(np.asarray(M.sum(axis=1)).ravel() * 2 * (np.arange(n) % 2 == 0), format='csc')
+        D = 1e-6 * K
+    if kind == 'velocity':
+        Cv = 1e-3 * B.T
+    return SecondOrderModel.from_matrices(M, sps.csc_matrix(D), K, B, B.T, Cv)
+
+
+@pytest.mark.parametrize('kind', ['dampers', 'free with a damper', 'gyroscopic', 'massless', 'velocity'])
+def test_other_kinds_of_structure_meet_their_bound(kind):
+    fom = variant(kind)
+    reductor = LRSPAReductor(fom)
+    rom, points = reductor.reduce(20), resonances(bar()[3][:30])[::8]
+    poles = np.linalg.eigvals(rom.A.matrix)
+    points = np.append(points, 1j * poles.imag[poles.imag > 0])
+    assert peak(response(fom, points) - response(rom, points)) <= reductor.error_bounds()[19]
+    assert poles.real.max() <= 0
+
+
+def test_first_order_form_is_recognized_and_reconstructed():
+    M, K, B, *_ = bar()
+    second = SecondOrderModel.from_matrices(M, 1e-6 * K, K, B, B.T)
+    A, B1, C, _, E = second.to_lti().to_abcde_matrices(format='csc')
+    reductor = LRSPAReductor(lti((A, B1, C, None, E)))
+    with logged('pymor.spa.Krylov') as messages:
+        rom = reductor.reduce(10)
+    assert 'vectors' in messages[0]
+    assert_same_response(rom, LRSPAReductor(second).reduce(10), 1e-7)
+    steady = -np.linalg.solve(rom.A.matrix, rom.B.matrix[:, 0])
+    state = pickle.loads(pickle.dumps(reductor)).reconstruct(steady, [1, 0]).to_numpy()[:, 0]
+    expected = np.append(sps.linalg.spsolve(K, B[:, 0]), np.zeros(len(B)))
+    np.testing.assert_allclose(state, expected, atol=1e-7 * expected.max())
+    reductor.reduce(10, projection='sr')
+    np.testing.assert_allclose(reductor.W.to_numpy().T @ E @ reductor.V.to_numpy(), np.eye(10), atol=1e-5)
+
+
+def test_port_that_excites_a_mode_far_above_the_others():
+    omega = np.arange(1.0, 3001)
+    b = np.where(omega == 2500, 500.0, 1 / omega)[:, None]
+    K = sps.diags(omega**2, format='csc')
+    reductor = LRSPAReductor(
+        SecondOrderModel.from_matrices(sps.identity(3000, format='csc'), 0 * K, K, b, b.T), damping_ratio=0.002
+    )
+    rom, points = reductor.reduce(tol=0.1), resonances(omega)
+    assert peak(modal_sum(omega, 0.004 * omega, b, b.T, points) - response(rom, points)) <= 0.1
+    assert abs(abs(np.linalg.eigvals(rom.A.matrix)) - 2500).min() < 1
+
+
+def test_small_model_gets_the_same_modal_damping(monkeypatch):
+    fom = cantilever_model(1)
+    expected = LRSPAReductor(fom, damping_ratio=0.02).reduce(8)
+    monkeypatch.undo()
+    assert_same_response(LRSPAReductor(fom, damping_ratio=0.02).reduce(8), expected, 1e-5)
+
+
+def test_missing_and_wrong_damping_are_named(monkeypatch):
+    M, K, B, *_ = bar()
+    with pytest.raises(UnstableModelError, match='no damping.*damping_ratio'):
+        LRSPAReductor(cantilever_model(1)).reduce(4)
+    with pytest.raises(UnstableModelError, match='sign of K'):
+        pytest.importorskip('rslab')
+        LRSPAReductor(SecondOrderModel.from_matrices(M, M, -K, B, B.T), damping_ratio=0.01).reduce(4)
+    for options in ({'damping_ratio': -1}, {'rayleigh': 0.1}, {'rayleigh': (0, 0)}, {'rayleigh': (1, -1)}):
+        with pytest.raises(InputError, match=next(iter(options))):
+            LRSPAReductor(cantilever_model(1), **options)
+    with pytest.raises(InputError, match='second-order'):
+        LRSPAReductor(lti(cases.rod(5)), damping_ratio=0.01)
+    monkeypatch.undo()
+    with pytest.raises(InputError, match='no damping'):
+        LRSPAReductor(
+            SecondOrderModel.from_matrices(
+                np.eye(3), np.zeros((3, 3)), np.diag([1.0, 2, 3]), np.ones((3, 1)), np.ones((1, 3))
+            )
+        ).reduce(2)
+
+
+def test_triple_chain():
+    fom = SecondOrderModel.from_matrices(*cases.triple_chain(400))
+    reductor = LRSPAReductor(fom)
+    rom, points = reductor.reduce(30), 1j * np.geomspace(1e-3, 10, 60)
+    assert is_stable(rom) and peak(response(fom, points) - response(rom, points)) <= reductor.error_bounds()[29]
+    assert_same_response(rom, fom, 1e-10, [0])
+
+
+def oscillators(count, damping, seed=0):
+    rng = np.random.default_rng(seed)
+    omega = np.geomspace(1e3, 3e4, count)
+    A = sps.kron(sps.diags(omega), [[-damping, 1], [-1, -damping]], 'csc')
+    sizes = np.repeat(np.sqrt(omega) / (1 + rng.permutation(count)), 2)
+    B, C = sizes[:, None] * rng.standard_normal((2 * count, 2)), sizes * rng.standard_normal((2, 2 * count))
+    poles = omega * (1j - damping)
+    b, c = B[::2] - 1j * B[1::2], (C[:, ::2] + 1j * C[:, 1::2]) / 2
+    return (
+        (A, B, C),
+        lambda points: np.array([c / (s - poles) @ b + c.conj() / (s - poles.conj()) @ b.conj() for s in points]),
+        omega,
+    )
+
+
+@pytest.mark.parametrize('discrete', [False, True])
+def test_first_order_model_with_many_resonances(monkeypatch, discrete):
+    monkeypatch.setattr(routes, '_EFFORTS', [Effort(1e-2, 200)])
+    (A, B, C), exact, omega = oscillators(300, 0.01)
+    step, identity, s = 1e-4, sps.identity(600), resonances(omega)
+    fom = (
+        lti((identity + step / 2 * A, step * B, C, None, identity - step / 2 * A), sampling_time=step)
+        if discrete
+        else lti((A, B, C))
+    )
+    reductor = LRSPAReductor(fom)
+    with logged('pymor.spa.ADI') as messages:
+        rom = reductor.reduce(20)
+    points = (2 + step * s) / (2 - step * s) if discrete else s
+    values = exact(s) * ((1 - step * s / 2)[:, None, None] if discrete else 1)
+    error = peak(values - response(rom, points))
+    assert is_stable(rom) and error <= min(reductor.error_bounds()[19], 5 * reductor.hsv()[20])
+    assert_same_response(rom, fom, 1e-9, [float(discrete)])
+    assert len(messages) < 15  # ADI has given up early
+
+
+def test_too_many_sharp_resonances_are_refused(monkeypatch):
+    monkeypatch.setattr(routes, '_EFFORTS', [Effort(1e-2, 20)])
+    monkeypatch.setattr('pymor_spa.compress.resolved_samples._MOST', 300)
+    A = sps.kron(sps.diags(np.linspace(1, 100, 800)), [[-1e-5, 1], [-1, -1e-5]], 'csc')
+    with pytest.raises(ConvergenceError, match=r'sharp resonances.*sample_adaptively'):
+        LRSPAReductor(lti((A, np.ones((1600, 1)), np.ones((1, 1600))))).reduce(10)
