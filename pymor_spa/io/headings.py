@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pymor_spa.errors import InputError
 
@@ -16,12 +16,17 @@ PHASE_UNITS = {'deg': math.pi / 180, 'rad': 1.0}
 
 _FREQUENCY = r'freq\w*|f|w|omega|ω'
 _KINDS = {
-    'phase': 'phase|ph|pha|phi|φ|angle|ang|arg',
-    'db': 'db|decibels?|logmag',
-    'im': 'im|imag|imaginary|imaginar(teil)?',
-    're': 're|real|realteil',
-    'mag': 'mag|magnitude|abs|gain|amp|ampl|amplitude|modulus|linmag|betrag',
+    'phase': '[zy]?(phase|phz)|c?ph|pha|phi|φ|theta|θ|angle|ang|arg|vp',
+    'db': r'(v|mag|gain|amp)?db\w{0,5}|decibels?|logmag',
+    'im': '[zy]?(im|imag)|im[zy]|imaginary|imaginar(teil)?',
+    're': '[zy]?(re|real)|re[zy]|realteil',
+    'mag': '[zy]?mag|[zy]mod|vm|magnitude|abs|gain|amp|ampl|amplitude|modulus|linmag|betrag',
 }
+#: Z′ is the real part and Z″ the imaginary part.
+_PRIMES = re.compile(r"""(?<![a-z])([ghzy]) ?(''|"|')""")
+#: A dash with a space after it, or a letter before it, only separates words.
+_MINUS = re.compile(r'^\W*?-|[\s:]-(?=[^\W\d])|\(-(?=[zy]\))|(?<![a-z])(minus|neg|negative)(?![a-z])')
+_FILLERS = 'deg|degrees?|grad|rad|radians?|ohms?|part|linear|log|unwrapped|wrapped'
 _CHANNEL = re.compile(r'(\d+)\s*[_,;]\s*(\d+)|(?<!\d)(\d)(\d)(?!\d)')
 
 
@@ -32,12 +37,34 @@ class Heading:
     unit: str | None = None
     #: The output's and the input's number.
     channel: tuple[int, int] | None = None
+    #: −1 if the column holds the negative of its kind, as -Im(Z) does.
+    sign: int = 1
+    text: str = ''
+
+    @property
+    def holds_values(self) -> bool:
+        return self.kind not in (None, 'frequency')
+
+    @property
+    def label(self) -> str:
+        """The name of the trace: what the heading says besides the kind and the unit."""
+        known = '|'.join([*_KINDS.values(), _FILLERS])
+        text = re.sub(r'\s[(\[][^\d()\[\]]*[)\]]\s*$', '', self.text)
+        text = re.sub(rf'(?i)(?<![^\W_])({known})(?![^\W_])', '', text)
+        return re.sub(r'[(\[]\W*[)\]]', '', text).strip(' _:/|°.-')
 
 
 def parse_heading(text: str) -> Heading:
+    return replace(_meaning(text), text=text)
+
+
+def _meaning(text: str) -> Heading:
     # Stripping accents turns Fréquence into Frequence.
     text = ''.join(char for char in unicodedata.normalize('NFKD', text) if not unicodedata.combining(char))
-    lower = text.lower().replace('°', ' deg ').replace('|', ' abs ')
+    text = re.sub(r'(?<=[(\[/B])\s*([kmM]?)Ω', r'\1ohm', text)  # in lower case it would be a frequency
+    sign = -1 if _MINUS.search(text.lower()) else 1
+    lower = text.lower().replace('°', ' deg ').replace('|', ' abs ').replace('′', "'").replace('”', '"')
+    lower = _PRIMES.sub(lambda match: f'{match[1]} {"re" if match[2] == chr(39) else "im"} ', lower)
     # Names such as ReH11, reS21 and FreqHz have no separators.
     lower = re.sub(r'(?<=[a-z])[ghsyz](?=\d)', ' ', re.sub(r'(freq(?:uency)?)(?=[kmgt]?hz)', r'\1 ', lower))
     words = re.findall(r'[^\W\d_]+', lower)
@@ -55,9 +82,11 @@ def parse_heading(text: str) -> Heading:
         is_scaled = has('[kmg]rad|rpm|min')
         return Heading('frequency', 'rad/s' if is_angular or (has('omega|ω') and not is_scaled) else None)
     unit = 'deg' if has('deg|degrees?|grad') else 'rad' if has('rad|radians?') else None
+    if kind not in (None, 'phase'):  # as in a gain in rad/V
+        unit = None
     match = _CHANNEL.search(re.sub(r'20\s*\*?\s*log\s*10', '', lower))
     channel = None if match is None else (int(match[1] or match[3]), int(match[2] or match[4]))
-    return Heading('db' if kind == 'mag' and 'log' in words else kind or (unit and 'phase'), unit, channel)
+    return Heading('db' if kind == 'mag' and 'log' in words else kind or (unit and 'phase'), unit, channel, sign)
 
 
 def frequency_unit(name: str) -> str:

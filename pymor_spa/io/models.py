@@ -11,11 +11,14 @@ from pymor.operators.constructions import ZeroOperator
 
 from pymor_spa.errors import InputError, warn
 from pymor_spa.io.files import MOST_ENTRIES, PathLike, check_size, existing, output_path, reading
-from pymor_spa.io.matrix_market import is_matrix_market, read_matrix_market
+from pymor_spa.io.matrix_sets import is_matrix_set, read_matrix_set
 from pymor_spa.io.variables import SUFFIXES, Variables, read_variables, write_variables
 from pymor_spa.linalg.basics import dense
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.matrices import checked_matrices, matrices_of, real_matrix
+from pymor_spa.systems.mistakes import check_path_last
+
+UNDAMPED = 'The file has M and K but no damping matrix (E or D). The model is undamped.'
 
 _SAMPLING_TIME = ('sampling_time', 'Ts', 'dt')
 _DAMPING = ('damping', 'E', 'D', 'C')
@@ -25,15 +28,16 @@ _MANY_PORTS, _MANY_PORT_ENTRIES = 2000, 100_000_000
 
 
 def load_model(path: PathLike, *, sampling_time: float | None = None) -> LTIModel | SecondOrderModel:
-    """Read a model from a .mat file of any version, an .npz file or a set of Matrix Market files.
+    """Read a model from a .mat file of any version, an .npz file or a set of files with one matrix each.
 
+    Those may be Matrix Market files, Harwell-Boeing files or the text that Abaqus writes.
     The variables are A, B and optionally C, D, E, in either letter case, at the top level or in one struct.
     With M and K instead of A, the result is a `SecondOrderModel`.
 
     Parameters
     ----------
     path
-        The file. For Matrix Market: a folder, a zip file, one file of the set, or the name that they share.
+        The file. For a set: a folder, a zip file, one file of the set, or the name that they share.
     sampling_time
         In seconds; 0 for continuous time. By default the file's `sampling_time`, `Ts` or `dt`, or else 0.
 
@@ -46,7 +50,7 @@ def load_model(path: PathLike, *, sampling_time: float | None = None) -> LTIMode
     Warns
     -----
     SPAWarning
-        If C is missing, and Bᵀ stands in for it.
+        If C is missing, and Bᵀ stands in for it; or if a D of the wrong shape or a file of the set is not used.
     """
     if sampling_time is not None and not (isinstance(sampling_time, Real) and 0 <= sampling_time < np.inf):
         raise InputError(f'sampling_time must be 0 or a positive number of seconds, not {sampling_time!r}.')
@@ -83,6 +87,7 @@ def save_model(model: Any, path: PathLike, *, mu: Any = None) -> None:
     ...     load_model(f'{folder}/heat.mat').order
     25
     """
+    check_path_last('save_model', 'model', model, path)
     model = as_lti(model, mu)
     path, system = output_path(path, SUFFIXES), matrices_of(model)
     if system.order == 0:
@@ -96,12 +101,12 @@ def save_model(model: Any, path: PathLike, *, mu: Any = None) -> None:
 def _model_variables(path: Path) -> Variables:
     if path.suffix.lower() in SUFFIXES and not path.is_dir():
         variables = read_variables(existing(path), _NAMES)
-    elif is_matrix_market(path):
-        variables = Variables(read_matrix_market(path))
+    elif is_matrix_set(path):
+        variables = Variables(read_matrix_set(path))
     else:
         existing(path)
         raise InputError(
-            'this is not a model file. Use .mat, .npz, or Matrix Market files (name.A, name.B, ... or A.mtx, ...) '
+            'this is not a model file. Use .mat, .npz, or one file for each matrix (name.A, name.B, ... or A.mtx, ...) '
             'in a folder or zip file. For a frequency response, use load_samples.'
         )
     found = variables.holding('A') or variables.holding('K')
@@ -156,10 +161,25 @@ def _check_port_count(matrix: Any, count: int, ports: str, parts: str) -> None:
         )
 
 
+def _is_stray(D: Any, A: Any, B: Any, C: Any, E: Any) -> bool:
+    """Tell, and warn, if D cannot be the feedthrough of a model that is complete without it."""
+    if D is None or np.shape(E) != A.shape or np.ndim(B) != 2 or np.ndim(C) != 2:
+        return False
+    shape, found = (C.shape[0], B.shape[1]), (1, 1, *np.shape(D))[-2:]
+    is_zero = found == (1, 1) and dense(D).item() == 0
+    if (B.shape[0], C.shape[1]) != A.shape or found == shape or is_zero:
+        return False
+    warn(
+        f'D has the shape {found}, but a feedthrough needs {shape}. It is ignored, since E, A, B and C are a complete '
+        'model. If D is meant as the feedthrough, correct its shape.'
+    )
+    return True
+
+
 def _first_order(variables: Variables, sampling_time: float, name: str) -> LTIModel:
     A = real_matrix('A', variables.get('A'))
-    B, C, D = _ports(variables, A.shape[0], variables.get('C'), variables.get('D'))
-    E = variables.get('E')
+    C, D, E = (variables.get(key) for key in 'CDE')
+    B, C, D = _ports(variables, A.shape[0], C, None if _is_stray(D, A, variables.get('B'), C, E) else D)
     if E is None and variables.name('M') and np.shape(variables.get('M')) == A.shape and A.shape != (1, 1):
         warn('The file has no E, but a matrix M of the same size as A. Using it as the mass matrix E.')
         E = variables.get('M')
@@ -179,7 +199,7 @@ def _second_order(variables: Variables, sampling_time: float, name: str) -> Seco
             f'the damping matrix is unclear. Name it E, with the shape {K.shape} of K, and the outputs Cp and Cv.'
         )
     if key is None:
-        warn('The file has M and K but no damping matrix (E or D). The model is undamped.')
+        warn(UNDAMPED)
     damping = sps.csc_matrix(K.shape) if key is None else real_matrix(key, variables.get(key))
     if K.shape != M.shape or K.shape[0] != K.shape[1]:
         raise InputError(f'M has shape {M.shape} and K has shape {K.shape}. They must be square and of one size.')

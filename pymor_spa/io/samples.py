@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import Samples, checked_samples, frequencies, unpack
+from pymor_spa.frequency.samples import checked_samples, frequencies, unpack
 from pymor_spa.io import touchstone
+from pymor_spa.io.file_samples import USUAL_REFERENCE, FileSamples, Network, file_samples, noted_network
 from pymor_spa.io.files import PathLike, check_bytes, decode, existing, output_path, reading, writing
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
+from pymor_spa.io.matrix_sets import is_matrix_set
 from pymor_spa.io.tables import LAYOUTS, read_table, write_table
 from pymor_spa.io.variables import SUFFIXES, read_variables, variable_names, write_variables
-
-TABLE_SUFFIXES = ('.csv', '.tsv', '.txt', '.dat')
+from pymor_spa.io.workbooks import OLD_EXCEL_MARK, ZIP_MARK, sheet_text
+from pymor_spa.systems.mistakes import check_path_last
 
 _MOST_TEXT_BYTES = 500_000_000
+_NETWORK = 'pymor_spa_network'
 _VALUES = ('Hs', 'H', 'G', 'response', 'ResponseData')
 _POINTS = (
     's',
@@ -26,11 +29,18 @@ _POINTS = (
 
 
 def load_samples(
-    path: PathLike, *, unit: str | None = None, phase_unit: str | None = None, columns: str | None = None
-) -> Samples:
-    """Read a frequency response from a Touchstone, .mat or .npz file, or from a text table.
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    phase_unit: str | None = None,
+    columns: str | None = None,
+    trace: str | None = None,
+    sheet: str | None = None,
+) -> FileSamples:
+    """Read a frequency response from a Touchstone, .mat or .npz file, a text table or an Excel workbook.
 
     Returns `(s, Hs)` with s = iω in rad/s. A unit that neither the file nor an argument states is never guessed.
+    The result also has the attribute `reference_impedance`: for a Touchstone file the ohms of each port, else `None`.
 
     Parameters
     ----------
@@ -42,6 +52,10 @@ def load_samples(
         `'deg'` or `'rad'`, if a table's header does not say.
     columns
         What follows the frequency in a table, if its header does not say: `'re_im'`, `'mag_phase'` or `'db_phase'`.
+    trace
+        For a table with several traces: a text, such as `'CH2'`, that only the headings of the wanted one contain.
+    sheet
+        The name of the sheet, if several sheets of a workbook hold tables.
 
     Raises
     ------
@@ -52,21 +66,33 @@ def load_samples(
     for name, value, choices in (('phase_unit', phase_unit, PHASE_UNITS), ('columns', columns, LAYOUTS)):
         if value is not None and value not in choices:
             raise InputError(f'{name} must be one of {", ".join(choices)}, not {value!r}.')
+    if trace is not None and not (isinstance(trace, str) and trace.strip()):
+        raise InputError(f"trace must be a part of a heading, such as 'CH2', not {trace!r}.")
     path = existing(path)
+    suffix = path.suffix.lower()
     with reading(path):
-        if path.suffix.lower() in SUFFIXES:
+        if suffix in SUFFIXES:
+            _refuse(f'a {suffix} file', trace=trace, sheet=sheet)
             return _from_variables(path, unit)
         check_bytes('it', path.stat().st_size, _MOST_TEXT_BYTES)
         data = path.read_bytes()
-        if data.startswith((b'PK\3\4', b'\xd0\xcf\x11\xe0')):
-            raise InputError('this is a workbook or an archive, not text. Save the sheet as CSV.')
-        if touchstone.SUFFIX.fullmatch(path.suffix):
-            return checked_samples(*touchstone.read_touchstone(decode(data), path.suffix, unit))
-        return read_table(decode(data), unit, phase_unit, columns)
+        if data.startswith((ZIP_MARK, OLD_EXCEL_MARK)):
+            text = sheet_text(data, sheet, _MOST_TEXT_BYTES)
+        else:
+            _refuse('a text file', sheet=sheet)
+            text = decode(data)
+        if touchstone.is_touchstone(text, suffix):
+            _refuse('a Touchstone file', trace=trace)
+            return touchstone.read_touchstone(text, suffix, unit)
+        return read_table(text, suffix, unit=unit, phase_unit=phase_unit, layout=columns, trace=trace)
 
 
-def save_samples(samples: Any, path: PathLike) -> None:
-    """Write `(s, Hs)` or a `FrequencyResponseData` to a .csv, .txt, .mat, .npz or Touchstone (.sNp) file.
+def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = None) -> None:
+    """Write `(s, Hs)` or a `FrequencyResponseData` to a .csv, .txt, .mat, .npz or Touchstone (.sNp, .ts) file.
+
+    Samples from a Touchstone file keep their kind of parameter and their reference impedance. Others are written to
+    Touchstone as S parameters for 50 Ω. `reference_impedance`, in ohms for all ports or for each, states another one;
+    the values are not converted.
 
     An existing file is replaced, but only once the new one is complete.
 
@@ -79,30 +105,44 @@ def save_samples(samples: Any, path: PathLike) -> None:
     ...     load_samples(f'{folder}/lag.csv').Hs.ravel()
     array([0.5-0.5j, 0.2-0.4j])
     """
+    check_path_last('save_samples', 'samples', samples, path)
+    network = samples.network if isinstance(samples, FileSamples) else None
     samples, suffix = checked_samples(*unpack(samples, None)), Path(path).suffix.lower()
     is_touchstone = touchstone.SUFFIX.fullmatch(suffix) is not None
     path = output_path(path, [suffix] if is_touchstone else ['.csv', '.txt', *SUFFIXES])
+    if is_touchstone or reference_impedance is not None:
+        known = network or Network('S', (USUAL_REFERENCE,))
+        ohms = reference_impedance
+        if ohms is None:
+            ohms = known.reference if len(set(known.reference)) > 1 else known.reference[0]
+        network = touchstone.checked_network(known.parameter, ohms, samples.Hs.shape[1], known.modes)
     if suffix in SUFFIXES:
-        write_variables(path, samples._asdict())
+        write_variables(path, ({} if network is None else {_NETWORK: network.note()}) | samples._asdict())
         return
     with writing(path) as stream:
-        if is_touchstone:
-            touchstone.write_touchstone(stream, samples, suffix)
+        if is_touchstone and network is not None:
+            touchstone.write_touchstone(stream, samples, suffix, network)
         else:
-            write_table(stream, samples)
+            write_table(stream, samples, network)
 
 
 def holds_samples(path: Path) -> bool:
     """Tell a sample file from a model file."""
     if path.suffix.lower() not in SUFFIXES or not path.is_file():
-        return path.suffix.lower() in TABLE_SUFFIXES or touchstone.SUFFIX.fullmatch(path.suffix) is not None
+        return path.suffix.lower() not in SUFFIXES and not is_matrix_set(path)
     with reading(path):
         names = variable_names(path)
     return not names & {'a', 'k'} and bool(names & {name.lower() for name in _VALUES})
 
 
-def _from_variables(path: Path, unit: str | None) -> Samples:
-    everything = read_variables(path, (*_VALUES, *_POINTS))
+def _refuse(kind: str, **options: str | None) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f'{name} has no effect on {kind}. Leave it out.')
+
+
+def _from_variables(path: Path, unit: str | None) -> FileSamples:
+    everything = read_variables(path, (*_VALUES, *_POINTS, _NETWORK))
     variables = everything.holding(*_VALUES)
     name = None if variables is None else variables.name(*_POINTS)
     if variables is None or name is None:
@@ -112,10 +152,12 @@ def _from_variables(path: Path, unit: str | None) -> Samples:
         )
     points = variables.get(name)
     stated = 'rad/s' if np.iscomplexobj(points) and np.imag(points).any() else parse_heading(name).unit
-    omega = frequencies(points, name) * FREQUENCY_UNITS[settled_unit(stated, unit, 'unit')]
+    unit = settled_unit(stated, unit, 'unit')
+    omega = frequencies(points, name) * FREQUENCY_UNITS[unit]
     values = np.asarray(variables.get(*_VALUES))
     # MATLAB puts the frequency last. It also drops trailing dimensions of length 1.
     is_ours = variables.name(*_VALUES) == 'Hs'
     if values.ndim > 1 and values.shape[-1] == len(omega) and not (is_ours and len(values) == len(omega)):
         values = np.moveaxis(values, -1, 0)
-    return checked_samples(omega, values[:, :, None] if values.ndim == 2 else values)
+    samples = checked_samples(omega, values[:, :, None] if values.ndim == 2 else values)
+    return file_samples(samples, unit, noted_network(str(np.ravel(variables.get(_NETWORK))[0])))

@@ -1,6 +1,8 @@
 """Frequency responses in CSV and text tables."""
 
+import re
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import BinaryIO
 
@@ -8,173 +10,195 @@ import numpy as np
 
 from pymor_spa.errors import InputError, warn
 from pymor_spa.frequency.samples import Samples
-from pymor_spa.io.cells import (
-    COMMENT_MARKS,
-    DELIMITERS,
-    decimal_mark,
-    find_delimiter,
-    looks_like_number,
-    split,
-    to_number,
-)
+from pymor_spa.io.cells import complex_parts, decimal_mark, looks_like_number, to_number
+from pymor_spa.io.file_samples import FileSamples, Network, file_samples, noted_network
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, Heading, parse_heading, settled_unit
+from pymor_spa.io.table_layout import Layout, find_layout
+from pymor_spa.io.traces import EXAMPLE, HOW_TO_CHOOSE, Column, channels_of, pair_of, with_trace
 from pymor_spa.linalg.basics import Array
 
 LAYOUTS = {'re_im': ('re', 'im'), 'mag_phase': ('mag', 'phase'), 'db_phase': ('db', 'phase')}
 
-_EXAMPLE = 'freq_hz,H11_re,H11_im,H12_re,H12_im'
-_LONGEST_LINE = 10_000_000
-_LONGEST_HEADING = 200
-
-Row = tuple[int, list[str]]
-
-
-def read_table(text: str, unit: str | None, phase_unit: str | None, layout: str | None) -> Samples:
-    lines = [(number, line) for number, line in enumerate(text.split('\n'), 1) if line.strip(' \t,;|"\xa0')]
-    if any(len(line) > _LONGEST_LINE for _, line in lines):
-        raise InputError(f'a line is longer than the limit of {_LONGEST_LINE:,} characters. This is not a table.')
-    content = [(number, line) for number, line in lines if not _is_remark(line)]
-    delimiter = find_delimiter([line for _, line in content])
-    rows = [(number, split(line, delimiter)) for number, line in content]
-    numeric = [row for row in rows if sum(map(looks_like_number, row[1])) >= 3]
-    if not numeric:
-        raise InputError('no row has a frequency and two more numbers: real and imaginary part, or gain and phase.')
-    width = int(np.median([len(cells) for _, cells in numeric]))
-    header_end, headings = _header([entry for entry in lines if entry[0] < numeric[0][0]], width, delimiter)
-    if headings:
-        rows = [row for row in rows if row[0] > header_end]
-    else:
-        start = next(k for k, (_, cells) in enumerate(rows) if 2 * sum(map(looks_like_number, cells)) > width)
-        rows = rows[start:]
-        headings = _without_header(width, layout, unit)
-    headings = _with_layout(headings, layout)
-    return _samples(headings, rows, _numbers(rows, headings, delimiter), unit, phase_unit)
+#: File endings that stand for a header: a loudspeaker's impedance, and its sound pressure.
+_IMPLIED_HEADERS = {'.zma': ('Hz', 'magnitude', 'deg'), '.frd': ('Hz', 'dB', 'deg')}
+#: Beside a phase, such a heading means the magnitude.
+_IMMITTANCE = re.compile(r'(impedance|admittance|[zy])(?![a-z\d])', re.IGNORECASE)
+#: The square of a larger gain overflows.
+_MOST_DECIBELS = 3000
+#: In radians. Phases that are printed with few digits still agree this well.
+_SAME_PHASE = 0.02
 
 
-def write_table(stream: BinaryIO, samples: Samples) -> None:
-    count, p, m = samples.Hs.shape
-    joint = '_' * (max(p, m) > 9)
-    names = [f'H{i + 1}{joint}{j + 1}_{part}' for i in range(p) for j in range(m) for part in ('re', 'im')]
-    table = np.column_stack([samples.s.imag, np.ascontiguousarray(samples.Hs).reshape(count, -1).view(float)])
-    np.savetxt(stream, table, '%.17g', ',', header=','.join(['omega_rad_s', *names]), comments='')
-
-
-def _is_remark(line: str) -> bool:
-    line = line.strip().lstrip('"')
-    is_error_value = line.upper().startswith(('#N/A', '#DIV', '#VALUE', '#REF', '#NUM', '#NAME'))  # from a spreadsheet
-    return (line.startswith(COMMENT_MARKS) and not is_error_value) or line.strip(',;').upper() == 'END'
-
-
-def _header(lines: list[tuple[int, str]], width: int, delimiter: str | None) -> tuple[int, list[Heading]]:
-    """Return the number of the header's last line, and its headings. Units may have a line of their own."""
-    texts = [line.strip(' ').lstrip('#%!/ ') for _, line in lines]
-    for k, mark in product(reversed(range(max(0, len(lines) - 50), len(lines))), (delimiter, *DELIMITERS)):
-        cells = split(texts[k], mark)
-        if any(map(looks_like_number, cells)) or max(map(len, cells), default=0) > _LONGEST_HEADING:
-            continue
-        above = split(texts[k - 1], mark) if k else []
-        options = [cells]
-        if len(above) == len(cells) and any(_is_unit(cell) for cell in cells):
-            options.insert(0, [f'{name} ({unit})' for name, unit in zip(above, cells, strict=True)])
-        for names in options:
-            headings = [parse_heading(name) for name in names]
-            kinds = [heading.kind for heading in headings]
-            if 'frequency' in kinds and len(names) >= 3 and (len(names) == width or kinds.count(None) < len(kinds) - 2):
-                return lines[k][0], headings
-    return 0, []
-
-
-def _is_unit(cell: str) -> bool:
-    return len(cell) <= 10 and parse_heading(cell).unit is not None
-
-
-def _without_header(width: int, layout: str | None, unit: str | None) -> list[Heading]:
-    if width != 3:
-        raise InputError(f'there are {width} columns and no header that names them. Add one, such as {_EXAMPLE}')
-    settled_unit(None, unit, 'unit')
-    if layout is None:
-        warn('The table has no header. Reading it as frequency, real part, imaginary part; if not, pass columns.')
-    return [Heading('frequency'), *map(Heading, LAYOUTS[layout or 're_im'])]
-
-
-def _with_layout(headings: list[Heading], layout: str | None) -> list[Heading]:
-    """Let the user name two columns whose headings say nothing, or say that a gain is in decibels."""
-    if layout is None:
-        return headings
-    wanted, others = LAYOUTS[layout], [k for k, heading in enumerate(headings) if heading.kind != 'frequency']
-    kinds = [wanted[0] if heading.kind == 'mag' and layout == 'db_phase' else heading.kind for heading in headings]
-    if len(others) == 2:
-        for k, kind in zip(others, wanted, strict=True):
-            kinds[k] = kinds[k] or kind
-    if not set(wanted) <= set(kinds):
-        raise InputError(f'the header contradicts columns={layout!r}. Leave out columns, or correct it.')
-    return [replace(h, kind=k if k in (*wanted, 'frequency') else None) for h, k in zip(headings, kinds, strict=True)]
-
-
-def _numbers(rows: list[Row], headings: list[Heading], delimiter: str | None) -> Array:
-    used = [k for k, heading in enumerate(headings) if heading.kind]
-    for line, cells in rows:
-        if not used[-1] < len(cells) <= len(headings):
-            is_cut = len(cells) < len(headings) and line == rows[-1][0]
-            remedy = 'The file looks truncated; save it again.' if is_cut else 'Correct or remove the line.'
-            raise InputError(f'line {line}: there are {len(cells)} cells instead of {len(headings)}. {remedy}')
-    mark = decimal_mark(((line, cells[k]) for line, cells in rows for k in used), delimiter)
-    table = np.zeros((len(rows), len(headings)))
-    for (i, (line, cells)), k in product(enumerate(rows), used):
-        value = to_number(cells[k], mark)
-        if headings[k].kind == 'db' and cells[k].lower() == '-inf':
-            value = -np.inf
-        elif value is None or not np.isfinite(value) or (headings[k].kind == 'db' and value > 3000):
-            raise InputError(
-                f'line {line}: {cells[k][:40]!r} in column {k + 1} is not a finite number like {f"-1{mark}5e-3"}. '
-                'Correct the cell, or remove the line.'
-            )
-        table[i, k] = value
-    return table
-
-
-def _samples(
-    headings: list[Heading], rows: list[Row], table: Array, unit: str | None, phase_unit: str | None
-) -> Samples:
-    axes = [k for k, heading in enumerate(headings) if heading.kind == 'frequency']
-    axis = next((k for k in axes if headings[k].unit), axes[0])
-    omega = table[:, axis] * FREQUENCY_UNITS[settled_unit(headings[axis].unit, unit, 'unit')]
-    values: dict[tuple[int, int], Array] = {}
-    for channel, parts in _channels(headings).items():
-        if {'re', 'im'} <= parts.keys():
-            values[channel] = table[:, parts['re']] + 1j * table[:, parts['im']]
-            continue
-        if 'phase' not in parts or not {'mag', 'db'} & parts.keys():
-            raise InputError(
-                f'the header has {" and ".join(parts)} without its counterpart. '
-                'Each channel needs re and im, or a magnitude (or dB) and a phase.'
-            )
-        gain = 10 ** (table[:, parts['db']] / 20) if 'db' in parts else table[:, parts['mag']]
-        if gain.min() < 0:
-            raise InputError(
-                f'line {rows[int(np.argmax(gain < 0))][0]}: the magnitude is negative. '
-                "If it is in decibels, put dB in its heading or pass columns='db_phase'."
-            )
-        radians = PHASE_UNITS[settled_unit(headings[parts['phase']].unit, phase_unit, 'phase_unit')]
-        values[channel] = gain * np.exp(1j * radians * table[:, parts['phase']])
+def read_table(
+    text: str, suffix: str, *, unit: str | None, phase_unit: str | None, layout: str | None, trace: str | None
+) -> FileSamples:
+    table = find_layout(text)
+    columns = _columns(table)
+    if not table.headings:
+        columns = _without_header(columns, suffix, layout, unit)
+    columns = _with_layout(columns if trace is None else with_trace(columns, trace), layout)
+    channels = channels_of(columns)
+    pairs = {channel: pair_of(members) for channel, members in channels.items()}
+    values = {channel: _values(*pair, phase_unit, table) for channel, pair in pairs.items()}
+    for channel, members in channels.items():
+        _check_phase(members, pairs[channel], values[channel])
     outputs, inputs = (sorted(set(numbers)) for numbers in zip(*values, strict=True))
     for i, j in product(outputs, inputs):
         if (i, j) not in values:
-            raise InputError(f'the channels do not fill a matrix: H{i}{j} is missing. Add it, or keep one channel.')
+            raise InputError(
+                f'the channels do not fill a matrix: H{i}{j} is missing. Add it, or choose one with {HOW_TO_CHOOSE}.'
+            )
+    axis = _axis(columns, [first for first, _ in pairs.values()])
+    unit = settled_unit(axis.heading.unit, unit, 'unit')
+    omega = axis.values * FREQUENCY_UNITS[unit]
+    if table.repeat is not None and len(np.unique(omega)) < len(omega):
+        raise InputError(f'line {table.repeat}: another sweep begins here. Save each sweep in a file of its own.')
     order = np.argsort(omega, kind='stable')
     Hs = np.array([[values[i, j] for j in inputs] for i in outputs])
-    return Samples(1j * omega[order], np.moveaxis(Hs, 2, 0)[order])
+    network = noted_network(text.partition('\n')[0]) if trace is None else None
+    return file_samples(Samples(1j * omega[order], np.moveaxis(Hs, 2, 0)[order]), unit, network)
 
 
-def _channels(headings: list[Heading]) -> dict[tuple[int, int], dict[str, int]]:
-    """Return each channel's columns by their kind. A heading without a channel continues the one before."""
-    channels: dict[tuple[int, int], dict[str, int]] = {}
-    channel = next((heading.channel for heading in headings if heading.kind and heading.channel), (1, 1))
+def write_table(stream: BinaryIO, samples: Samples, network: Network | None) -> None:
+    count, p, m = samples.Hs.shape
+    joint = '_' * (max(p, m) > 9)
+    names = [f'H{i + 1}{joint}{j + 1}_{part}' for i in range(p) for j in range(m) for part in ('re', 'im')]
+    note = '' if network is None or network.is_usual else f'# {network.note()}\n'
+    table = np.column_stack([samples.s.imag, np.ascontiguousarray(samples.Hs).reshape(count, -1).view(float)])
+    np.savetxt(stream, table, '%.17g', ',', header=note + ','.join(['omega_rad_s', *names]), comments='')
+
+
+def _columns(table: Layout) -> list[Column]:
+    """Return the file's columns, and two for each that holds complex numbers."""
+    headings = table.headings or [Heading(None)] * table.width
+    needed = max((k for k, heading in enumerate(headings) if heading.kind or not table.headings), default=0)
+    for line, cells in table.rows:
+        if not needed < len(cells) <= table.width:
+            is_cut = len(cells) < table.width and line == table.rows[-1][0]
+            remedy = 'The file looks truncated; save it again.' if is_cut else 'Correct or remove the line.'
+            raise InputError(f'line {line}: there are {len(cells)} cells instead of {table.width}. {remedy}')
+    found: list[tuple[Heading, int, list[str]]] = []
     for k, heading in enumerate(headings):
-        if heading.kind is not None and heading.kind != 'frequency':
-            channel = heading.channel or channel
-            if channels.setdefault(channel, {}).setdefault(heading.kind, k) != k:
-                raise InputError(f'column {k + 1} repeats {heading.kind}. Name the channels, as in {_EXAMPLE}')
-    if not channels:
-        raise InputError(f'the header does not say what the columns hold. Pass columns, or name them as in {_EXAMPLE}')
-    return channels
+        cells = [row[k] if k < len(row) else '' for _, row in table.rows]
+        parts = [complex_parts(cell) for cell in cells]
+        layout = next((part[0] for part in parts if part), None)
+        if layout is None or heading.kind == 'frequency':  # SPICE may write the frequency as a complex number
+            found.append((heading, k, [_real(cell, part) for cell, part in zip(cells, parts, strict=True)]))
+            continue
+        if layout != 're_im' and heading.sign < 0:
+            raise InputError(f'the minus sign in {heading.text!r} is unclear for a gain and a phase. Remove it.')
+        # A real number is complex too. Any other cell stays whole, and is reported when it is read.
+        rest = '0' if layout == 're_im' else ''
+        halves = [part[1:] if part and part[0] == layout else (c, rest) for c, part in zip(cells, parts, strict=True)]
+        for kind, half in zip(LAYOUTS[layout], zip(*halves, strict=True), strict=True):
+            found.append((replace(heading, kind=kind, unit='deg' if kind == 'phase' else None), k, list(half)))
+    lines, is_unnamed = [line for line, _ in table.rows], not any(entry[0].holds_values for entry in found)
+    numbers = (
+        (line, cell)
+        for heading, _, cells in found
+        if heading.kind or (is_unnamed and looks_like_number(cells[0]))
+        for line, cell in zip(lines, cells, strict=True)
+    )
+    read = partial(_numbers, lines, decimal_mark(numbers, table.delimiter))
+    return [Column(*entry, read) for entry in found]
+
+
+def _real(cell: str, parts: tuple[str, str, str] | None) -> str:
+    return parts[1] if parts and parts[0] == 're_im' and to_number(parts[2], '.') == 0 else cell
+
+
+def _numbers(lines: list[int], mark: str, column: Column) -> Array:
+    values, in_db = np.zeros(len(lines)), column.heading.kind == 'db'
+    for i, cell in enumerate(column.cells):
+        value = to_number(cell, mark)
+        if in_db and cell.lower() == '-inf' and column.heading.sign > 0:
+            value = -np.inf
+        elif value is None or not np.isfinite(value) or (in_db and column.heading.sign * value > _MOST_DECIBELS):
+            raise InputError(
+                f'line {lines[i]}: {cell[:40]!r} in column {column.index + 1} is not a finite number like '
+                f'-1{mark}5e-3. Correct the cell, or remove the line.'
+            )
+        values[i] = value
+    return values
+
+
+def _without_header(columns: list[Column], suffix: str, layout: str | None, unit: str | None) -> list[Column]:
+    """Name three columns. Surplus ones may repeat the frequency or be constant."""
+    width = columns[-1].index + 1
+    if len(columns) > 3:
+        columns = [columns[0], *(column for column in columns[1:] if column.cells != columns[0].cells)]
+    if len(columns) > 3:
+        varying = [column for column in columns if column.heading.kind or not column.is_constant]
+        columns = varying if varying == columns[:3] else columns  # a constant in between may be a part of H
+    if len(columns) != 3:
+        raise InputError(f'there are {width} columns and no header that names them. Add one, such as {EXAMPLE}')
+    if columns[1].heading.kind:
+        return [columns[0].named('frequency'), *columns[1:]]
+    if suffix in _IMPLIED_HEADERS and layout is None:
+        return [replace(c, heading=parse_heading(n)) for c, n in zip(columns, _IMPLIED_HEADERS[suffix], strict=True)]
+    settled_unit(None, unit, 'unit')
+    if layout is None:
+        warn('The table has no header. Reading it as frequency, real part, imaginary part; if not, pass columns.')
+    return list(map(Column.named, columns, ('frequency', *LAYOUTS[layout or 're_im'])))
+
+
+def _with_layout(columns: list[Column], layout: str | None) -> list[Column]:
+    """Let the user name two columns whose headings say nothing, or say that a gain is in decibels."""
+    kinds = [column.heading.kind for column in columns]
+    if layout is None:
+        if {'re', 'mag', 'db'} & set(kinds):
+            return columns
+        return [c.named('mag') if not c.heading.kind and _IMMITTANCE.match(c.heading.text) else c for c in columns]
+    wanted, others = LAYOUTS[layout], [k for k, kind in enumerate(kinds) if kind != 'frequency']
+    if layout == 'db_phase' and 'db' not in kinds:
+        kinds = ['db' if kind == 'mag' else kind for kind in kinds]
+    if len(others) == 2:
+        for k, name in zip(others, wanted, strict=True):
+            kinds[k] = kinds[k] or name
+    if not set(wanted) <= set(kinds):
+        raise InputError(f'the header contradicts columns={layout!r}. Leave out columns, or correct it.')
+    return [column.named(kind) for column, kind in zip(columns, kinds, strict=True) if kind in (*wanted, 'frequency')]
+
+
+def _values(first: Column, second: Column, phase_unit: str | None, table: Layout) -> Array:
+    if first.heading.kind == 're':
+        return first.values + 1j * second.values
+    gain = 10 ** (first.values / 20) if first.heading.kind == 'db' else first.values
+    if gain.min() < 0:
+        raise InputError(
+            f'line {table.rows[int(np.argmax(gain < 0))][0]}: the magnitude is negative. '
+            "If it is in decibels, put dB in its heading or pass columns='db_phase'."
+        )
+    return gain * np.exp(1j * PHASE_UNITS[settled_unit(second.heading.unit, phase_unit, 'phase_unit')] * second.values)
+
+
+def _check_phase(columns: list[Column], used: tuple[Column, Column], values: Array) -> None:
+    """A phase that is not needed still tells if the columns in use are misread, or are one trace of several."""
+    for column in columns:
+        if column.heading.kind == 'phase' and column.heading.unit and column not in used:
+            try:
+                turn = np.exp(-1j * PHASE_UNITS[column.heading.unit] * column.values)
+            except InputError:
+                continue
+            if np.median(abs(np.angle(values * turn))) > _SAME_PHASE:
+                warn(
+                    f'The column {column.heading.text!r} disagrees with {used[0].heading.text!r} and '
+                    f'{used[1].heading.text!r}, which are used. Check their signs, or choose with trace or columns.'
+                )
+
+
+def _axis(columns: list[Column], used: list[Column]) -> Column:
+    """Return the frequencies. Where each trace has its own, they are the last ones before it."""
+    axes = [column for column in columns if column.heading.kind == 'frequency']
+    axes = [axis for axis in axes if not axis.is_constant] or axes
+    axes = [axis for axis in axes if axis.heading.unit] or axes
+    axes = [axis for axis in axes if axis.heading.text == axes[0].heading.text or _begins_trace(axis, columns)]
+    own = [next((axis for axis in axes[::-1] if axis.index < column.index), axes[0]) for column in used]
+    if any(not np.array_equal(axis.values, own[0].values) for axis in own):
+        raise InputError(f'the channels have different frequencies. Choose one with {HOW_TO_CHOOSE}.')
+    return own[0]
+
+
+def _begins_trace(axis: Column, columns: list[Column]) -> bool:
+    """Tell whether other columns lie between this frequency and the one before."""
+    return not any(column.index == axis.index - 1 and column.heading.kind == 'frequency' for column in columns)

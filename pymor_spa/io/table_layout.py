@@ -1,0 +1,118 @@
+"""Finding the header and the rows of a text table, among titles, settings and comments."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby, islice
+from statistics import median_high
+
+from pymor_spa.errors import InputError
+from pymor_spa.io.cells import COMMENT_MARKS, DELIMITERS, find_delimiter, join_complex, number_count, split
+from pymor_spa.io.headings import Heading, parse_heading
+
+#: A longer line is binary data, and a longer heading is a sentence.
+_LONGEST_LINE, _LONGEST_HEADING = 10_000_000, 200
+#: A header lies this close above its numbers, and no preamble has more blocks of numbers than that.
+_NEAR = 50
+#: Words that continue a heading where only spaces separate the headings.
+_CONTINUATION = re.compile(r'\s+(in\s+)?([kmgt]?hz|rad(/s)?|deg(rees?)?|°|db\w*|ohms?|part)(?!\S)', re.IGNORECASE)
+
+#: A line's number, and its text or its cells.
+Line = tuple[int, str]
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    #: Empty if there is no header.
+    headings: list[Heading]
+    rows: list[Row]
+    delimiter: str | None
+    width: int
+    #: The first line that repeats the header, as each page of a printout does.
+    repeat: int | None = None
+
+
+def find_layout(text: str) -> Layout:
+    lines = [(number, line) for number, line in enumerate(text.split('\n'), 1) if line.strip(' \t\f,;|"\xa0-=_')]
+    if any(len(line) > _LONGEST_LINE for _, line in lines):
+        raise InputError(f'a line is longer than the limit of {_LONGEST_LINE:,} characters. This is not a table.')
+    content = [(number, join_complex(line)) for number, line in lines if not _is_remark(line)]
+    delimiter = find_delimiter([line for _, line in content])
+    rows = [(number, split(line, delimiter)) for number, line in content]
+    counts = {number: number_count(cells) for number, cells in rows}
+    widths = {number: len(cells) for number, cells in rows if counts[number] >= 3}
+    if not widths:
+        raise InputError('no row has a frequency and two more numbers: real and imaginary part, or gain and phase.')
+    end, headings = _best_header(lines, widths, delimiter)
+    if not headings:
+        width = median_high(widths.values())
+        start = next((k for k, (number, _) in enumerate(rows) if 2 * counts[number] > width), 0)
+        return Layout([], rows[start:], delimiter, width)
+    above = {line.strip() for number, line in lines if number <= end and number not in widths}
+    repeats = {number for number, line in lines if number > end and number in counts and line.strip() in above}
+    rows = [row for row in rows if row[0] > end and row[0] not in repeats]
+    return Layout(headings, rows, delimiter, len(headings), min(repeats, default=None))
+
+
+def _is_remark(line: str) -> bool:
+    line = line.strip().lstrip('"')
+    is_error_value = line.upper().startswith(('#N/A', '#DIV', '#VALUE', '#REF', '#NUM', '#NAME'))  # from a spreadsheet
+    is_overflow = line.startswith('***') and number_count(re.split(r'[\s,;]+', line)) >= 2  # Fortran's, for a number
+    return (line.startswith(COMMENT_MARKS) and not is_error_value and not is_overflow) or (
+        line.strip(',;').upper() == 'END'
+    )
+
+
+def _best_header(lines: list[Line], widths: dict[int, int], delimiter: str | None) -> tuple[int, list[Heading]]:
+    """Return the first header that stands above a sweep. One above a single row may just name the settings."""
+    found: list[tuple[tuple[bool, bool], int, list[Heading]]] = []
+    above: list[Line] = []
+    for is_numeric, group in islice(groupby(lines, key=lambda line: line[0] in widths), 2 * _NEAR):
+        block = list(group)
+        if not is_numeric:
+            above = block[-_NEAR:]
+        elif header := _header(above, median_high(widths[number] for number, _ in block), delimiter):
+            names_values = any(heading.holds_values for heading in header[1])
+            found.append(((names_values, len(block) > 1), *header))
+    if not found:
+        return 0, []
+    best = max(found, key=lambda entry: entry[0])
+    return next(entry[1:] for entry in found if entry[2] == best[2])
+
+
+def _header(lines: list[Line], width: int, delimiter: str | None) -> tuple[int, list[Heading]] | None:
+    """Return the number of the header's last line, and its headings."""
+    texts = [line.strip(' \f').lstrip('#%!/* ') for _, line in lines]
+    for k in reversed(range(len(lines))):
+        readings = [
+            list(map(parse_heading, names)) for names in _readings(texts[k], texts[k - 1] if k else '', delimiter)
+        ]
+        options = [headings for headings in readings if any(heading.kind == 'frequency' for heading in headings)]
+        exact = [headings for headings in options if len(headings) == width]
+        # Rows may lack their last cells, or be damaged. Then only a header that names enough is believed.
+        telling = [headings for headings in options if sum(heading.kind is not None for heading in headings) >= 3]
+        if exact or telling:
+            return lines[k][0], (exact or telling)[0]
+    return None
+
+
+def _readings(text: str, above: str, delimiter: str | None) -> Iterator[list[str]]:
+    """Yield the ways to split a line into headings. Units may have a line of their own, under the names."""
+    for mark in (delimiter, *DELIMITERS):
+        cells, names = split(text, mark), split(above, mark)
+        if _are_words(cells):
+            if len(names) == len(cells) and _are_words(names) and any(map(_is_unit, cells)):
+                yield [f'{name} ({unit})' for name, unit in zip(names, cells, strict=True)]
+            yield cells
+    for cells in (split(re.sub(r'\s{2,}', '\t', text), '\t'), split(_CONTINUATION.sub(r' (\2)', text), None)):
+        if _are_words(cells):
+            yield cells
+
+
+def _are_words(cells: list[str]) -> bool:
+    return number_count(cells) == 0 and max(map(len, cells), default=0) <= _LONGEST_HEADING
+
+
+def _is_unit(cell: str) -> bool:
+    return len(cell) <= len('[radian/s]') and parse_heading(cell).unit is not None

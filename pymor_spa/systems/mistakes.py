@@ -1,0 +1,62 @@
+"""Messages for arguments that are in the wrong place."""
+
+import os
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_spa.errors import InputError
+
+
+def is_order(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def instead_of_model(value: Any) -> str:
+    """Return the remedy for something that was passed in the place of a model."""
+    if isinstance(value, str | os.PathLike):
+        return f'If it is a file name, read the file first: load_model({os.fspath(value)!r}).'
+    if is_order(value):
+        return f'The model comes first and the order later: LRSPAReductor(model).reduce({value}).'
+    if sps.issparse(value) or (isinstance(value, np.ndarray) and value.ndim == 2):
+        return 'Pass the matrices together, as one tuple (A, B, C), (A, B, C, D) or (A, B, C, D, E).'
+    if isinstance(value, np.ndarray):
+        return 'If these are frequencies, the model comes before them.'
+    if isinstance(value, tuple | list) and not hasattr(value, 'Hs'):
+        return 'Matrices go into a tuple (A, B, C), (A, B, C, D) or (A, B, C, D, E). Samples (s, Hs) go to fit.'
+    return 'To reduce from a frequency response, use QuadSPAReductor or fit. In compare and the plots it comes first.'
+
+
+def check_path_last(function: str, what: str, first: Any, second: Any) -> None:
+    if isinstance(first, str | os.PathLike) and not isinstance(second, str | os.PathLike):
+        raise TypeError(f'The arguments are swapped. Call {function}({what}, path).')
+
+
+def check_sample_arguments(s: Any, Hs: Any) -> None:
+    """Raise if the first two arguments of `fit` or of a reductor for samples are mixed up in a usual way."""
+    if isinstance(s, str | os.PathLike):
+        raise InputError(f'Expected samples, not a file name. Read the file first: load_samples({os.fspath(s)!r}).')
+    is_whole = hasattr(s, 'omega') or (isinstance(s, tuple) and len(s) == 2 and np.ndim(s[0]) > 0)
+    if is_whole and is_order(Hs):
+        raise InputError(
+            f'The second argument is Hs, not the order. Call fit(samples, r={Hs}), or reduce({Hs}) on a reductor.'
+        )
+    if is_order(s) and Hs is not None and not np.isscalar(Hs) and not callable(Hs):
+        raise InputError(f'The samples come first and the order later. Call fit(samples, r={s}).')
+    is_model = not is_whole and (callable(s) or hasattr(s, 'transfer_function'))
+    if _is_axis(Hs) and (is_model or (isinstance(s, np.ndarray) and np.iscomplexobj(s) and not _is_on_axis(s))):
+        raise InputError('The arguments are swapped. The points s come first, and the values or the model second.')
+
+
+def _is_on_axis(points: Any) -> bool:
+    return points.squeeze().ndim == 1 and (np.allclose(points.real, 0) or not points.imag.any())
+
+
+def _is_axis(value: Any) -> bool:
+    """Tell whether these are ascending frequencies, or such points on the imaginary axis."""
+    if not isinstance(value, np.ndarray) or value.ndim != 1 or value.dtype.kind not in 'iufc' or len(value) < 2:
+        return False
+    omega = value.real + value.imag
+    return not (value.real.any() and value.imag.any()) and bool(omega[0] >= 0 and np.all(np.diff(omega) > 0))

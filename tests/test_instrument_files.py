@@ -1,0 +1,226 @@
+"""Tables as instruments and simulators write them, workbooks, and the finer points of Touchstone."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+import skrf
+
+from pymor_spa import InputError, MissingExtraError, SPAWarning, load_samples, save_samples
+
+FILES = Path(__file__).parent / 'files' / 'instruments'
+F = np.array([10.0, 100, 1000, 10_000])
+H = 1 / (1 + 1j * F / 100)
+SPICE = 1 / (1 + 0.002j * np.pi * F)
+PARTS = {'f': F, 're': H.real, 'im': H.imag, 'neg': -H.imag, 'mag': abs(H), 'db': 20 * np.log10(abs(H))}
+PARTS |= {'deg': np.angle(H, deg=True), 'lag': -np.angle(H, deg=True), 'other': F**0.5, 'k': np.arange(4)}
+
+
+def table(header, row):
+    return header + '\n' + ''.join(row.format(**{k: v[i] for k, v in PARTS.items()}) + '\n' for i in range(4))
+
+
+def load(folder, content, name='sweep.txt', **options):
+    (folder / name).write_text(content, 'utf-8')
+    return load_samples(folder / name, **options)
+
+
+def assert_response(samples, values=H):
+    np.testing.assert_allclose(samples.s, 2j * np.pi * F)
+    np.testing.assert_allclose(samples.Hs.ravel(), values, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ('name', 'options', 'values'),
+    [
+        *(
+            (name, {}, H)
+            for name in (
+                *('minus_im.txt', 'minus_zim.csv', 'biologic.mpt', 'speaker.zma', 'eis_primes.txt', 'rew_space.txt'),
+                *('comsol_complex.txt', 'bode100_v3.csv'),
+            )
+        ),
+        ('ltspice_polar.txt', {'unit': 'Hz'}, H),
+        ('moku_one_dbm.csv', {}, 10**2.5 * H),
+        ('gain_dbv.csv', {}, 10**2.5 * H),
+        ('digilent.csv', {'trace': 'channel 2'}, H),
+        ('moku.csv', {'trace': 'Math'}, H),
+        ('moku.csv', {'trace': 'Channel B'}, 10**0.2 * H),
+        ('ngspice_print.txt', {'unit': 'Hz'}, SPICE),
+        ('ngspice_wrdata_db_ph.txt', {'unit': 'Hz', 'columns': 'db_phase', 'phase_unit': 'rad'}, SPICE),
+    ],
+)
+def test_files(name, options, values):
+    assert_response(load_samples(FILES / name, **options), values)
+
+
+@pytest.mark.parametrize(
+    ('header', 'row'),
+    [
+        ('f/Hz;Z′ (Ω);−Z″ (Ω)', '{f};{re};{neg}'),
+        ("Hz,Z'(a),Z''(b)", '{f},{re},{im}'),
+        ("Hz,Z',-Z''", '{f},{re},{neg}'),
+        ('Hz,"Z\'","Z"""', '{f},{re},{im}'),
+        ('Freq (Hz),Z (Ω),-Phase (°)', '{f},{mag},{lag}'),
+        ('Hz,Zmod,Neg. phase (deg)', '{f},{mag},{lag}'),
+        ('Hz,CH1 - Gain,CH1 - Phase (deg)', '{f},{mag},{deg}'),
+        ('Hz,Re (-),Im (-)', '{f},{re},{im}'),
+        ('Hz,Re(Z),Im(Z),-Im(Z)', '{f},{re},{im},{neg}'),
+        *((f'Hz,Magnitude ({unit}),deg', '{f},{db},{deg}') for unit in ('dBΩ', 'dBµV', 'dBFS', 'dBohm', 'dB SPL')),
+        ('Hz\tV(out)', '{f:e}\t{re:e},{im:e}'),
+        ('Hz,H', '{f},({re}{im:+}j)'),
+        ('Hz,H', '{f},{re} - {neg}i'),
+        ('Hz;H', '{f};{mag}∠{deg}°'),
+        ('Start,Stop,Points\n10,10000,4\nDate,2024,5,12\nHz,re,im', '{f},{re},{im}'),
+        ('Start freq (Hz),Amplitude,Phase (deg)\n10,1,0\n\nHz,re,im', '{f},{re},{im}'),
+        ('Frequency Hz Gain dB Phase deg', '{f} {db} {deg}'),
+        ('Frequency in Hz   Real part of H   Imaginary part of H', '{f} {re} {im}'),
+        ('#,Frequency (Hz),Amplitude (Vpp),Magnitude,Phase (°)', '{k},{f},0.2,{mag},{deg}'),
+        ('Hz,dB,mag,deg,Coherence', '{f},{db},{mag},{deg},n/a'),
+    ],
+)
+def test_general_rules(tmp_path, header, row):
+    assert_response(load(tmp_path, table(header, row), 'sweep.xyz'))
+
+
+def test_surplus_columns_without_a_header(tmp_path):
+    assert_response(load(tmp_path, table('', '{f} {re} {im} 0 1'), unit='Hz', columns='re_im'))
+    with pytest.raises(InputError, match='4 columns and no header'):  # the real part may be the constant
+        load(tmp_path, table('', '{f} 0 {im} {other}'), unit='Hz', columns='re_im')
+
+
+def test_pages_of_a_printout_and_a_second_sweep(tmp_path):
+    lines = table('Hz re im', '{f} {re} {im}').splitlines(keepends=True)
+    assert_response(load(tmp_path, ''.join([*lines[:2], '\f\n', lines[0], '-----\n', *lines[2:]])))
+    with pytest.raises(InputError, match='line 6: another sweep'):
+        load(tmp_path, ''.join(2 * lines))
+
+
+TRACES = table('Hz,CH10 dB,CH10 deg,CH1 dB,Phase (deg)', '{f},{other},nan,{db},{deg}')
+
+
+def test_trace(tmp_path):
+    assert_response(load(tmp_path, TRACES, trace='ch1'))
+    own_axes = table('Hz,A re,A im,Hz,B re,B im', '{other},1,{k},{f},{re},{im}')
+    assert_response(load(tmp_path, own_axes, trace='B'))
+
+
+@pytest.mark.parametrize(
+    ('content', 'options', 'message'),
+    [
+        (TRACES, {}, "several traces: 'CH10', 'CH1'.*trace="),
+        (TRACES, {'trace': 'CH3'}, "no heading contains 'CH3'.*'CH10', 'CH1'"),
+        (TRACES, {'trace': 2}, 'part of a heading'),
+        (TRACES, {'sheet': 'one'}, 'no effect'),
+        ((FILES / 'digilent.csv').read_text(), {}, "'Channel 1', 'Channel 2'"),
+        (table('Hz V(a) V(b)', '{f} {re}{im}i {re}+1i'), {}, r"'V\(a\)', 'V\(b\)'"),
+        (table('Hz,H11 re,H11 im,Hz,H21 re,H21 im', '{other},1,{k},{f},{re},{im}'), {}, 'different frequencies'),
+        (table('Hz,-H', '{f},{mag}∠{deg}'), {}, 'minus sign'),
+        (table('Hz,H', '{f},{re}{im}i') + '20000,1-xi', {}, "line 6: '1-xi'"),
+        (table('Hz re im', '{f} {re} {im}') + '****** 1 2', {}, 'line 6'),
+    ],
+)
+def test_ambiguous_tables_are_refused(tmp_path, content, options, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, content, **options)
+
+
+def test_a_redundant_phase_exposes_a_hidden_minus_sign(tmp_path):
+    with pytest.warns(SPAWarning, match='disagrees'):
+        load(tmp_path, table("Hz,Z',Z'',Phase (deg)", '{f},{re},{neg},{deg}'))
+
+
+def test_workbook(tmp_path, monkeypatch):
+    book, path = openpyxl.Workbook(), tmp_path / 'sweep.xlsx'
+    book.active.append(['Notes', 1])
+    sheet = book.create_sheet('Run 1')
+    for row in [['Title'], [], [None, 'Frequency\n(Hz)', 'Re', 'Im'], *zip([None] * 4, F, H.real, H.imag, strict=True)]:
+        sheet.append(row)
+    book.save(path)
+    assert_response(load_samples(path))
+    book.copy_worksheet(sheet)['C5'] = '=1+1'
+    book.save(path)
+    assert_response(load_samples(path, sheet='Run 1'))
+    for name, message in {None: 'several sheets', 'x': "no sheet 'x'", 'Run 1 Copy': 'line 5'}.items():
+        with pytest.raises(InputError, match=message):
+            load_samples(path, sheet=name)
+    monkeypatch.setitem(sys.modules, 'openpyxl', None)
+    with pytest.raises(MissingExtraError, match='pip install openpyxl'):
+        load_samples(path)
+
+
+def version_2(keywords, data, ports=2, options='S RI R 50'):
+    return f'[Version] 2.1\n# Hz {options}\n[Number of Ports] {ports}\n{keywords}\n[Network Data]\n{data}\n[End]\n'
+
+
+def network_of(path):
+    network = skrf.Network()
+    network.read_touchstone(str(path))
+    return network
+
+
+@pytest.mark.parametrize('detour', ['.s1p', '.ts', '.csv', '.mat', '.npz'])
+def test_reference_impedance_survives(tmp_path, detour):
+    s, Hs = samples = pickle.loads(pickle.dumps(load_samples(FILES / 'ref75.s1p')))
+    save_samples(samples._replace(s=s, Hs=Hs), tmp_path / f'first{detour}')
+    save_samples(load_samples(tmp_path / f'first{detour}'), tmp_path / 'second.s1p')
+    np.testing.assert_allclose(network_of(tmp_path / 'second.s1p').z, 75)
+
+
+def test_reference_impedance_of_each_port(tmp_path):
+    samples = load(tmp_path, version_2('[Reference]\n50\n75', '1 1 0 2 0 3 0 4 0'), 'any.name')
+    save_samples(samples, tmp_path / 'copy.s2p')
+    assert samples.reference_impedance == (50, 75) == tuple(network_of(tmp_path / 'copy.s2p').z0[0])
+    np.testing.assert_array_equal(network_of(tmp_path / 'copy.s2p').s, [[[1, 3], [2, 4]]])
+    save_samples(tuple(samples), tmp_path / 'copy.s2p', reference_impedance=60)
+    assert load_samples(tmp_path / 'copy.s2p').reference_impedance == (60, 60)
+    for ohms in (-1, [1, 2, 3], 50j):
+        with pytest.raises(InputError, match='positive number of ohms'):
+            save_samples(samples, tmp_path / 'copy.s2p', reference_impedance=ohms)
+
+
+@pytest.mark.parametrize('shape', ['Lower', 'Upper'])
+@pytest.mark.parametrize('order', ['21_12', '12_21'])
+def test_triangular_two_port(tmp_path, shape, order):
+    content = version_2(f'[Two-Port Data Order] {order}\n[Matrix Format] {shape}', '1 1 0 2.25 0 3 0')
+    np.testing.assert_array_equal(load(tmp_path, content, 'a.ts').Hs, [[[1, 2.25], [2.25, 3]]])
+
+
+def test_mixed_mode_ports_keep_the_order_of_the_file(tmp_path):
+    content = version_2('[Two-Port Data Order] 12_21\n[Mixed-Mode Order] C1,2 D1,2', '1 1 0 2 0 3 0 4 0')
+    save_samples(load(tmp_path, content, 'a.ts'), tmp_path / 'b.s2p')
+    np.testing.assert_array_equal(load_samples(tmp_path / 'b.s2p').Hs, [[[1, 2], [3, 4]]])
+    assert '[Mixed-Mode Order] C1,2 D1,2' in (tmp_path / 'b.s2p').read_text()
+
+
+@pytest.mark.parametrize(
+    ('parameter', 'expected'),
+    [('H', [[10, 3], [2, 0.4]]), ('G', [[0.1, 3], [2, 40]]), ('Z', [[10, 30], [20, 40]])],
+)
+def test_only_version_1_is_normalized(tmp_path, parameter, expected):
+    """H11 and G22 are impedances, H22 and G11 admittances, and the others ratios."""
+    samples = load(tmp_path, f'# Hz {parameter} RI R 10\n1 1 0 2 0 3 0 4 0', 'a.s2p')
+    np.testing.assert_allclose(samples.Hs[0], expected)
+    save_samples(samples, tmp_path / 'b.s2p')
+    assert (tmp_path / 'b.s2p').read_text().startswith(f'# Hz {parameter} RI R 10')
+    np.testing.assert_allclose(load_samples(tmp_path / 'b.s2p').Hs[0], expected)
+    plain = load(tmp_path, version_2('', '1 1 0 2 0 3 0 4 0', options=f'{parameter} RI R 10'), 'c.ts')
+    np.testing.assert_allclose(plain.Hs[0], [[1, 3], [2, 4]])
+
+
+@pytest.mark.parametrize(
+    ('content', 'message'),
+    [('# Hz H RI\n1 2 3', 'two ports'), (version_2('[Matrix Format] Band', '1 2 3', 1), 'Full, Lower or Upper')],
+)
+def test_impossible_touchstone_headers(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, content, 'a.s1p')
+
+
+def test_port_impedances_in_comments(tmp_path):
+    assert load(tmp_path, '# Hz S RI\n1 0 0\n! Port Impedance 50 0', 'a.s1p').reference_impedance == (50,)
+    with pytest.warns(SPAWarning, match='renormalized'):
+        load(tmp_path, '# Hz S RI\n1 0 0\n! Port Impedance 377 0', 'a.s1p')
