@@ -6,13 +6,15 @@ import os
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.io as spio
 from support import assert_same_response, balanced, data_file, random_model, textbook_spa
 
-from pymor_spa import LRSPAReductor, load_model, sample, save_model, save_samples
+from pymor_spa import LRSPAReductor, NoErrorBoundError, fit, load_model, sample, save_model, save_samples
 from pymor_spa.cli import commands, main
 from pymor_spa.examples import heat_model
 
@@ -94,6 +96,16 @@ def test_plots(run, tmp_path, line):
         ('reduce model.mat -r 3 --stability-margin -1', '0 or a positive number'),
         ('reduce sweep.csv -r 3 --stability-margin 0', 'no effect'),
         ('reduce sweep.csv -r 3 --unit furlong', 'unit must be'),
+        ('reduce absent.xyz -r 3', 'does not exist'),
+        ('reduce sweep.csv --method quadspa', 'required'),
+        ('reduce sweep.csv --dc-gain 1,5', 'expected a number'),
+        ('reduce sweep.csv -r 2 --method quadbt --dc-gain 1', 'no effect'),
+        ('reduce sweep.csv --passive', '--passive scattering'),
+        ('reduce sweep.csv --relative', 'no effect'),
+        ('reduce model.mat -r 3 --passive', 'no effect'),
+        ('reduce model.mat -r 3 --band 1 2', 'needs a unit'),
+        ('reduce model.mat -r 3 --band 2Hz 1Hz', 'below its high end'),
+        ('reduce model.mat -r 3 --damping-ratio 0.1 --rayleigh 1 1', 'not allowed'),
         ('reduce . -r 3', 'no Matrix Market'),
     ],
 )
@@ -169,3 +181,80 @@ def test_stability_margin_is_passed_only_when_given(run, monkeypatch, command):
     for option in ('', '--stability-margin 0', '--stability-margin 1e-3'):
         assert run(f'{command} -q {option}')[0] == 0
     assert seen == [{}, {'stability_margin': 0}, {'stability_margin': 1e-3}]
+
+
+def test_version(run):
+    assert run('--version')[:2] == (0, f'pymor-spa {version("pymor-spa")}\n')
+
+
+def test_automatic_order_with_a_trace_and_a_dc_gain(run, tmp_path):
+    f = np.geomspace(0.1, 10, 30)
+    H = -2 / (1 + 1j * f)
+    table = np.column_stack([f, f, f, H.real, H.imag])
+    np.savetxt(tmp_path / 'sweep.any', table, header='Hz CH1_re CH1_im CH2_re CH2_im')
+    code, out, _ = run('reduce sweep.any --trace CH2 -q')
+    assert code == 0 and out.splitlines()[1].split() == ['Order', '1'] and ' Hz' in out
+    for method in ('fit', 'quadspa'):
+        assert run(f'reduce sweep.any --trace CH2 -r 1 --dc-gain -2.001 --method {method} -o a.mat --force -q')[0] == 0
+        assert load_model('a.mat').transfer_function.eval_tf(0) == pytest.approx(-2.001)
+
+
+@pytest.mark.parametrize(
+    ('flags', 'keywords', 'check'),
+    [
+        ('--band 1Hz 2kHz', {'band': (2 * np.pi, 4000 * np.pi)}, ['band']),
+        ('--band 0 2rad/s', {'band': (0, 2)}, ['band']),
+        ('--band 1 2 --unit Hz', {'band': (2 * np.pi, 4 * np.pi)}, ['band']),
+        ('--relative', {'balancing': 'relative'}, ['relative']),
+    ],
+)
+def test_band_and_relative_reach_the_reductor_and_the_check(run, monkeypatch, flags, keywords, check):
+    seen, compare = [], commands.compare_with_guide
+
+    class Reductor(LRSPAReductor):
+        def __init__(self, fom, **options):
+            seen.append(options)
+            super().__init__(fom)
+
+        def error_bounds(self):
+            raise NoErrorBoundError
+
+    monkeypatch.setattr(commands, 'LRSPAReductor', Reductor)
+    monkeypatch.setattr(
+        commands,
+        'compare_with_guide',
+        lambda *models, quick, **more: seen.append(more) or compare(*models, quick=quick),
+    )
+    assert json.loads(run(f'reduce model.mat -r 3 -q --json {flags}')[1])['error_bound'] is None
+    assert seen[0] == keywords and list(seen[1]) == check and seen[1].get('band') == keywords.get('band')
+    assert json.loads(run(f'hsv model.mat -n 2 -q --json {flags}')[1])['error_bounds'] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ('flags', 'keywords'),
+    [('--damping-ratio 0.02', {'damping_ratio': 0.02}), ('--rayleigh 0 0.1', {'rayleigh': (0, 0.1)})],
+)
+def test_added_damping_is_part_of_the_original(run, monkeypatch, flags, keywords):
+    spio.savemat('undamped.mat', {'M': np.eye(2), 'K': np.diag([1.0, 4]), 'B': np.ones((2, 1)), 'C': np.ones((1, 2))})
+    seen = []
+    monkeypatch.setattr(commands, 'LRSPAReductor', lambda _, **options: seen.append(options) or LRSPAReductor(FOM))
+    figures = json.loads(run(f'reduce undamped.mat -r 3 -q --json {flags}')[1])
+    assert seen == [keywords] and figures['warnings'] == [] and figures['original_order'] == FOM.order
+
+
+@pytest.mark.parametrize(
+    ('gain', 'flags', 'keywords', 'verdict'),
+    [
+        (0.5, '', {}, False),
+        (2, '', {}, None),
+        (2, '--passive', {'passive': 'scattering'}, False),
+        (2, '--passive immittance', {'passive': 'immittance'}, True),
+    ],
+)
+def test_passivity(run, monkeypatch, gain, flags, keywords, verdict):
+    save_samples(sample(lambda s: gain / (s + 1), np.geomspace(0.1, 10, 20)), 'lag.s1p')
+    seen, judge = [], SimpleNamespace(is_passive=lambda system, kind: system.order == 1 and kind == 'immittance')
+    monkeypatch.setattr(commands, 'fit', lambda samples, r, tol, **options: seen.append(options) or fit(samples, r=r))
+    monkeypatch.setitem(sys.modules, 'pymor_spa.fitting.passivity', judge)
+    assert json.loads(run(f'reduce lag.s1p -r 1 -q --json {flags}')[1]).get('passive') is verdict
+    assert seen == [keywords]

@@ -2,12 +2,18 @@
 
 import argparse
 import math
+import re
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
 MODEL_METHODS = ('spa', 'bt')
 SAMPLE_METHODS = ('fit', 'quadspa', 'quadbt')
+
+
+class UsageError(Exception):
+    """A mistake in the arguments that shows only once the file is read."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,20 +33,43 @@ def _positive(kind: type, noun: str, *, or_zero: bool = False) -> Callable[[str]
     return convert
 
 
+def _matrix(text: str) -> float | list[list[float]]:
+    try:
+        rows = [[float(word) for word in row.split()] for row in text.strip('[] ').split(';')]
+    except ValueError:
+        rows = [[]]
+    if not rows[0] or any(len(row) != len(rows[0]) or not all(map(math.isfinite, row)) for row in rows):
+        raise argparse.ArgumentTypeError(f"expected a number such as 2.5, or a matrix such as '1 0; 0 2', not {text!r}")
+    return rows[0][0] if len(rows) == len(rows[0]) == 1 else rows
+
+
+def _frequency(text: str) -> tuple[float, str | None]:
+    """Return the number, and the unit if one follows it."""
+    number, *unit = re.split(r'(?i)\s*([kmgt]?hz|rad/s)$', text)
+    return _positive(float, 'frequency, such as 50Hz or 3rad/s', or_zero=True)(number), unit[0] if unit else None
+
+
 def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
 def parser() -> argparse.ArgumentParser:
     root = _Parser(prog='pymor-spa', description='Small, stable linear models that keep the steady state.')
+    root.add_argument('--version', action='version', version=f'%(prog)s {version("pymor-spa")}')
     commands = root.add_subparsers(dest='command', required=True, metavar='COMMAND')
 
     demo = commands.add_parser('demo', help='reduce a built-in heat model and simulate it')
     _add_output_style(demo)
 
     reduce = commands.add_parser('reduce', help='reduce a model, or fit samples, and check the result')
-    size = reduce.add_mutually_exclusive_group(required=True)
-    size.add_argument('-r', '--order', type=_positive(int, 'integer'), metavar='N', help='the reduced order')
+    size = reduce.add_mutually_exclusive_group()
+    size.add_argument(
+        '-r',
+        '--order',
+        type=_positive(int, 'integer'),
+        metavar='N',
+        help='the reduced order; for samples it is found if left out',
+    )
     size.add_argument(
         '--tol',
         type=_positive(float, 'number'),
@@ -53,6 +82,13 @@ def parser() -> argparse.ArgumentParser:
         choices=['quick', 'full'],
         default='quick',
         help='quick (default) solves with a large model at a few frequencies; full at more',
+    )
+    reduce.add_argument(
+        '--passive',
+        nargs='?',
+        const=True,
+        choices=['scattering', 'immittance'],
+        help='make the fit of samples passive; a Touchstone file says which kind',
     )
     _add_shared(reduce, 'spa for a model, fit for samples')
 
@@ -80,10 +116,36 @@ def _add_shared(command: argparse.ArgumentParser, default_method: str) -> None:
         metavar='RATE',
         help='keep exactly the poles with real part >= -RATE (in discrete time, modulus >= 1 - RATE)',
     )
+    damping = models.add_mutually_exclusive_group()
+    damping.add_argument(
+        '--damping-ratio', type=_positive(float, 'number'), metavar='Z', help='damp each mode of M and K: 0.02 for 2%%'
+    )
+    damping.add_argument(
+        '--rayleigh',
+        type=_positive(float, 'number', or_zero=True),
+        nargs=2,
+        metavar=('ALPHA', 'BETA'),
+        help='add the damping ALPHA M + BETA K',
+    )
+    models.add_argument(
+        '--band',
+        type=_frequency,
+        nargs=2,
+        metavar=('LOW', 'HIGH'),
+        help='only the error in this band counts; state the unit, as in 5Hz 80Hz or 30rad/s 500rad/s',
+    )
+    models.add_argument(
+        '--relative', action='store_true', default=None, help='keep the error small relative to the gain everywhere'
+    )
     samples = command.add_argument_group('sample files')
     samples.add_argument('--unit', help='of the frequency, if the file does not say: rad/s, Hz, kHz, MHz or GHz')
     samples.add_argument('--phase-unit', choices=['deg', 'rad'], help='if the header does not say')
     samples.add_argument('--columns', choices=['re_im', 'mag_phase', 'db_phase'], help='if the header does not say')
+    samples.add_argument('--trace', metavar='TEXT', help='of several traces, the one whose headings contain TEXT')
+    samples.add_argument('--sheet', metavar='NAME', help='of several sheets in a workbook')
+    samples.add_argument(
+        '--dc-gain', type=_matrix, metavar='G', help="the known H(0), for fit and quadspa: a number, or '1 0; 0 2'"
+    )
     samples.add_argument('--gramians', choices=['quadrature', 'interpolant'], help='for quadspa and quadbt')
 
 

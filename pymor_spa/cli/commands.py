@@ -1,7 +1,9 @@
 """What each command does: call the library and print."""
 
 import json
+import re
 import time
+import warnings
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -14,11 +16,24 @@ from pymor_spa.analysis.comparison import Comparison, compare_with_guide, format
 from pymor_spa.analysis.guide import find_guide
 from pymor_spa.analysis.sweep import EXACT_ORDER
 from pymor_spa.balance.order import tail_sums
-from pymor_spa.cli.arguments import MODEL_METHODS, SAMPLE_METHODS
-from pymor_spa.errors import InputError, warn
+from pymor_spa.cli.arguments import MODEL_METHODS, UsageError
+from pymor_spa.cli.options import (
+    DAMPING,
+    READING,
+    band_unit,
+    check_options,
+    chosen_method,
+    fit_options,
+    given,
+    model_options,
+)
+from pymor_spa.cli.passivity import passivity
+from pymor_spa.errors import InputError, NoErrorBoundError, warn
 from pymor_spa.examples import heat_model
-from pymor_spa.io.files import output_path, writing
-from pymor_spa.io.models import load_model, save_model
+from pymor_spa.io.file_samples import FileSamples
+from pymor_spa.io.files import existing, output_path, writing
+from pymor_spa.io.headings import FREQUENCY_UNITS
+from pymor_spa.io.models import UNDAMPED, load_model, save_model
 from pymor_spa.io.samples import holds_samples, load_samples
 from pymor_spa.io.to_control import to_control
 from pymor_spa.io.variables import SUFFIXES
@@ -27,6 +42,7 @@ from pymor_spa.reductors.lrspa import LRSPAReductor, stages_of
 from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.progress import progress
 
 _PICTURES = ('.png', '.pdf', '.svg')
 #: Rounding may carry an error past a sharp bound by these fractions of the bound and of the peak gain.
@@ -34,7 +50,7 @@ _BOUND_SLACK, _GAIN_SLACK = 1e-3, 1e-9
 
 
 def run(arguments: Namespace) -> None:
-    with log_levels({'pymor': 'WARNING' if arguments.quiet else 'INFO'}):
+    with log_levels({'pymor': 'WARNING' if arguments.quiet else 'INFO'}), progress('pymor-spa', log_all=True):
         figures, text = {'demo': demo, 'reduce': reduce, 'hsv': hsv}[arguments.command](arguments)
     figures['warnings'] = arguments.warnings
     print(json.dumps(_finite(figures), indent=2) if arguments.json else text)
@@ -57,8 +73,10 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     _check_outputs(arguments)
     original, method = _load(arguments, for_samples='fit')
     start, r, tol = time.perf_counter(), arguments.order, arguments.tol
+    if r is None and tol is None and method != 'fit':
+        raise UsageError('-r or --tol is required, except to fit samples. The command hsv helps to choose')
     if method == 'fit':
-        reductor, rom = None, fit(original, r=r, tol=tol)
+        reductor, rom = None, fit(original, r=r, tol=tol, **fit_options(arguments, original))
     else:
         reductor = _reductor(original, method, arguments)
         rom = reductor.reduce(r, tol, s0=np.inf) if method == 'bt' else reductor.reduce(r, tol)
@@ -66,11 +84,19 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     if arguments.output:  # before the check and the plots, so that trouble there does not lose the model
         _check_unused(arguments.output, arguments)
         save_model(rom, arguments.output)
-    figures, rows, guide = _summary(method, original, rom, reductor, seconds, quick=arguments.check == 'quick')
+    if reductor is not None and given(arguments, *DAMPING):
+        original = stages_of(reductor).model
+    options, quick = check_options(arguments), arguments.check == 'quick'
+    figures, rows, guide = _summary(method, original, rom, reductor, seconds, quick=quick, **options)
+    if (verdict := passivity(original, rom, fit_options(arguments, original).get('passive'))) is not None:
+        figures['passive'] = verdict
+        rows.insert(3, ('Passive', 'yes' if verdict else 'no, although the samples are; fit with --passive'))
     if arguments.plot:
         from pymor_spa.analysis.report import reduction_figure  # Matplotlib is slow to import
 
-        _save_figure(reduction_figure(arguments.file.name, original, rom, reductor, guide), arguments)
+        marks, unit = [figures['worst_frequency'], *options.get('band', ())], band_unit(arguments)
+        figure = reduction_figure(arguments.file.name, original, rom, reductor, guide, marks=marks, unit=unit)
+        _save_figure(figure, arguments)
     return figures, format_rows(rows)
 
 
@@ -82,63 +108,73 @@ def hsv(arguments: Namespace) -> tuple[dict[str, Any], str]:
     reductor = _reductor(original, method, arguments)
     values = reductor.hsv()
     kind = 'bound' if method in MODEL_METHODS else 'estimate'
-    bounds = stages_of(reductor).bounds if method in MODEL_METHODS else tail_sums(np.append(values, 0))
+    bounds = _bounds(reductor, check_options(arguments)) if kind == 'bound' else tail_sums(np.append(values, 0))
+    bounds = np.append(bounds, np.full(len(values), np.nan))[: len(values)]
     values, bounds = values[: arguments.count], bounds[: arguments.count]
     if arguments.plot:
         from pymor_spa.analysis.report import hsv_figure  # Matplotlib is slow to import
 
         _save_figure(hsv_figure(arguments.file.name, reductor), arguments)
-    lines = [f'{k + 1:5}  {value:12.4e}  {bounds[k]:14.4e}' for k, value in enumerate(values)]
+    lines = [f'{k + 1:5}  {value:12.4e}  {bounds[k]:14.4e}'.replace(' nan', 'none') for k, value in enumerate(values)]
     text = '\n'.join([f'Order  Hankel value  {f"Error {kind}":>14}', *lines])
     return {'method': method, 'hsv': values.tolist(), f'error_{kind}s': bounds.tolist()}, text
 
 
 def _load(arguments: Namespace, *, for_samples: str) -> tuple[Any, str]:
     is_samples = holds_samples(arguments.file)
-    kind, methods = ('samples', SAMPLE_METHODS) if is_samples else ('a model', MODEL_METHODS)
-    method = arguments.method or (for_samples if is_samples else 'spa')
-    if method not in methods:
-        raise InputError(f'--method {method} does not apply to {kind}. Choose from {", ".join(methods)}.')
-    unused = ['sampling_time', 'stability_margin'] if is_samples else ['unit', 'phase_unit', 'columns']
-    for name in unused + ['gramians'] * (not method.startswith('quad')):
-        if getattr(arguments, name) is not None:
-            raise InputError(
-                f'--{name.replace("_", "-")} has no effect on {kind} with --method {method}. Leave it out.'
-            )
     if is_samples:
-        options = {name: getattr(arguments, name) for name in ('unit', 'phase_unit', 'columns')}
-        return load_samples(arguments.file, **options), method
-    return load_model(arguments.file, sampling_time=arguments.sampling_time), method
+        existing(arguments.file)
+    method = chosen_method(arguments, is_samples, for_samples)
+    if is_samples:
+        return load_samples(arguments.file, **given(arguments, *READING)), method
+    with warnings.catch_warnings():
+        if given(arguments, *DAMPING):
+            warnings.filterwarnings('ignore', re.escape(UNDAMPED))
+        return load_model(arguments.file, sampling_time=arguments.sampling_time), method
 
 
 def _reductor(original: Any, method: str, arguments: Namespace) -> Any:
     if method in MODEL_METHODS:
-        margin = arguments.stability_margin
-        options: dict[str, Any] = {} if margin is None else {'stability_margin': margin}
-        return LRSPAReductor(original, **options)
+        return LRSPAReductor(original, **model_options(arguments))
     reductor = QuadSPAReductor if method == 'quadspa' else QuadBTReductor
-    return reductor(*original, gramians=arguments.gramians or 'quadrature')
+    return reductor(*original, gramians=arguments.gramians or 'quadrature', **given(arguments, 'dc_gain'))
+
+
+def _bounds(reductor: LRSPAReductor, options: dict[str, Any]) -> Any:
+    """Return the error bound of each order, or NaN where the `options` of the check leave none."""
+    plain = stages_of(reductor).bounds
+    try:
+        return np.append(reductor.error_bounds(), plain[-1]) if options else plain
+    except NoErrorBoundError:
+        return np.full(len(plain), np.nan)
 
 
 def _summary(
-    method: str, original: Any, rom: Any, reductor: Any, seconds: float, *, quick: bool
+    method: str, original: Any, rom: Any, reductor: Any, seconds: float, *, quick: bool, **options: Any
 ) -> tuple[dict[str, Any], list[tuple[str, str]], Matrices | None]:
     """Return the figures, the rows to print, and the guide for the plots to share."""
     start = time.perf_counter()
     needs_guide = method in MODEL_METHODS and as_lti(original).order > EXACT_ORDER
     guide = find_guide(original, reductor) if needs_guide else None
-    comparison = compare_with_guide(original, rom, guide, quick=quick)
+    comparison = compare_with_guide(original, rom, guide, quick=quick, **options)
     if not comparison.stable:
         hint = '' if rom.sampling_time else ' If the model is in discrete time, pass --sampling-time.'
         warn(f'The original has unstable or marginally stable poles, and the reduced model keeps them.{hint}')
     figures = {'method': method, **asdict(comparison), 'error_bound': None}
     rows = [('Method', method), *comparison.rows()]
-    if method in MODEL_METHODS:
-        figures['error_bound'] = bound = float(stages_of(reductor).bounds[rom.order - 1])
+    if isinstance(original, FileSamples) and original.unit != 'rad/s':
+        rows = _in_unit(rows, comparison.worst_frequency, original.unit)
+    if method in MODEL_METHODS and not np.isnan(bound := float(_bounds(reductor, options)[rom.order - 1])):
+        figures['error_bound'] = bound
         rows.append(('Error bound', f'{bound:.3e}'))
         _warn_above_bound(comparison, bound)
     figures.update(seconds=seconds, check_seconds=time.perf_counter() - start)
     return figures, [*rows, ('Time', f'{seconds:.2f} s, and {figures["check_seconds"]:.2f} s to check')], guide
+
+
+def _in_unit(rows: list[tuple[str, str]], omega: float, unit: str) -> list[tuple[str, str]]:
+    place = f'{omega:.4g} rad/s'
+    return [(name, text.replace(place, f'{place} = {omega / FREQUENCY_UNITS[unit]:.4g} {unit}')) for name, text in rows]
 
 
 def _warn_above_bound(comparison: Comparison, bound: float) -> None:

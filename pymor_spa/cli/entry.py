@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from pymor_spa.cli.arguments import parser
+from pymor_spa.cli.arguments import UsageError, parser
 from pymor_spa.errors import SPAError, SPAWarning
 
 
@@ -26,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             from pymor_spa.cli.commands import run  # slow to import, and --help should not wait
 
             run(arguments)
+    except UsageError as error:
+        parser().error(str(error))
     except KeyboardInterrupt:
         _say('error', 'Interrupted.')
         return 130

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from pymor_spa.errors import InputError
+from pymor_spa.errors import ImproperModelError, InputError
 from pymor_spa.prepare.descriptor import standard_form
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.matrices import matrices_of
+from pymor_spa.systems.signals import signals_of
 
 #: A dense A of this order takes nearly a gigabyte.
 _LARGEST_ORDER = 10_000
@@ -14,7 +15,8 @@ _LARGEST_ORDER = 10_000
 def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
     """Convert a pyMOR model to a `control.StateSpace` with the same sampling time.
 
-    E is eliminated. If it is singular, the result has fewer states than the model.
+    E is eliminated. If it is singular, the result has fewer states than the model. If the model was converted or
+    reduced from a python-control system, the result has its name, its input and output names, and its `dt`.
 
     Parameters
     ----------
@@ -44,5 +46,25 @@ def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
         raise InputError(
             f'python-control stores dense matrices, and {model.order} states are too many. Reduce the model first.'
         )
-    system = standard_form(matrices_of(model))
-    return control.ss(system.A, system.B, system.C, system.D, **{'dt': system.sampling_time, **kwargs})
+    try:
+        system = standard_form(matrices_of(model))
+    except ImproperModelError as error:
+        raise ImproperModelError(
+            'The model is improper: its gain grows without bound with the frequency, as that of an inductor does. '
+            'A python-control StateSpace has no matrix E, so its gain always tends to D. Add a fast pole first: '
+            f'{_fast_pole(model)} Do so once for each power by which the gain grows.'
+        ) from error
+    return control.ss(
+        system.A, system.B, system.C, system.D, **{'dt': system.sampling_time, **signals_of(model), **kwargs}
+    )
+
+
+def _fast_pole(model: Any) -> str:
+    identity = f'I = numpy.eye({model.dim_input})'
+    if model.sampling_time:
+        delay = f'LTIModel.from_matrices(0 * I, I, I, sampling_time={model.sampling_time!r})'
+        return f'with {identity}, to_control(model * {delay}) delays the inputs by one step.'
+    return (
+        f'with {identity} and w in rad/s about 100 times the highest frequency that matters, '
+        'call to_control(model * LTIModel.from_matrices(-w * I, w * I, I)).'
+    )

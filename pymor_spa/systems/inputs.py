@@ -15,7 +15,9 @@ from pymor.solvers.interface import Solver
 from pymor_spa.errors import ImproperModelError, InputError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import memory_size
-from pymor_spa.systems.matrices import DENSE_LIMIT, checked_matrices, has_matrices
+from pymor_spa.systems.matrices import DENSE_LIMIT, checked_matrices, has_matrices, real_matrix
+from pymor_spa.systems.mistakes import instead_of_model, is_order
+from pymor_spa.systems.signals import with_signals
 
 #: With more inputs and outputs, even a few ADI steps make an intermediate model too large for dense algorithms.
 _MOST_PORTS = 2000
@@ -31,9 +33,23 @@ def is_control(value: Any, *class_names: str) -> bool:
     return control is not None and isinstance(value, tuple(getattr(control, name) for name in class_names))
 
 
+def is_scipy(value: Any, *class_names: str) -> bool:
+    """The same for `scipy.signal`."""
+    signal = sys.modules.get('scipy.signal')
+    return signal is not None and isinstance(value, tuple(getattr(signal, name) for name in class_names))
+
+
+def is_transfer_function(value: Any) -> bool:
+    """Tell whether the states of a model are of our own making."""
+    return is_control(value, 'TransferFunction') or is_scipy(value, 'TransferFunction', 'ZerosPolesGain')
+
+
 def is_state_space(value: Any) -> bool:
     """Tell whether `as_lti` accepts `value`."""
-    return isinstance(value, LTIModel | SecondOrderModel) or is_control(value, 'StateSpace', 'TransferFunction')
+    if isinstance(value, tuple):
+        return 3 <= len(value) <= 5 and not any(map(is_state_space, value))
+    is_foreign = is_control(value, 'StateSpace') or is_scipy(value, 'StateSpace') or is_transfer_function(value)
+    return is_foreign or isinstance(value, LTIModel | SecondOrderModel)
 
 
 def check_positive(name: str, value: Any) -> None:
@@ -58,6 +74,11 @@ def parse_mu(model: Any, mu: Any) -> Mu:
     """Return `mu` as values for all parameters of a pyMOR object."""
     if not model.parametric and (mu is None or isinstance(mu, Mu)):
         return Mu()
+    if not model.parametric and is_order(mu):
+        raise InputError(
+            f'The model has no parameters, but the second argument, mu, is {mu}. If that is the order, '
+            f'call LRSPAReductor(model).reduce({mu}) or balred(model, {mu}).'
+        )
     try:
         mu = mu if isinstance(mu, Mu) else model.parameters.parse(mu)
         if model.parameters.is_compatible(mu):
@@ -68,15 +89,16 @@ def parse_mu(model: Any, mu: Any) -> Mu:
 
 
 def as_lti(model: Any, mu: Any = None) -> LTIModel:
-    """Return a pyMOR or python-control model as an `LTIModel` whose operators are assembled at `mu`."""
+    """Return a model of any kind as an `LTIModel` whose operators are assembled at `mu`."""
     if not is_state_space(model):
         raise TypeError(
             'Expected an LTIModel, SecondOrderModel or PHLTIModel from pyMOR, or a StateSpace or TransferFunction '
-            f'from python-control, not {type(model).__name__}. '
-            'To reduce from a frequency response, use QuadSPAReductor.'
+            f'from python-control or scipy.signal, not {type(model).__name__}. {instead_of_model(model)}'
         )
     if isinstance(model, SecondOrderModel):
         model = model.to_lti()
+    elif isinstance(model, tuple):
+        model = _from_tuple(model)
     elif not isinstance(model, LTIModel):
         model = from_control(model)
     mu = parse_mu(model, mu)
@@ -107,14 +129,15 @@ def users_linear_solver(model: LTIModel, *, shifted: bool = True) -> Solver | No
 
 
 def from_control(sys: Any) -> LTIModel:
-    """Convert a python-control system to a pyMOR model.
+    """Convert a python-control or `scipy.signal` system to a pyMOR model.
 
     Parameters
     ----------
     sys
         A `control.StateSpace` or a proper `control.TransferFunction`. `dt=True` becomes the sampling time 1,
         and `dt=None` continuous time. A transfer matrix is realized in companion form, one block for each
-        distinct denominator in a column, so the result need not be minimal.
+        distinct denominator in a column, so the result need not be minimal. `to_control` gives the signals their
+        names back, and `dt=True`.
 
     Raises
     ------
@@ -128,22 +151,48 @@ def from_control(sys: Any) -> LTIModel:
     >>> from_control(control.tf([1], [1, 3, 2])).order
     2
     """
-    if is_control(sys, 'StateSpace'):
+    if is_control(sys, 'StateSpace') or is_scipy(sys, 'StateSpace'):
         matrices = (sys.A, sys.B, sys.C, sys.D)
     elif is_control(sys, 'TransferFunction'):
-        matrices = _realize(sys)
+        matrices = _realize(sys.num, sys.den)
+    elif is_transfer_function(sys):
+        # SciPy's own conversion drops small coefficients.
+        is_factored = is_scipy(sys, 'ZerosPolesGain')
+        num, den = (sys.gain * np.poly(sys.zeros), np.poly(sys.poles)) if is_factored else (sys.num, sys.den)
+        rows = real_matrix('The numerator', num)
+        matrices = _realize(rows[:, None], [real_matrix('The denominator', den)] * len(rows))
     else:
-        raise TypeError(f'Expected a control.StateSpace or control.TransferFunction, not {type(sys).__name__}.')
-    return checked_matrices(*matrices, sampling_time=sys.dt or 0).to_model(name=sys.name)
+        raise TypeError(
+            f'Expected a control.StateSpace, a control.TransferFunction or a scipy.signal system, '
+            f'not {type(sys).__name__}.'
+        )
+    signals: dict[str, Any] = {'dt': sys.dt or 0}
+    if is_control(sys, 'LTI'):
+        signals = {'dt': sys.dt, 'inputs': list(sys.input_labels), 'outputs': list(sys.output_labels)}
+        signals |= {} if sys.name.startswith('sys[') else {'name': sys.name}  # python-control numbers the nameless
+    model = checked_matrices(*matrices, sampling_time=sys.dt or 0).to_model(name=getattr(sys, 'name', None))
+    return with_signals(model, signals)
 
 
-def _realize(sys: Any) -> tuple[Array, Array, Array, Array]:
+def _from_tuple(matrices: tuple) -> LTIModel:
+    """Take (A, B, C), with D and E if there are more. A number in the place of E is the sampling time, as in SciPy."""
+    A, B, C, D, E = matrices + (None,) * (5 - len(matrices))
+    B = np.reshape(B, (-1, 1)) if np.ndim(B) == 1 and np.size(A) > 1 else B
+    D = None if isinstance(D, Real) and D == 0 else D
+    if not isinstance(E, Real):
+        return checked_matrices(A, B, C, D, E).to_model()
+    if not 0 <= float(E) < np.inf:
+        raise InputError(f'The fifth entry must be the matrix E, or a sampling time of 0 or more, not {E!r}.')
+    return with_signals(checked_matrices(A, B, C, D, None, float(E)).to_model(), {'dt': E})
+
+
+def _realize(numerators: Any, denominators: Any) -> tuple[Array, Array, Array, Array]:
     # control.tf2ss needs slycot for several channels, and both its backends drop small coefficients.
-    p, m = sys.noutputs, sys.ninputs
+    p, m = len(numerators), len(numerators[0])
     D = np.zeros((p, m))
     output_blocks: dict[tuple[int, tuple[float, ...]], Array] = {}
     for i, j in np.ndindex(p, m):
-        numerator, denominator = (np.trim_zeros(np.asarray(c[i][j], float), 'f') for c in (sys.num, sys.den))
+        numerator, denominator = (np.trim_zeros(np.asarray(c[i][j], float), 'f') for c in (numerators, denominators))
         if len(numerator) > len(denominator):
             raise ImproperModelError(
                 f'The transfer function from input {j} to output {i} is improper: its numerator has the higher degree. '

@@ -34,6 +34,11 @@ def check_path_last(function: str, what: str, first: Any, second: Any) -> None:
         raise TypeError(f'The arguments are swapped. Call {function}({what}, path).')
 
 
+def check_model_first(model: Any, s: Any) -> None:
+    if not _is_model(model) and _is_model(s):
+        raise InputError('The arguments are swapped. Call sample(model, s).')
+
+
 def check_sample_arguments(s: Any, Hs: Any) -> None:
     """Raise if the first two arguments of `fit` or of a reductor for samples are mixed up in a usual way."""
     if isinstance(s, str | os.PathLike):
@@ -45,9 +50,13 @@ def check_sample_arguments(s: Any, Hs: Any) -> None:
         )
     if is_order(s) and Hs is not None and not np.isscalar(Hs) and not callable(Hs):
         raise InputError(f'The samples come first and the order later. Call fit(samples, r={s}).')
-    is_model = not is_whole and (callable(s) or hasattr(s, 'transfer_function'))
+    is_model = not is_whole and _is_model(s)
     if _is_axis(Hs) and (is_model or (isinstance(s, np.ndarray) and np.iscomplexobj(s) and not _is_on_axis(s))):
         raise InputError('The arguments are swapped. The points s come first, and the values or the model second.')
+
+
+def _is_model(value: Any) -> bool:
+    return callable(value) or hasattr(value, 'transfer_function') or hasattr(value, 'eval_tf')
 
 
 def _is_on_axis(points: Any) -> bool:

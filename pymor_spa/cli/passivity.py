@@ -1,0 +1,33 @@
+"""Whether the model of a passive network is passive too."""
+
+from typing import Any
+
+import numpy as np
+
+from pymor_spa.frequency.samples import gains
+from pymor_spa.systems.matrices import matrices_of
+
+#: The samples of a lossless network, printed with six digits, exceed the limit by this much.
+_PRINTED_DIGITS = 1e-5
+
+
+def kind_of(samples: Any) -> str | None:
+    """Return the sense in which a Touchstone file's parameters can be passive."""
+    network = getattr(samples, 'network', None)
+    return None if network is None else 'scattering' if network.parameter == 'S' else 'immittance'
+
+
+def passivity(samples: Any, rom: Any, requested: str | None) -> bool | None:
+    """Return whether the model is passive, or `None` if that was not requested and the samples are not."""
+    kind = requested or kind_of(samples)
+    if kind is None or not (requested or _are_passive(samples.Hs, kind)):
+        return None
+    from pymor_spa.fitting.passivity import is_passive
+
+    return bool(is_passive(matrices_of(rom), kind))
+
+
+def _are_passive(Hs: Any, kind: str) -> bool:
+    if kind == 'scattering':
+        return bool(gains(Hs).max() <= 1 + _PRINTED_DIGITS)
+    return bool(np.all(np.linalg.eigvalsh(Hs + Hs.conj().swapaxes(1, 2))[:, 0] >= -_PRINTED_DIGITS * gains(Hs)))

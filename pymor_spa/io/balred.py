@@ -1,0 +1,58 @@
+"""Reduction from python-control to python-control, in one call."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pymor_spa.errors import InputError
+from pymor_spa.io.to_control import to_control
+from pymor_spa.reductors.lrspa import LRSPAReductor
+from pymor_spa.systems.inputs import as_lti, is_state_space
+from pymor_spa.systems.progress import progress
+from pymor_spa.systems.signals import signals_of
+
+#: The point at which each method matches the transfer function. `None` is the steady state.
+_MATCHING_POINTS = {'matchdc': None, 'truncate': np.inf}
+_REDUCE_OPTIONS = ('tol', 'projection', 's0')
+
+
+def balred(sys: Any, orders: Any = None, method: str = 'matchdc', **options: Any) -> Any:
+    """Reduce a system, and return a `control.StateSpace`, or a list of them for a list of orders.
+
+    It is called like `control.balred`, but keeps the DC gain by default and needs no slycot. The result has the
+    system's name, the names of its inputs and outputs, and its `dt`, so it can take its place in `interconnect`.
+
+    Parameters
+    ----------
+    sys
+        A python-control or `scipy.signal` system, or anything else that `LRSPAReductor` takes.
+    orders
+        The number of states to keep, or a list of such numbers. It may be left out if `tol` is given.
+    method
+        `'matchdc'` keeps the steady state. `'truncate'` is balanced truncation, which keeps the feedthrough D.
+    options
+        `tol`, `projection` and `s0` go to `LRSPAReductor.reduce`, and all others to `LRSPAReductor`.
+
+    Examples
+    --------
+    >>> import control
+    >>> from pymor_spa import balred
+    >>> plant = control.tf([6], [1, 6, 11, 6], inputs='force', outputs='position')
+    >>> small = balred(plant, 2)
+    >>> small.nstates, small.input_labels, round(float(small.dcgain()), 9)
+    (2, ['force'], 1.0)
+    """
+    if is_state_space(orders) and not is_state_space(sys):
+        raise TypeError('The arguments are swapped. Call balred(sys, orders).')
+    if not isinstance(method, str) or method not in _MATCHING_POINTS:
+        raise InputError(f"method must be 'matchdc' or 'truncate', not {method!r}. Several orders go into one list.")
+    if method == 'truncate' and 's0' in options:
+        raise InputError("method='truncate' means s0=numpy.inf. Leave out one of the two.")
+    request: dict[str, Any] = {'s0': _MATCHING_POINTS[method]}
+    request |= {key: options.pop(key) for key in _REDUCE_OPTIONS if key in options}
+    reductor, signals = LRSPAReductor(sys, **options), signals_of(as_lti(sys, options.get('mu')))
+    is_list = isinstance(orders, Iterable) and not isinstance(orders, str)
+    with progress('Reducing'):
+        systems = [to_control(reductor.reduce(r, **request), **signals) for r in (orders if is_list else [orders])]
+    return systems if is_list else systems[0]

@@ -1,0 +1,128 @@
+"""One progress bar for a long run, fed by the log records of pyMOR and of this package.
+
+While a run lasts, a filter on pyMOR's console handlers hands their records to a `_Display`. Handlers that the user has
+added get every record as before, and a log level above INFO turns the display off.
+"""
+
+import logging
+import os
+import re
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from pymor.core.logger import ColoredFormatter
+
+#: A run that ends within so many seconds shows nothing.
+QUIET_SECONDS = 2.0
+#: The bar is drawn this often, so that its clock runs on during a long factorization.
+_REFRESH_SECONDS = 0.25
+
+_COUNT = re.compile(r'(\d+) of (\d+)')
+_COLOUR = re.compile(r'\x1b\[[\d;]*m')
+#: Held by the run that has the display. Runs inside or beside it add their records to it.
+_display_lock = threading.Lock()
+
+
+@contextmanager
+def progress(title: str, *, log_all: bool = False) -> Iterator[None]:
+    """Show the progress of a block or, as a decorator, of a function.
+
+    A file or pipe gets plain lines instead of a bar. With `log_all`, it gets them from the start.
+    """
+    if not _display_lock.acquire(blocking=False):
+        yield
+        return
+    with ExitStack() as stack:
+        stack.callback(_display_lock.release)
+        display = _Display(title, log_all)
+        for handler in _console_handlers():
+            handler.addFilter(display)
+            stack.callback(handler.removeFilter, display)
+        if display.screen is not None and logging.getLogger('pymor.spa').isEnabledFor(logging.INFO):
+            stack.enter_context(display.drawing())
+        yield
+
+
+def _console_handlers() -> list[logging.Handler]:
+    loggers = [logger for name, logger in list(logging.root.manager.loggerDict.items()) if name.startswith('pymor')]
+    return [
+        handler
+        for logger in loggers
+        for handler in getattr(logger, 'handlers', ())
+        if type(handler) is logging.StreamHandler and isinstance(handler.formatter, ColoredFormatter)
+    ]
+
+
+def _screen() -> Any:
+    """Return the stream on which a line can be drawn again, if there is one."""
+    if type(sys.stdout).__module__.startswith('ipykernel'):
+        return sys.stdout  # a notebook paints stderr red
+    return sys.stderr if sys.stderr is not None and sys.stderr.isatty() and os.environ.get('TERM') != 'dumb' else None
+
+
+class _Display(logging.Filter):
+    def __init__(self, title: str, log_all: bool) -> None:
+        super().__init__()
+        self.screen, self._title, self._log_all = _screen(), title, log_all
+        self._start, self._message = time.perf_counter(), ''
+        self._bar: Any = None
+        self._formatter = ColoredFormatter()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_progress = logging.DEBUG < record.levelno < logging.WARNING
+        if is_progress and self.screen is not None:
+            self._message = ' '.join(record.getMessage().split())
+        elif not is_progress or self._log_all or time.perf_counter() - self._start >= QUIET_SECONDS:
+            self._clear()
+            print(_COLOUR.sub('', self._formatter.format(record)), file=sys.stderr)
+        return False
+
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        from tqdm import tqdm
+
+        class Bar(tqdm):
+            monitor_interval = 0  # or tqdm leaves a thread behind
+
+        def show_warning(*details: Any, **more: Any) -> None:
+            self._clear()
+            show_as_before(*details, **more)
+
+        def draw() -> None:
+            pause = QUIET_SECONDS
+            while not done.wait(pause):
+                pause = _REFRESH_SECONDS
+                if self._bar is None:
+                    self._bar = Bar(file=self.screen, leave=False, dynamic_ncols=True, bar_format=' ')
+                self._draw()
+
+        done, thread, show_as_before = threading.Event(), threading.Thread(target=draw), warnings.showwarning
+        Bar.set_lock(threading.RLock())  # tqdm's own is a semaphore between processes
+        warnings.showwarning = show_warning
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+            warnings.showwarning = show_as_before
+            if self._bar is not None:
+                self._bar.close()
+
+    def _draw(self) -> None:
+        """Few steps know how much work is left. The others show the time and their latest figure."""
+        bar, message = self._bar, self._message
+        count = _COUNT.search(message)
+        bar.n, bar.total = (int(count[1]), int(count[2])) if count and message.startswith('Evaluated') else (0, None)
+        clock = bar.format_interval(time.perf_counter() - self._start)
+        bar.bar_format = f'{self._title} [{clock}] {"|{bar:20}| " if bar.total else ""}{{desc}}'
+        bar.set_description_str(message)
+
+    def _clear(self) -> None:
+        if self._bar is not None:
+            self._bar.clear()
