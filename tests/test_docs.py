@@ -1,6 +1,8 @@
 """The code in the README, the docs and the tutorials runs, and the layout is as documented."""
 
+import json
 import re
+import shutil
 import warnings
 from pathlib import Path
 
@@ -17,6 +19,8 @@ PAGES = [
 @pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
 def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / 'docs').mkdir()
+    shutil.copy(ROOT / 'docs/sweep.csv', tmp_path / 'docs')
     blocks = re.findall(r'```python\n(.*?)```', page.read_text('utf-8'), re.DOTALL)
     assert blocks
     with warnings.catch_warnings():
@@ -32,6 +36,14 @@ def test_tutorial(path, tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get('outputs', [])]
     assert any('image/png' in output.get('data', {}) for output in outputs)
     assert not any('SPAWarning' in output.get('text', '') for output in outputs)
+
+
+@pytest.mark.parametrize('path', sorted(ROOT.glob('tutorials/*.ipynb')), ids=lambda path: path.stem)
+def test_tutorial_is_stored_small_and_with_its_plots(path):
+    text = path.read_text('utf-8')
+    outputs = [output for cell in json.loads(text)['cells'] for output in cell.get('outputs', [])]
+    assert any('image/png' in output.get('data', {}) for output in outputs) and len(text) < 200_000
+    assert not any(output.get('name') == 'stderr' or output['output_type'] == 'error' for output in outputs)
 
 
 def test_every_public_name_is_documented():

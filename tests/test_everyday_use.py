@@ -53,7 +53,7 @@ def test_balred(method, s0):
 
 def test_names_and_time_base_go_into_interconnect():
     plant = control.tf([1], np.poly([0.9, 0.3, 0.1]), True, inputs='u', outputs='y', name='plant')
-    gain = control.tf(0.01, 1, 0.1, inputs='e', outputs='u')
+    gain = control.tf(0.01, [1, 0], 0.1, inputs='e', outputs='u')
     error = control.summing_junction(['r', '-y'], 'e')
     rom = pickle.loads(pickle.dumps(LRSPAReductor(plant).reduce(2)))
     for small in (balred(plant, 2), to_control(rom)):

@@ -79,11 +79,19 @@ def test_files(name, options, values):
         ('Frequency Hz Gain dB Phase deg', '{f} {db} {deg}'),
         ('Frequency in Hz   Real part of H   Imaginary part of H', '{f} {re} {im}'),
         ('#,Frequency (Hz),Amplitude (Vpp),Magnitude,Phase (°)', '{k},{f},0.2,{mag},{deg}'),
+        ('Hz\tTrace 1 Real part 1\tTrace 1 Imag part 1', '{f}\t{re}\t{im}'),
+        ('Hz   Trace 1 Real part 1   Trace 1 Imag part 1', '{f} {re} {im}'),
+        ('freq,re,im\nHz,,', '{f},{re},{im}'),
+        ('Hz,re,im,re', '{f},{re},{im},{re:.20e}'),
         ('Hz,dB,mag,deg,Coherence', '{f},{db},{mag},{deg},n/a'),
     ],
 )
 def test_general_rules(tmp_path, header, row):
     assert_response(load(tmp_path, table(header, row), 'sweep.xyz'))
+
+
+def test_an_unnamed_frequency_does_not_hide_the_other_headings(tmp_path):
+    assert_response(load(tmp_path, table('x,Re,-Im', '{f},{re},{neg}'), unit='Hz', columns='re_im'))
 
 
 def test_surplus_columns_without_a_header(tmp_path):

@@ -15,8 +15,8 @@ from pymor_spa.linalg.basics import Array
 MOST_PORTS = 8
 #: In inches: the width and the height of one channel in a grid, and of a channel on its own.
 _CELL, _SINGLE = (3.6, 3.6), (6.4, 5.2)
-#: Ticks on the phase are multiples of 15°, 30°, 45° or 90°, times a power of ten.
-_PHASE_STEPS = [1, 1.5, 3, 4.5, 9, 10]
+#: A phase axis has at most so many steps. Where it is long enough, they are 45°, 90°, 180° and so on.
+_PHASE_TICKS = 5
 
 
 def plot_bode(
@@ -80,7 +80,7 @@ def plot_bode(
 
 
 def draw_bode(curves: FrequencyCurves, axes: Any, outputs: Sequence[int], inputs: Sequence[int]) -> None:
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import MultipleLocator
 
     models = [(curves.label, curves.original, ORIGINAL)]
     models += [(label, values, style(k)) for k, (label, values) in enumerate(curves.reduced.items())]
@@ -94,7 +94,8 @@ def draw_bode(curves: FrequencyCurves, axes: Any, outputs: Sequence[int], inputs
         is_first, is_last = column == 0, row == len(outputs) - 1
         finish(gain, entries if is_first and row == 0 else [], '', 'Gain (dB)' * is_first)
         finish(phase, [], curves.axis_label * is_last, 'Phase (degrees)' * is_first)
-        phase.yaxis.set_major_locator(MaxNLocator('auto', steps=_PHASE_STEPS))
+        if (doublings := np.ceil(np.log2(np.ptp(phase.get_ylim()) / (45 * _PHASE_TICKS)))) >= 0:
+            phase.yaxis.set_major_locator(MultipleLocator(45 * 2**doublings))
         gain.set_xscale(curves.scale)
         phase.set_xscale(curves.scale)
         if curves.original[0].size > 1:

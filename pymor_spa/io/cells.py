@@ -76,6 +76,11 @@ def number_count(cells: Iterable[str]) -> int:
     return sum(looks_like_number(cell) or 2 * (complex_parts(cell) is not None) for cell in cells)
 
 
+def is_prose(cells: Sequence[str], delimiter: str | None) -> bool:
+    """Split at its spaces, a heading such as "Channel 1 Gain" has a number too, but more words."""
+    return delimiter is None and 2 * number_count(cells) < len(cells)
+
+
 def looks_like_number(cell: str) -> bool:
     return len(cell) <= _LONGEST_NUMBER and _NUMBER_LIKE.fullmatch(cell) is not None
 
@@ -84,7 +89,7 @@ def find_delimiter(lines: Sequence[str]) -> str | None:
     """Return the delimiter that splits the most of the last lines into numbers."""
 
     def score(delimiter: str | None) -> int:
-        rows = [[cell for cell in split(line, delimiter) if re.search(r'\d', cell)] for line in lines[-200:]]
+        rows = [row for line in lines[-200:] if not is_prose(row := split(line, delimiter), delimiter)]
         counts = [number_count(cell for cell in row if not re.search(r'[.,]\d+ |,\d+,', cell)) for row in rows]
         return sum(count >= 2 for count in counts) + sum(count >= 3 for count in counts)
 

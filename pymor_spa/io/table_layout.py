@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby, islice
+from itertools import groupby, islice, zip_longest
 from statistics import median_high
 
 from pymor_spa.errors import InputError
-from pymor_spa.io.cells import COMMENT_MARKS, DELIMITERS, find_delimiter, join_complex, number_count, split
+from pymor_spa.io.cells import COMMENT_MARKS, DELIMITERS, find_delimiter, is_prose, join_complex, number_count, split
 from pymor_spa.io.headings import Heading, parse_heading
 
 #: A longer line is binary data, and a longer heading is a sentence.
@@ -41,7 +41,7 @@ def find_layout(text: str) -> Layout:
     delimiter = find_delimiter([line for _, line in content])
     rows = [(number, split(line, delimiter)) for number, line in content]
     counts = {number: number_count(cells) for number, cells in rows}
-    widths = {number: len(cells) for number, cells in rows if counts[number] >= 3}
+    widths = {number: len(cells) for number, cells in rows if counts[number] >= 3 and not is_prose(cells, delimiter)}
     if not widths:
         raise InputError('no row has a frequency and two more numbers: real and imaginary part, or gain and phase.')
     end, headings = _best_header(lines, widths, delimiter)
@@ -94,6 +94,9 @@ def _header(lines: list[Line], width: int, delimiter: str | None) -> tuple[int, 
         telling = [headings for headings in options if sum(heading.kind is not None for heading in headings) >= 3]
         if exact or telling:
             return lines[k][0], (exact or telling)[0]
+        for first, *rest in (headings for headings in readings if len(headings) == width == 3):
+            if first.kind is None and all(heading.holds_values for heading in rest):  # only the frequency is left
+                return lines[k][0], [Heading('frequency', text=first.text), *rest]
     return None
 
 
@@ -102,8 +105,9 @@ def _readings(text: str, above: str, delimiter: str | None) -> Iterator[list[str
     for mark in (delimiter, *DELIMITERS):
         cells, names = split(text, mark), split(above, mark)
         if _are_words(cells):
-            if len(names) == len(cells) and _are_words(names) and any(map(_is_unit, cells)):
-                yield [f'{name} ({unit})' for name, unit in zip(names, cells, strict=True)]
+            fits = len(names) == len(cells) or (len(names) > len(cells) and mark and text.endswith(mark))
+            if fits and _are_words(names) and any(map(_is_unit, cells)):
+                yield [f'{name} ({unit})' if unit else name for name, unit in zip_longest(names, cells)]
             yield cells
     for cells in (split(re.sub(r'\s{2,}', '\t', text), '\t'), split(_CONTINUATION.sub(r' (\2)', text), None)):
         if _are_words(cells):

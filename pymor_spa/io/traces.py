@@ -106,9 +106,10 @@ def _distinct(columns: list[Column]) -> list[Column]:
 
 
 def _agree(first: Column, second: Column) -> bool:
-    if first.heading.sign == second.heading.sign:
+    try:
+        return np.array_equal(first.values, second.values)
+    except InputError:  # a bad cell matters only in a column that is used
         return first.cells == second.cells
-    return np.array_equal(first.values, second.values)
 
 
 def _one_form(columns: list[Column], phase: Column) -> list[Column]:
