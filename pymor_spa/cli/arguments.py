@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Callable
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NoReturn
 
@@ -53,9 +53,16 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
+def _version() -> str:
+    try:
+        return version('pymor-spa')
+    except PackageNotFoundError:
+        return '(not installed, so the version is unknown)'
+
+
 def parser() -> argparse.ArgumentParser:
     root = _Parser(prog='pymor-spa', description='Small, stable linear models that keep the steady state.')
-    root.add_argument('--version', action='version', version=f'%(prog)s {version("pymor-spa")}')
+    root.add_argument('--version', action='version', version=f'%(prog)s {_version()}')
     commands = root.add_subparsers(dest='command', required=True, metavar='COMMAND')
 
     demo = commands.add_parser('demo', help='reduce a built-in heat model and simulate it')
