@@ -3,12 +3,13 @@
 import shutil
 from pathlib import Path
 
-# Sphinx reads only below this folder, so it gets a copy of the notebooks, which git ignores.
-_copies = Path(__file__).with_name('tutorials')
-_copies.mkdir(exist_ok=True)
-(_copies / '.gitignore').write_text('*\n')
-for _notebook in Path(__file__).parents[1].glob('tutorials/*.ipynb'):
-    shutil.copy2(_notebook, _copies)
+# Sphinx reads only below this folder, so it gets a copy of the notebooks. Git ignores that, and myst-nb's pictures.
+_docs = Path(__file__).parent
+for _folder in (_docs / 'tutorials', _docs / 'jupyter_execute'):
+    _folder.mkdir(exist_ok=True)
+    (_folder / '.gitignore').write_text('*\n')
+for _notebook in _docs.parent.glob('tutorials/*.ipynb'):
+    shutil.copy2(_notebook, _docs / 'tutorials')
 
 project = 'pymor-spa'
 author = 'The pymor-spa developers'

@@ -73,6 +73,7 @@ def test_files(name, options, values):
         ('Hz\tV(out)', '{f:e}\t{re:e},{im:e}'),
         ('Hz,H', '{f},({re}{im:+}j)'),
         ('Hz,H', '{f},{re} - {neg}i'),
+        ('Hz,V(neg)', '{f},{re}{im}i'),
         ('Hz;H', '{f};{mag}∠{deg}°'),
         ('Start,Stop,Points\n10,10000,4\nDate,2024,5,12\nHz,re,im', '{f},{re},{im}'),
         ('Start freq (Hz),Amplitude,Phase (deg)\n10,1,0\n\nHz,re,im', '{f},{re},{im}'),

@@ -25,7 +25,7 @@ _KINDS = {
 #: Z′ is the real part and Z″ the imaginary part.
 _PRIMES = re.compile(r"""(?<![a-z])([ghzy]) ?(''|"|')""")
 #: A dash with a space after it, or a letter before it, only separates words.
-_MINUS = re.compile(r'^\W*?-|[\s:]-(?=[^\W\d])|\(-(?=[zy]\))|(?<![a-z])(minus|neg|negative)(?![a-z])')
+_MINUS = re.compile(r'^\W*?-|[\s:]-(?=[^\W\d])|\(-(?=[zy]\))|^(minus|neg|negative)(?![a-z])')
 _FILLERS = 'deg|degrees?|grad|rad|radians?|ohms?|part|linear|log|unwrapped|wrapped'
 _CHANNEL = re.compile(r'(\d+)\s*[_,;]\s*(\d+)|(?<!\d)(\d)(\d)(?!\d)')
 
