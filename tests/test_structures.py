@@ -1,17 +1,20 @@
 """Lightly damped models: finite element structures, and first-order models with many resonances."""
 
+import json
 import pickle
 from functools import lru_cache
 
 import cases
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import SecondOrderModel
 from support import assert_same_response, balanced, is_stable, logged, lti, peak, response
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, UnstableModelError
+from pymor_spa.cli import main
 from pymor_spa.compress.intermediate import Effort
 from pymor_spa.examples import cantilever_model
 from pymor_spa.reductors import routes
@@ -213,3 +216,13 @@ def test_too_many_sharp_resonances_are_refused(monkeypatch):
     A = sps.kron(sps.diags(np.linspace(1, 100, 800)), [[-1e-5, 1], [-1, -1e-5]], 'csc')
     with pytest.raises(ConvergenceError, match=r'sharp resonances.*sample_adaptively'):
         LRSPAReductor(lti((A, np.ones((1600, 1)), np.ones((1, 1600))))).reduce(10)
+
+
+@pytest.mark.parametrize('flag', ['--damping-ratio 0.02', '--rayleigh 1 1e-6'])
+def test_damping_on_the_command_line(flag, tmp_path, capsys):
+    M, K, B, *_ = bar()
+    scipy.io.savemat(tmp_path / 'bar.mat', {'M': M, 'K': K, 'B': B, 'Cp': B.T})
+    assert main(['reduce', str(tmp_path / 'bar.mat'), '-r', '8', '-q', '--json', *flag.split()]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    assert figures['original_order'] == 2 * len(B) and figures['warnings'] == []
+    assert figures['stable'] and 0 < figures['worst_error'] <= figures['error_bound']

@@ -85,9 +85,15 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
         _check_unused(arguments.output, arguments)
         save_model(rom, arguments.output)
     if reductor is not None and given(arguments, *DAMPING):
-        original = stages_of(reductor).model
+        original = stages_of(reductor).damped_model
     options, quick = check_options(arguments), arguments.check == 'quick'
     figures, rows, guide = _summary(method, original, rom, reductor, seconds, quick=quick, **options)
+    if reductor is not None and stages_of(reductor).options.modal_ratio:
+        figures['original_order'] = order = stages_of(reductor).model.order
+        rows[1] = (
+            'Order',
+            f'{order} -> {rom.order}, compared with its projection, since modal damping has no sparse matrix',
+        )
     if (verdict := passivity(original, rom, fit_options(arguments, original).get('passive'))) is not None:
         figures['passive'] = verdict
         rows.insert(3, ('Passive', 'yes' if verdict else 'no, although the samples are; fit with --passive'))

@@ -19,7 +19,7 @@ from pymor_spa.prepare.rigid_body import support_of
 from pymor_spa.prepare.spectrum import divide_spectrum
 from pymor_spa.prepare.split import Split
 from pymor_spa.prepare.stage import Prepared, with_kept
-from pymor_spa.systems.solves import Evaluation, MatrixSolves
+from pymor_spa.systems.solves import Evaluation, StructureSolves
 
 #: Rounding errors in K blur the response of a free structure below this share of its first elastic frequency.
 _BLURRED = 0.3
@@ -70,13 +70,13 @@ def compress_structure(
     return prepared, Intermediate(replace(stable.system, D=spectrum.D), V, W, error=projection.error)
 
 
-class _ModalSolves(MatrixSolves):
+class _ModalSolves(StructureSolves):
     """Modal damping has no sparse matrix. So the projected model is taken, and corrected by the projection's error.
 
     That error is measured without modal damping, at the point s + ζ|s|, where a resonance is just as tall.
     """
 
-    def __init__(self, solves: MatrixSolves, model: ModalModel) -> None:
+    def __init__(self, solves: StructureSolves, model: ModalModel) -> None:
         super().__init__(solves.system, solves.pencil)
         self._model = model
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import EPS, Array, Matrix, dense
+from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix, dense
 from pymor_spa.linalg.factorization import Factorization, require_room_for_rslab, with_lapack, with_rslab, with_superlu
 from pymor_spa.linalg.machine import core_count
 
@@ -42,10 +42,11 @@ class Pattern:
     def __init__(self, *matrices: Matrix) -> None:
         self.symmetric = all(map(is_symmetric, matrices))
         parts = [sps.csc_matrix(matrix) for matrix in matrices]
-        self.joint: Matrix = sum(abs(part) / (abs(part.data).max(initial=0) or 1) for part in parts)
+        # Stored zeros stay, since they let the ordering treat the unknowns of a node as one.
+        sizes = [_relative_sizes(part) for part in parts]
+        self.joint: Matrix = sum(sizes[1:], sizes[0])
         self.joint.sum_duplicates()
-        # The imaginary part keeps every place of the joint pattern in the sum.
-        self.entries = [(part + 1j * self.joint).sorted_indices().data.real.copy() for part in parts]
+        self.entries = [self._aligned(part) for part in parts]
         self.analysis = self._analyze()
 
     def factorize(self, weights: Sequence[complex], threads: int | None = None) -> Factorization:
@@ -64,6 +65,12 @@ class Pattern:
     @property
     def factor_entries(self) -> int:
         return _SUPERLU_FILL * self.joint.nnz if self.analysis is None else self.analysis.factor_nnz
+
+    def _aligned(self, matrix: Matrix) -> Array:
+        if matrix.has_canonical_format and matrix.nnz == self.joint.nnz:
+            return matrix.data
+        # The imaginary part keeps every place of the joint pattern in the sum.
+        return (matrix + 1j * self.joint).sorted_indices().data.real.copy()
 
     def _analyze(self) -> Any:
         if rslab is None or self.joint.nnz == 0:
@@ -163,6 +170,11 @@ class Pencil:
         entries, flops = self.factor_entries, self.pattern.analysis.estimate_memory()['factor_flops']
         step = entries * (_SOLVE_ENTRY + _SOLVE_ENTRY_COLUMN * columns) + _SOLVE_ROW_COLUMN * self.order * columns
         return (_FACTOR_ENTRY * entries + _FACTOR_FLOP * flops) / step
+
+
+def _relative_sizes(matrix: Matrix) -> Matrix:
+    sizes = abs(matrix.data) / (abs(matrix.data).max(initial=0) or 1) + TINY
+    return sps.csc_matrix((sizes, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def is_symmetric(matrix: Matrix) -> bool:

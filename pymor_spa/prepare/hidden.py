@@ -103,7 +103,7 @@ def _visible(cluster: Part, system: Matrices, everything: Matrices, pole: comple
 def _port_error(basis: Array, port: Array, noise: float) -> float:
     """Estimate the error of basisᵀ port. An entry of the basis that should be 0 is off by its own size at most."""
     errors = np.minimum(noise * norm(basis), _MARGIN * np.linalg.norm(basis, axis=1))
-    return norm(errors @ abs(port)) + _MARGIN * ENTRY_NOISE * norm(basis) * abs(port).max()
+    return norm(errors @ abs(port)) + ENTRY_NOISE * norm(basis) * abs(port).max()
 
 
 def _gross_gain(system: Matrices, point: complex) -> float:

@@ -22,7 +22,7 @@ from pymor_spa.prepare.split import Split, equilibrate_pencil
 from pymor_spa.prepare.zero_poles import without_debris
 from pymor_spa.systems.matrices import Matrices, parallel, zero_system
 from pymor_spa.systems.second_order import QuadraticPencil, SecondOrder, second_order
-from pymor_spa.systems.solves import MatrixSolves, Solves, solves_for
+from pymor_spa.systems.solves import MatrixSolves, Solves, StructureSolves, solves_for
 from pymor_spa.systems.triangular import Part
 
 logger = getLogger('pymor.spa.prepare')
@@ -81,7 +81,7 @@ def prepare_structure(system: Matrices) -> Prepared:
     """Return a second-order core, which is never factorized in its first-order form."""
     split = condense(Split.trivial(system))
     core = split.core
-    solves = MatrixSolves(core, QuadraticPencil(core.A, core.mass, cast(SecondOrder, second_order(core))))
+    solves = StructureSolves(core, QuadraticPencil(core.A, core.mass, cast(SecondOrder, second_order(core))))
     return Prepared(split, Part.empty(system), solves, split, system.stateless())
 
 

@@ -54,6 +54,12 @@ class Stages:
         return self.intermediate.V is not None
 
     @property
+    def damped_model(self) -> LTIModel:
+        """The model with the damping that the user added. A large one has modal damping only once it is projected."""
+        system = self.intermediate.system
+        return parallel(system, self.kept).to_model() if system and self.options.modal_ratio else self.model
+
+    @property
     def unexplained(self) -> float:
         """How much further the intermediate model is from the original than compression has estimated."""
         return max(0.0, self.reference.deviation - self.intermediate.error)

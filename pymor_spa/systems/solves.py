@@ -17,6 +17,7 @@ from pymor_spa.systems.cayley import continuous_pencil, pencil_weights
 from pymor_spa.systems.inputs import users_linear_solver
 from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
 from pymor_spa.systems.operators import inner, input_vectors, output_vectors
+from pymor_spa.systems.second_order import QuadraticPencil
 
 Resolvent = Callable[[VectorArray], VectorArray]
 
@@ -52,6 +53,23 @@ class MatrixSolves:
             )
             uncertainty = gain(system.C @ error) + EPS * gain(abs(system.C) @ abs(X))
             return Evaluation(system.C @ X + system.D @ inputs, uncertainty)
+
+
+class StructureSolves(MatrixSolves):
+    """Evaluates a second-order model by its positions alone."""
+
+    pencil: QuadraticPencil
+
+    def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
+        system, (M, _, K, _), s = self.system, self.pencil.structure, s if s.imag else s.real
+        (Cp, Cv), forces = np.hsplit(system.C, 2), system.B[system.order // 2 :] @ inputs
+        factorization, C = self.pencil.quadratic(s), Cp + s * Cv
+        if s == 0:
+            X, error = solve_accurately(lambda rhs: -factorization.solve(rhs), K, M, 0, -forces)
+        else:  # the projection's error is far larger than that of a plain solve
+            X = factorization.solve(forces)
+            error = factorization.solve(forces - factorization.matrix @ X)
+        return Evaluation(C @ X + system.D @ inputs, gain(C @ error) + EPS * gain(abs(C) @ abs(X)))
 
 
 class OperatorSolves:

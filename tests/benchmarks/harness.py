@@ -63,6 +63,31 @@ def isolated(prepare, run, repeats=1):
     return sorted(times)[repeats // 2], max(peaks), results[0]
 
 
+def _report(prepare, run, connection):
+    model = prepare()
+    connection.send(None)
+    try:
+        connection.send(f'{timed(run, model)[0]:.3g} s')
+    except Exception as error:
+        connection.send(type(error).__name__)
+
+
+def limited(prepare, run, seconds):
+    """Return in words how run(prepare()) ends within a time limit, in its own process."""
+    context = multiprocessing.get_context('spawn')
+    here, there = context.Pipe()
+    process = context.Process(target=_report, args=(prepare, run, there))
+    process.start()
+    there.close()
+    try:
+        here.recv()
+        return here.recv() if here.poll(seconds) else f'over {seconds:g} s'
+    except EOFError:
+        return 'killed'
+    finally:
+        process.kill()
+
+
 def row(*cells):
     print(
         '| ' + ' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in cells) + ' |', flush=True

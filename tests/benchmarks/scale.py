@@ -12,10 +12,10 @@ from harness import data_file, header, isolated, load, print_setup, row
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
-from pymor_spa import ConvergenceError, LRSPAReductor, load_model
+from pymor_spa import LRSPAReductor, load_model
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.linalg.pencil import Pattern
 
 
 def detuned_space_stations():
@@ -45,8 +45,8 @@ def covered(spans):
 def ours(fom):
     factorizations, solves, start = [], [], time.perf_counter()
     with (
-        patch.object(Pencil, '__init__', recording(Pencil.__init__, factorizations)),
-        patch.object(Pencil, 'factorize', recording(Pencil.factorize, factorizations)),
+        patch.object(Pattern, '__init__', recording(Pattern.__init__, factorizations)),
+        patch.object(Pattern, 'factorize', recording(Pattern.factorize, factorizations)),
         patch.object(Factorization, 'solve', recording(Factorization.solve, solves)),
     ):
         LRSPAReductor(fom).reduce(12)
@@ -58,11 +58,10 @@ def balanced_truncation(fom):
     BTReductor(fom).reduce(12)
 
 
-def refusal(fom):
-    try:
-        return f'order {LRSPAReductor(fom).reduce(100).order}'
-    except ConvergenceError as error:
-        return str(error)
+def hundred_states(fom):
+    reductor = LRSPAReductor(fom)
+    reductor.reduce(100)
+    return f'σ₁₀₁ / σ₁ = {reductor.hsv()[100] / reductor.hsv()[0]:.2g}'
 
 
 def main():
@@ -82,7 +81,7 @@ def main():
         seconds, memory, (order, shares) = isolated(build, ours, 3)
         peer = isolated(build, balanced_truncation)[0]
         row(name, order, seconds, memory, *shares, peer, peer / seconds)
-    seconds, memory, outcome = isolated(detuned_space_stations, refusal)
+    seconds, memory, outcome = isolated(detuned_space_stations, hundred_states)
     print(f'\nTen detuned copies of ISS12A, after {seconds:.1f} s and at {memory:.2f} GB: {outcome}')
 
 
