@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pymor_spa.io.models import load_model, save_model
     from pymor_spa.io.samples import load_samples, save_samples
     from pymor_spa.io.to_control import to_control
+    from pymor_spa.reductors.controller import reduce_controller
     from pymor_spa.reductors.fit import fit
     from pymor_spa.reductors.lrspa import LRSPAReductor
     from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
@@ -55,6 +56,7 @@ _MODULES = {
     'frequency.sampling': ('sample',),
     'io.models': ('load_model', 'save_model'),
     'io.samples': ('load_samples', 'save_samples'),
+    'reductors.controller': ('reduce_controller',),
     'reductors.fit': ('fit',),
     'reductors.lrspa': ('LRSPAReductor',),
     'reductors.quad': ('QuadBTReductor', 'QuadSPAReductor'),

@@ -2,6 +2,7 @@
 
 import html
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,13 +10,17 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.analysis.guide import find_guide
-from pymor_spa.analysis.subject import Subject, as_samples, check_compatible, difference, gains_or_nan, within
-from pymor_spa.analysis.sweep import EXACT_ORDER, Band, Sweep
+from pymor_spa.analysis.subject import Subject, as_samples, check_compatible
+from pymor_spa.analysis.sweep import EXACT_ORDER, Band, Sweep, measured
+from pymor_spa.balance.weights import Weighting, checked_weighting
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import Samples, checked_band
-from pymor_spa.linalg.basics import norm
+from pymor_spa.frequency.samples import Samples
+from pymor_spa.linalg.basics import Array, norm
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.systems.matrices import Matrices
+
+#: An entry below this fraction of the largest one is zero but for rounding, and has no level or phase.
+_ZERO_ENTRY = 1e-12
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -30,7 +35,7 @@ class Comparison:
     stable: bool
     #: The error in the steady state. `None` without a sample at 0, or with a pole there.
     dc_error: float | None
-    #: The largest error found over frequency.
+    #: The largest error found over frequency, with the weights, and over the gain there if that was asked for.
     worst_error: float
     #: Where it occurs, in rad/s; it may be `inf`.
     worst_frequency: float
@@ -42,6 +47,12 @@ class Comparison:
     exact: bool
     #: How many frequencies were looked at.
     frequency_count: int
+    #: For samples, the largest error in the level of any entry that is not zero, in dB.
+    worst_db_error: float | None = None
+    #: The same for the phase, in degrees.
+    worst_phase_error: float | None = None
+    #: What `worst_error` measures, if it is not the plain error: `'weighted'`, `'relative'` or `'weighted, relative'`.
+    measure: str | None = None
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the labels and texts that are printed."""
@@ -56,7 +67,17 @@ class Comparison:
             ('Worst error', f'{floor}{self.worst_error:.3e} at {place} ({method})'),
             ('Relative error', f'{floor}{self.relative_error:.3e} of the {gain}'),
         ]
-        return rows if self.rms_error is None else [*rows, ('RMS error', f'{self.rms_error:.3e} of the samples')]
+        if self.measure is not None:
+            rows.insert(3, ('Measure', self.measure.replace('relative', 'relative to the gain at each frequency')))
+            if 'relative' in self.measure:  # it would say the same again
+                rows.pop()
+        if self.rms_error is not None:
+            rows.append(('RMS error', f'{self.rms_error:.3e} of the samples'))
+        if self.worst_db_error is not None:
+            rows.append(
+                ('Worst entry', f'{self.worst_db_error:.3g} dB in level, {self.worst_phase_error:.3g} degrees in phase')
+            )
+        return rows
 
     def __repr__(self) -> str:
         return format_rows(self.rows())
@@ -71,12 +92,21 @@ def format_rows(rows: list[tuple[str, str]]) -> str:
 
 
 def compare(
-    original: Any, rom: Any, *, mu: Any = None, band: tuple[float, float] | None = None, time_limit: float | None = None
+    original: Any,
+    rom: Any,
+    *,
+    mu: Any = None,
+    band: Any = None,
+    input_weight: Any = None,
+    output_weight: Any = None,
+    relative: bool = False,
+    time_limit: float | None = None,
 ) -> Comparison:
     """Measure how far a reduced model is from its original.
 
     The frequencies follow the models' poles and are refined around the peaks of the error. For models with up to
-    600 states together, the worst error is certified. A function is evaluated a few hundred times. An original with
+    600 states together, the worst error is certified, unless a band or a weighting is given.
+    A function is evaluated a few hundred times. An original with
     more than 2000 states is first reduced to a very accurate model, which tells at which few frequencies to solve
     with it. If that fails, it is sampled at a few dozen. Without `time_limit`, every run gives the same figures.
 
@@ -89,7 +119,11 @@ def compare(
     mu
         Parameter values, if the original is parametric.
     band
-        The lowest and the highest frequency to search, in rad/s. By default all.
+        The lowest and the highest frequency to search, in rad/s, or a list of such pairs. By default all.
+    input_weight, output_weight
+        Measure Wₒ (H − Hᵣ) Wᵢ, with weights as in `LRSPAReductor`.
+    relative
+        Divide the error at each frequency by the original's gain there, as `balancing='relative'` does.
     time_limit
         Seconds after which to look at no more frequencies. A large original is then sampled, because its
         reduction could not be stopped in time.
@@ -105,49 +139,66 @@ def compare(
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f'time_limit must be a positive number of seconds, not {time_limit!r}.')
     deadline = None if time_limit is None else time.monotonic() + time_limit
-    band = None if band is None else checked_band(band)
     reduced, source = Subject(rom), as_samples(original) or Subject(original, mu)
     check_compatible(source, reduced)
+    weighting = checked_weighting(
+        band, input_weight, output_weight, bool(relative), reduced.standard.D.shape, reduced.sampling_time
+    )
     guide = find_guide(source.lti) if isinstance(source, Subject) and source.is_large and deadline is None else None
-    return _measure(source, reduced, guide, band, deadline, quick=False)
+    return _measure(source, reduced, guide, weighting, deadline, quick=False)
 
 
-def compare_with_guide(original: Any, rom: Any, guide: Matrices | None, *, quick: bool) -> Comparison:
+def compare_with_guide(
+    original: Any, rom: Any, guide: Matrices | None, *, quick: bool, band: Any = None, relative: bool = False
+) -> Comparison:
     """Compare, for a caller that has the guide at hand. `quick` limits the work to what the orders decide."""
-    return _measure(as_samples(original) or Subject(original), Subject(rom), guide, None, None, quick=quick)
+    reduced = Subject(rom)
+    weighting = checked_weighting(band, None, None, relative, reduced.standard.D.shape, reduced.sampling_time)
+    return _measure(as_samples(original) or Subject(original), reduced, guide, weighting, None, quick=quick)
 
 
-def _search(sweep: Sweep, original: Subject, rom: Subject, guide: Matrices | None, band: Band, *, quick: bool) -> bool:
+def _search(
+    sweep: Sweep, original: Subject, rom: Subject, guide: Matrices | None, weighting: Weighting | None, *, quick: bool
+) -> bool:
     """Return whether the largest error is certified."""
-    if original.is_cheap and not (quick and (original.order or 0) > EXACT_ORDER):
-        sweep.sample(band)
-        return band is None and sweep.certify()
-    if guide is not None and guide.order > (rom.order or 0):  # a smaller one knows nothing of the error
-        sweep.follow(Subject(guide.to_model()), band, quick=quick)
-    else:
-        sweep.sample(band, thorough=False)
-    return False
+    is_cheap = original.is_cheap and not (quick and (original.order or 0) > EXACT_ORDER)
+    bands: Sequence[Band] = weighting.bands if weighting and weighting.bands else [None]
+    for band in bands:
+        if is_cheap:
+            sweep.sample(band)
+        elif guide is not None and guide.order > (rom.order or 0):  # a smaller one knows nothing of the error
+            sweep.follow(Subject(guide.to_model()), band, quick=quick)
+        else:
+            sweep.sample(band, thorough=False)
+    return is_cheap and weighting is None and sweep.certify()
 
 
 def _measure(
     source: Subject | Samples,
     reduced: Subject,
     guide: Matrices | None,
-    band: Band,
+    weighting: Weighting | None,
     deadline: float | None,
     *,
     quick: bool,
 ) -> Comparison:
     stable = bool(np.all(stability_margin(reduced.poles, reduced.sampling_time > 0) > 0))
+    measure = weighting or Weighting()
+    of_samples: dict[str, Any] = {'rms_error': None}
     if isinstance(source, Subject):
-        sweep = Sweep(source, reduced, deadline)
-        exact, order, rms_error = _search(sweep, source, reduced, guide, band, quick=quick), source.order, None
-        omega, errors, gains = sweep.omega, sweep.errors, sweep.gains
-        inside = within(omega, band)
+        sweep = Sweep(source, reduced, deadline, weighting)
+        exact, order = _search(sweep, source, reduced, guide, weighting, quick=quick), source.order
+        omega, plain_errors, errors, gains = sweep.omega, sweep.plain_errors, sweep.errors, sweep.gains
+        inside = measure.contains(omega)
     else:
-        omega, misfit = source.s.imag, difference(source.Hs, reduced(source.s.imag))
-        errors, gains, inside = gains_or_nan(misfit), gains_or_nan(source.Hs), within(omega, band)
-        exact, order, rms_error = False, None, norm(misfit[inside]) / (norm(source.Hs[inside]) or 1)
+        omega, exact, order = source.s.imag, False, None
+        values, inside = reduced(omega), measure.contains(omega)
+        plain_errors, plain_gains, errors, gains = measured(omega, source.Hs, values, measure)
+        if measure.relative:
+            errors, gains = np.array([errors, gains]) / plain_gains.clip(
+                measure.floor(omega, plain_gains, reduced.rates)
+            )
+        of_samples = _sample_errors(source.Hs[inside], values[inside])
     inside &= np.isfinite(errors)
     if not inside.any():
         raise InputError('There is no frequency to compare at. Widen the band, or raise time_limit.')
@@ -156,11 +207,22 @@ def _measure(
         original_order=order,
         order=reduced.order or 0,
         stable=stable,
-        dc_error=float(errors[0]) if omega[0] == 0 and np.isfinite(errors[0]) else None,
+        dc_error=float(plain_errors[0]) if omega[0] == 0 and np.isfinite(plain_errors[0]) else None,
         worst_error=float(errors[worst]),
         worst_frequency=float(omega[worst]),
         relative_error=float(errors[worst] / (gains[inside].max() or 1)),
-        rms_error=rms_error,
         exact=exact,
         frequency_count=int(inside.sum()),
+        measure=', '.join(['weighted'] * measure.has_weights + ['relative'] * measure.relative) or None,
+        **of_samples,
     )
+
+
+def _sample_errors(samples: Array, values: Array) -> dict[str, Any]:
+    figures = {'rms_error': norm(samples - values) / (norm(samples) or 1)}
+    counts = (abs(samples) > _ZERO_ENTRY * abs(samples).max(initial=0)) & np.isfinite(values)
+    if counts.any():
+        ratios = values[counts] / samples[counts]
+        figures['worst_db_error'] = float(abs(20 * np.log10(abs(ratios).clip(_ZERO_ENTRY))).max())
+        figures['worst_phase_error'] = float(abs(np.angle(ratios, deg=True)).max())
+    return figures

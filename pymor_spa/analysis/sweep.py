@@ -18,7 +18,16 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_spa.analysis.poles import SCATTER
-from pymor_spa.analysis.subject import Subject, difference, frequency_range, gains_or_nan, resonances, within
+from pymor_spa.analysis.subject import (
+    Subject,
+    difference,
+    frequency_range,
+    gains_or_nan,
+    resonances,
+    within,
+    zero_frequencies,
+)
+from pymor_spa.balance.weights import Weighting
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import core_count
 from pymor_spa.linalg.scaling import scaled, state_scaling
@@ -65,16 +74,20 @@ _TIME_RESERVE = 1.5
 class Sweep:
     """Errors at a growing set of frequencies. Past a `deadline`, it ignores requests for more."""
 
-    def __init__(self, original: Subject, rom: Subject, deadline: float | None = None) -> None:
+    def __init__(
+        self, original: Subject, rom: Subject, deadline: float | None = None, weighting: Weighting | None = None
+    ) -> None:
         self._original, self._rom, self._deadline = original, rom, deadline
+        self._weighting = weighting or Weighting()
         self.omega, self.errors, self.gains = np.zeros(0), np.zeros(0), np.zeros(0)
+        self._columns = np.zeros((4, 0))
         self._seconds_a_point = 0.0
         self._record(np.zeros(1))
 
     def sample(self, band: Band, *, thorough: bool = True) -> 'Sweep':
         """Cover the band from coarse to fine."""
         models = [self._rom, self._original] if thorough and self._has_poles() else [self._rom]
-        lowest, highest = band or frequency_range(models, _MARGIN)
+        lowest, highest = self._finite(band, models)
         self._add_infinity(band)
         density, rounds = _THOROUGH if thorough else _SPARING
         finest = int(np.ceil(np.log2(1 + density * np.log10(highest / lowest))))
@@ -83,22 +96,25 @@ class Sweep:
         for model in models:
             omega = resonances(model, _FLANKS if thorough else np.zeros(1))
             self._add(omega[within(omega, (lowest, highest))])
+        # A weight peaks at its resonances, and a relative error at the zeros.
+        omega = np.append(self._weighting.rates.imag, zero_frequencies(self._rom) if self._weighting.relative else [])
+        self._add(omega[within(omega, (lowest, highest))])
         for _ in range(rounds):
             self._add(self._around_peaks(PEAKS if thorough else FEW_PEAKS, (lowest, highest)))
         return self
 
     def follow(self, guide: Subject, band: Band, *, quick: bool) -> None:
         """Look where the guide's error and gain peak. Unless `quick`, test the guide, and sample if it fails."""
-        forecast = Sweep(guide, self._rom).sample(band)
+        forecast = Sweep(guide, self._rom, None, self._weighting).sample(band)
         self._add_infinity(band)
         # With a singular E there is no value at infinity, and the highest frequency stands in for it.
         usable = within(forecast.omega, band) & (np.isfinite(forecast.omega) | np.isinf(self.omega[-1]))
         count = FEW_PEAKS if quick and not self._original.is_cheap else PEAKS
-        for values, most in ((forecast.errors, count), (forecast.gains, 1)):
+        for values, most in ((forecast.errors, count), (forecast.gains, 1), (forecast.plain_gains, 1)):
             self._add(forecast.omega[usable][highest_peaks(values[usable], most)])
         if quick:
             return
-        self._add(np.geomspace(*(band or frequency_range([self._rom, guide], _MARGIN)), _SPOT_CHECKS))
+        self._add(np.geomspace(*self._finite(band, [self._rom, guide]), _SPOT_CHECKS))
         forecast._add(self.omega)
         inside = within(self.omega, band) & np.isfinite(self.omega + self.errors)
         misses = abs(np.interp(self.omega[inside], forecast.omega, forecast.errors) - self.errors[inside])
@@ -124,6 +140,27 @@ class Sweep:
                 return True
         return False
 
+    @property
+    def plain_errors(self) -> Array:
+        """The errors without weights."""
+        return self._columns[0]
+
+    @property
+    def plain_gains(self) -> Array:
+        return self._columns[1]
+
+    def _finite(self, band: Band, models: list[Subject]) -> tuple[float, float]:
+        """Replace the open ends of a band by frequencies beyond which nothing changes."""
+        (lowest, highest), (low, high) = frequency_range(models, _MARGIN), band or (0, np.inf)
+        if len(rates := abs(self._weighting.rates)):
+            lowest, highest = min(lowest, rates.min() / _MARGIN), max(highest, rates.max() * _MARGIN)
+        if self._rom.sampling_time:
+            highest = np.pi / self._rom.sampling_time
+        elif np.isinf(high):
+            highest = max(highest, low * _MARGIN)
+        high = high if np.isfinite(high) else highest
+        return low or min(lowest, high / _MARGIN), high
+
     def _is_resolvable(self) -> bool:
         rates = np.append(self._original.rates, self._rom.rates)
         narrowest = np.maximum(SCATTER * abs(rates), _NARROWEST_CERTIFIED * abs(rates).max(initial=0))
@@ -138,7 +175,7 @@ class Sweep:
         return self._deadline is None or time.monotonic() + seconds < self._deadline
 
     def _add_infinity(self, band: Band) -> None:
-        if band is None and not self._rom.sampling_time and np.isfinite(self.omega[-1]):
+        if (band is None or np.isinf(band[1])) and not self._rom.sampling_time and np.isfinite(self.omega[-1]):
             feedthrough = self._original.evaluator.feedthrough
             if feedthrough is not None:
                 self._store(np.array([np.inf]), feedthrough[None], self._rom.standard.D[None])
@@ -177,9 +214,13 @@ class Sweep:
 
     def _store(self, omega: Array, original: Array, reduced: Array) -> None:
         order = np.argsort(np.append(self.omega, omega))
-        self.errors = np.append(self.errors, gains_or_nan(difference(original, reduced)))[order]
-        self.gains = np.append(self.gains, gains_or_nan(original))[order]
+        self._columns = np.hstack([self._columns, measured(omega, original, reduced, self._weighting)])[:, order]
         self.omega = np.append(self.omega, omega)[order]
+        self.errors, self.gains = self._columns[2:]
+        if self._weighting.relative:
+            rates = (self._original if self._has_poles() else self._rom).rates
+            divisor = np.maximum(self.plain_gains, self._weighting.floor(self.omega, self.plain_gains, rates))
+            self.errors, self.gains = self.errors / divisor, self.gains / divisor
 
     def _around_peaks(self, count: int, band: Band) -> Array:
         """Return the midpoints on both sides of the highest local maxima."""
@@ -187,6 +228,16 @@ class Sweep:
         omega, peaks = self.omega[inside], highest_peaks(self.errors[inside], count)
         neighbours = np.append(peaks - 1, peaks + 1).clip(0, len(omega) - 1)
         return np.sqrt(omega[neighbours] * np.tile(omega[peaks], 2))
+
+
+def measured(omega: Array, original: Array, reduced: Array, weighting: Weighting) -> Array:
+    """Return four rows: the errors and the original's gains, and both again with the weights."""
+    plain = [difference(original, reduced), original]
+    rows = [gains_or_nan(values) for values in plain]
+    with np.errstate(invalid='ignore'):  # at a pole
+        return np.array(
+            rows + ([gains_or_nan(weighting.weighted(omega, v)) for v in plain] if weighting.has_weights else rows)
+        )
 
 
 def highest_peaks(values: Array, count: int) -> Array:

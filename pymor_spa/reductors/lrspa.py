@@ -4,7 +4,7 @@ import copy
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.core import pickle
@@ -13,6 +13,7 @@ from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.balance.order import check_request
+from pymor_spa.balance.weights import checked_weighting
 from pymor_spa.errors import (
     InputError,
     NoErrorBoundError,
@@ -23,13 +24,33 @@ from pymor_spa.reductors.request import chosen_order, is_out_of_reach
 from pymor_spa.reductors.routes import Options
 from pymor_spa.reductors.stages import Stages
 from pymor_spa.reductors.verdict import report, verify, warn_of_inaccuracy
+from pymor_spa.reductors.weighted import WeightedReduction
 from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
 from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
 from pymor_spa.systems.inputs import as_lti, check_port_count, check_positive, is_control, time_stepping
 from pymor_spa.systems.matrices import parallel
 from pymor_spa.verify.checks import with_matched_value
 
-BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg')
+BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg', 'relative')
+
+
+class _Packed(NamedTuple):
+    """The arguments that make a python-control `StateSpace` again."""
+
+    matrices: tuple
+    names: dict[str, Any]
+
+    @classmethod
+    def of(cls, value: Any) -> Any:
+        if not is_control(value, 'StateSpace'):
+            return value
+        labels = {'inputs': value.input_labels, 'outputs': value.output_labels, 'states': value.state_labels}
+        return cls((value.A, value.B, value.C, value.D, value.dt), {'name': value.name, **labels})
+
+    def unpacked(self) -> Any:
+        import control
+
+        return control.ss(*self.matrices, **self.names)
 
 
 class LRSPAReductor(BasicObject):
@@ -48,7 +69,12 @@ class LRSPAReductor(BasicObject):
         Parameter values, if the model is parametric.
     balancing
         `'lyapunov'`, `'positive_real'` (keeps passivity), `'bounded_real'` (keeps the gain below `gamma`)
-        or `'lqg'`.
+        or `'lqg'`. `'relative'` keeps the error small relative to the gain at each frequency.
+    band
+        `(lowest, highest)` in rad/s, or a list of such pairs: only the error there counts. The ends may be 0 and `inf`.
+    input_weight, output_weight
+        Stable pyMOR or python-control systems Wᵢ and Wₒ, or constants: the error that counts is Wₒ (H − Hᵣ) Wᵢ.
+        A scalar weight applies to all channels. Bands, weights and `'relative'` can be combined.
     gamma
         The gain bound of `'bounded_real'`, by default 1.
     memory_budget
@@ -81,6 +107,9 @@ class LRSPAReductor(BasicObject):
         mu: Any = None,
         *,
         balancing: str = 'lyapunov',
+        band: Any = None,
+        input_weight: Any = None,
+        output_weight: Any = None,
         gamma: float | None = None,
         memory_budget: float | None = None,
         stability_margin: float | None = None,
@@ -100,21 +129,21 @@ class LRSPAReductor(BasicObject):
             raise InputError('The model is a static gain. It has no states to reduce.')
         check_port_count(self._model)
         self._states: StateMap | None = None
+        self.band, self.input_weight, self.output_weight = band, input_weight, output_weight
+        shape, step = (self._model.dim_output, self._model.dim_input), self._model.sampling_time
+        self._weighting = checked_weighting(band, input_weight, output_weight, balancing == 'relative', shape, step)
+        if self._weighting is not None and balancing not in ('lyapunov', 'relative'):
+            raise InputError(
+                f'A band or a weight would break what balancing={balancing!r} keeps. Leave one of them out.'
+            )
 
     def __getstate__(self) -> bytes:
         # pyMOR's models hold local functions, which only its own pickler takes. It fails on python-control's.
-        state, fom = dict(self.__dict__), self.fom
-        if is_control(fom, 'StateSpace'):
-            labels = {'inputs': fom.input_labels, 'outputs': fom.output_labels, 'states': fom.state_labels}
-            state['fom'] = (fom.A, fom.B, fom.C, fom.D, fom.dt), {'name': fom.name, **labels}
-        return pickle.dumps(state)
+        return pickle.dumps({name: _Packed.of(value) for name, value in self.__dict__.items()})
 
     def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(pickle.loads(state))
-        if isinstance(self.fom, tuple):
-            import control
-
-            self.fom = control.ss(*self.fom[0], **self.fom[1])
+        for name, value in pickle.loads(state).items():
+            self.__dict__[name] = value.unpacked() if isinstance(value, _Packed) else value
 
     def __deepcopy__(self, memo: dict[int, Any]) -> 'LRSPAReductor':
         twin = object.__new__(type(self))
@@ -133,24 +162,32 @@ class LRSPAReductor(BasicObject):
         """Return the Hankel singular values in descending order, with `inf` for each state that must be kept.
 
         A large model has fewer of them than states: the rest are negligible.
-        With a Riccati balancing, these are its characteristic values.
+        With a Riccati balancing, a band, weights or `'relative'`, these are the characteristic values of that choice.
         """
         warn_of_inaccuracy(self._pipeline.stages, 0)
-        return self._pipeline.stages.values.copy()
+        return self._pipeline.stages.values.copy() if self._weighted is None else self._weighted.values
 
     def error_bounds(self) -> Array:
         """Return the bounds on the H∞ error; entry r − 1 belongs to the order r.
 
         Each is twice the sum of the discarded values, plus an estimate of what compression and rounding add.
         With `'lqg'` they bound the error of the normalized coprime factors of H − D, as in pyMOR.
+        With a band or weights they bound that error: they are those of plain SPA, times the weights' largest gain.
+        The result is often far better, and `tol` does not rest on them.
 
         Raises
         ------
         NoErrorBoundError
-            With `'positive_real'`, which has no such bound.
+            With `'positive_real'` or `'relative'`, which have no such bound.
         """
         self._require_bound()
-        return self._pipeline.stages.bounds[:-1]
+        if self.balancing == 'relative':
+            raise NoErrorBoundError(
+                'The relative error has no bound in advance. Pass tol to reduce(), which measures it, '
+                'or check with compare(..., relative=True).'
+            )
+        factor = 1 if self._weighted is None else self._weighted.search.yardstick.magnification
+        return factor * self._pipeline.stages.bounds[:-1]
 
     def reduce(
         self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *, s0: float | None = None
@@ -163,7 +200,8 @@ class LRSPAReductor(BasicObject):
             The order, counting the unstable states. Together with `tol`, the largest order. The order of the model
             itself gives a minimal realization, which may have fewer states.
         tol
-            The absolute error bound to meet, with the smallest order that does.
+            The absolute error bound to meet, with the smallest order that does. With a band, weights or `'relative'`,
+            it is that error, as measured on the intermediate model.
         projection
             The bases, as in pyMOR's `BTReductor`: `'bfsr'` (orthonormal), `'sr'` (balancing) or `'biorth'`.
             They change the reduced coordinates, not the transfer function. A stiff result gets a diagonal block
@@ -193,16 +231,11 @@ class LRSPAReductor(BasicObject):
         if tol is not None:
             self._require_bound()
 
-        while True:
-            stages = self._pipeline.stages  # prepare, compress and balance, on first use
-            if is_out_of_reach(stages, r, tol) and self._pipeline.take_next_route('The request needs more accuracy.'):
-                continue
-            order = chosen_order(stages, r, tol)
-            reduction = _residualize(stages, order - stages.kept.order, s0, projection)
-            failure = verify(stages, reduction.rom, order)
-            if failure is None or not self._pipeline.take_next_route(failure):
-                break
-        report(stages, reduction.rom, order, tol, failure)
+        if self._weighted is None:
+            stages, reduction = self._reduce_plainly(r, tol, s0, projection)
+        else:
+            stages, reduction = self._weighted.reduce(r, tol, s0)
+            reduction = _finished(stages, reduction, s0, projection)
 
         rom = parallel(reduction.rom, stages.kept)
         self._states = stages.state_map(reduction, rom, s0, projection)
@@ -227,8 +260,28 @@ class LRSPAReductor(BasicObject):
     @cached_property
     def _pipeline(self) -> Pipeline:
         is_realization = is_control(self.fom, 'TransferFunction')
-        options = Options(self.balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
+        balancing = self.balancing if self._weighting is None else 'lyapunov'
+        options = Options(balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
         return Pipeline(self._model, options)
+
+    @cached_property
+    def _weighted(self) -> WeightedReduction | None:
+        return None if self._weighting is None else WeightedReduction(self._pipeline, self._weighting)
+
+    def _reduce_plainly(
+        self, r: int | None, tol: float | None, s0: float, projection: str
+    ) -> tuple[Stages, Residualization]:
+        while True:
+            stages = self._pipeline.stages  # prepare, compress and balance, on first use
+            if is_out_of_reach(stages, r, tol) and self._pipeline.take_next_route('The request needs more accuracy.'):
+                continue
+            order = chosen_order(stages, r, tol)
+            reduction = _residualize(stages, order - stages.kept.order, s0, projection)
+            failure = verify(stages, reduction.rom, order)
+            if failure is None or not self._pipeline.take_next_route(failure):
+                break
+        report(stages, reduction.rom, order, tol, failure)
+        return stages, reduction
 
     def _require_bound(self) -> None:
         if self.balancing == 'positive_real':
@@ -251,6 +304,10 @@ def _residualize(stages: Stages, r: int, s0: float, projection: str) -> Residual
         reduction = truncate(model, V, W)
     else:
         reduction = residualize(model, V, W, s0, stages.solves.resolvent(s0))
+    return _finished(stages, reduction, s0, projection)
+
+
+def _finished(stages: Stages, reduction: Residualization, s0: float, projection: str) -> Residualization:
     if projection == 'bfsr':
         reduction = with_orthonormal_basis(reduction, stages.embeddings()[0])
     # The reference is that of the core, so it does not apply where the kept part was balanced too.

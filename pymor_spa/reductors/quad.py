@@ -22,6 +22,9 @@ from pymor.models.iosys import LTIModel
 from pymor_spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.balance.order import check_request, choose_order, tail_sums, warn_of_equal_values, warn_of_unmet_tol
 from pymor_spa.balance.square_root import Balancing
+from pymor_spa.balance.weights import Weighting, checked_weighting, largest_gains
+from pymor_spa.balance.yardstick import response as response_at
+from pymor_spa.balance.yardstick import schur_form
 from pymor_spa.errors import InputError, SingularModelError, warn
 from pymor_spa.fitting.interpolant import NOTABLE, stable_interpolant, warn_of_doubtful_interpolant
 from pymor_spa.fitting.repair import mirror_unstable_poles
@@ -32,9 +35,12 @@ from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.rules import Rules
 from pymor_spa.frequency.samples import Response, checked_constant
 from pymor_spa.linalg.basics import Array
+from pymor_spa.reductors.search import Search
+from pymor_spa.reductors.weighted import warn_of_unmet_error
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
+from pymor_spa.systems.solves import solves_for
 from pymor_spa.systems.time_scales import NARROW_SPAN, is_mild, stable_schur_form, triangular_form
 from pymor_spa.verify.checks import require_stable
 
@@ -69,6 +75,10 @@ class _Gramians(ABC):
 
     @abstractmethod
     def truncate(self, r: int | None, tol: float | None, stable: bool) -> Matrices: ...
+
+    def misfit(self, system: Matrices) -> float:
+        """Return the largest error at a sample, in the sense of `tol`."""
+        return largest_error(system, self._response)
 
     def _order(self, r: int | None, tol: float | None) -> int:
         values, noise = self.hsv(), self.data.svd.noise
@@ -139,6 +149,44 @@ class _InterpolantGramians(_Gramians):
         return lyapunov_balancing(replace(stable_schur_form(system).system, D=system.D))
 
 
+class _WeightedGramians(_InterpolantGramians):
+    """The best of the interpolant's weighted truncations."""
+
+    def __init__(self, response: Response, rules: Rules, limit: _Limit, weighting: Weighting) -> None:
+        super().__init__(response, rules, limit)
+        self._weighting = weighting
+        if not weighting.contains(response.omega).any():
+            ends = np.sort(response.omega[[0, -1]] ** (-1 if limit.at_zero else 1))
+            raise InputError(
+                f'No sample lies in the band. They reach from {ends[0]:.4g} to {ends[1]:.4g} rad/s. '
+                'Sample in the band, and check that it is in rad/s.'
+            )
+
+    def hsv(self) -> Array:
+        return np.pad(self._search.values, (0, self._balancing.model.order - len(self._search.values)))
+
+    def truncate(self, r: int | None, tol: float | None, stable: bool) -> Matrices:
+        rank = self._balancing.rank
+        order = choose_order(r if tol is None else min(r or rank, rank), None, np.zeros(0), rank)
+        order = order if tol is None else self._search.smallest_order(tol, np.inf, 1, order)
+        best = self._search.best(order, np.inf)
+        require_stable(best.reduction.rom, order)
+        if tol is not None:
+            warn_of_unmet_error(tol, order, best.error)
+        return best.reduction.rom
+
+    def misfit(self, system: Matrices) -> float:
+        inside = self._weighting.contains(self._response.omega)
+        omega, values = self._response.omega[inside], self._response.values[inside]
+        return float(
+            largest_gains(self._weighting.weighted(omega, values - response_at(schur_form(system)[0], omega))).max()
+        )
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._balancing, solves_for(self._balancing.model), self._weighting)
+
+
 _GRAMIANS: dict[str, type[_Gramians]] = {'quadrature': _QuadratureGramians, 'interpolant': _InterpolantGramians}
 GRAMIANS = tuple(_GRAMIANS)
 
@@ -148,13 +196,19 @@ class _QuadReductor(BasicObject):
 
     _limit: _Limit
 
-    def __init__(self, response: Response, rules: Rules, known: Any, gramians: str) -> None:
+    def __init__(
+        self, response: Response, rules: Rules, known: Any, gramians: str, weights: tuple[Any, Any, Any]
+    ) -> None:
+        """`weights` are the user's band, input weight and output weight."""
+        weighting = checked_weighting(*weights, False, response.shape, 0.0)
         if self._limit.at_zero:
+            weighting = weighting and weighting.reciprocal()
             response, rules = response.reciprocal(), (rules[0].reciprocal(), rules[1].reciprocal())
         if known is not None:
             response = replace(response, at_infinity=checked_constant(self._limit.argument, known, response.shape))
         self._response, self._gramians_name = response, gramians
-        self._gramians = _GRAMIANS[gramians](response, rules, self._limit)
+        arguments = response, rules, self._limit
+        self._gramians = _WeightedGramians(*arguments, weighting) if weighting else _GRAMIANS[gramians](*arguments)
 
     def __repr__(self) -> str:
         count, shape = len(self._response.omega), self._response.shape
@@ -173,7 +227,8 @@ class _QuadReductor(BasicObject):
             The order. Together with `tol`, the largest order.
         tol
             The absolute error to aim at: the order is the smallest at which twice the sum of the discarded `hsv()`
-            is below it. This is an estimate, not a bound.
+            is below it. This is an estimate, not a bound. With a band or weights, it is that error
+            against the interpolant.
         stable
             If the paper's model is unstable, mirror its unstable poles and fit it to the samples again.
             With `False`, return it as it is. `gramians='interpolant'` is always stable.
@@ -198,7 +253,7 @@ class _QuadReductor(BasicObject):
         return system.to_model(name=type(self).__name__.removesuffix('Reductor'))
 
     def _compare_with_samples(self, system: Matrices, tol: float) -> None:
-        error = largest_error(system, self._response)
+        error = self._gramians.misfit(system)
         if error > _TOL_SLACK * tol:
             warn(
                 f'tol = {tol:g} is not met: the model of order {system.order} misses a sample by {error:.3g}. '
@@ -237,11 +292,15 @@ class QuadBTReductor(_QuadReductor):
         dHs: Any = None,
         rules: Any = None,
         gramians: str = 'quadrature',
+        band: Any = None,
+        input_weight: Any = None,
+        output_weight: Any = None,
         mu: Any = None,
         pool: Any = None,
     ) -> None:
-        _check_gramians(gramians)
-        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=False), feedthrough, gramians)
+        weights = band, input_weight, output_weight
+        _check_gramians(gramians, weights)
+        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=False), feedthrough, gramians, weights)
 
 
 class QuadSPAReductor(_QuadReductor):
@@ -268,6 +327,8 @@ class QuadSPAReductor(_QuadReductor):
     gramians
         `'quadrature'` is the paper's method. `'interpolant'` balances the stable part of the samples' rational
         interpolant exactly, and needs far fewer samples if they are free of noise.
+    band, input_weight, output_weight
+        Where accuracy counts, as in `LRSPAReductor`. They need `gramians='interpolant'`.
     mu
         Parameter values, if the model is parametric.
     pool
@@ -295,11 +356,15 @@ class QuadSPAReductor(_QuadReductor):
         dHs: Any = None,
         rules: Any = None,
         gramians: str = 'quadrature',
+        band: Any = None,
+        input_weight: Any = None,
+        output_weight: Any = None,
         mu: Any = None,
         pool: Any = None,
     ) -> None:
-        _check_gramians(gramians)
-        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None), dc_gain, gramians)
+        weights = band, input_weight, output_weight
+        _check_gramians(gramians, weights)
+        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None), dc_gain, gramians, weights)
 
 
 def check_data_order(data: DataMatrices, r: int) -> None:
@@ -323,6 +388,8 @@ def from_reciprocal(system: Matrices) -> Matrices:
         raise SingularModelError('The reduced model has a pole at infinity. Choose another r.') from error
 
 
-def _check_gramians(gramians: str) -> None:
+def _check_gramians(gramians: str, weights: tuple[Any, Any, Any]) -> None:
     if gramians not in GRAMIANS:
         raise InputError(f'gramians must be one of {GRAMIANS}, not {gramians!r}.')
+    if gramians != 'interpolant' and any(option is not None for option in weights):
+        raise InputError("A band or a weight needs gramians='interpolant'. Pass that too.")

@@ -47,6 +47,10 @@ def warn_of_order(stages: Stages, order: int, tol: float | None) -> None:
         warn_of_unmet_tol(tol, order, stages.bounds[order - 1])
     elif tol is not None and stages.reference.deviation > tol:
         warn(f'tol = {tol:g} is not met: rounding errors amount to {stages.reference.deviation:.1e}. Raise tol.')
+    warn_of_wrong_sign(stages)
+
+
+def warn_of_wrong_sign(stages: Stages) -> None:
     if _has_wrong_sign(stages, _SUSPICIOUS_COUNT):
         warn(f'Nearly all poles are unstable, and all of those are kept. {sign_advice(stages.kept.discrete)}')
 

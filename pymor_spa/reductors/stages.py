@@ -79,6 +79,11 @@ class Stages:
         """The same, with an estimate of what compression and rounding add."""
         return self.tails + self.intermediate.error + self.balancing.noise + _UNSEEN * self.reference.deviation
 
+    @property
+    def uncertainty(self) -> float:
+        """That estimate alone."""
+        return float(self.bounds[-1] - self.tails[-1])
+
     @cached_property
     def solves(self) -> Solves:
         """Solves with the model that was balanced."""

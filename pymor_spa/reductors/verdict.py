@@ -43,14 +43,18 @@ def report(stages: Stages, rom: Matrices, order: int, tol: float | None, failure
         require_stable(rom, order)
     elif not is_stable(rom):
         warn('The reduced model is unstable. LQG balancing keeps the closed loop stable, not the model itself.')
+    warn_of_hidden_modes(stages)
+    if failure is not None:
+        warn(f'{failure} {_limit_of_accuracy(stages)}')
+    warn_of_inaccuracy(stages, stages.tails[order - 1])
+
+
+def warn_of_hidden_modes(stages: Stages) -> None:
     if count := stages.prepared.hidden_count:
         warn(
             f'The model has {count} hidden growing modes, which no input reaches or no output sees. They are kept, '
             'since the state grows all the same. If they are artefacts, remove them from the model.'
         )
-    if failure is not None:
-        warn(f'{failure} {_limit_of_accuracy(stages)}')
-    warn_of_inaccuracy(stages, stages.tails[order - 1])
 
 
 def warn_of_inaccuracy(stages: Stages, reduction_error: float) -> None:

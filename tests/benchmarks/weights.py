@@ -1,0 +1,100 @@
+"""Weighted reduction against SLICOT, and what a band costs: weights.py [bands] [relative] [controllers] [time]."""
+
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import cases
+import numpy as np
+from harness import DATA, header, load, print_setup, row
+from slicot_weighted import ab09id_models, band_error, sb16ad_controllers
+from support import lti
+from weighted_cases import mixsyn_loop, peak_sensitivity, seeded_model, seeded_request, stage_loop
+
+from pymor_spa import LRSPAReductor, compare, load_model, reduce_controller
+
+
+def requests():
+    named = {'iss': ((5, 12), 16), 'CDplayer': ((1e3, 1e4), 20), 'beam': ((10, 30), 12), 'build': ((20, 50), 12)}
+    for name, request in named.items():
+        model = load(name)
+        yield name, model, *request
+        for seed in range(4):
+            yield name, model, *seeded_request(seed, model, (4, 21))
+    for seed in range(100, 140):
+        model = seeded_model(seed)
+        yield f'seed {seed}', model, *seeded_request(seed, model)
+
+
+def bands():
+    header('Model', 'Band', 'r', 'In-band error', 'Plain SPA over it', 'Best stable AB09ID over it')
+    gains = []
+    for name, model, band, r in requests():
+        error = band_error(model, LRSPAReductor(model, band=band).reduce(r), band)
+        plain = band_error(model, LRSPAReductor(model).reduce(r), band)
+        theirs = min((band_error(model, rom, band) for rom in ab09id_models(model, band, r)), default=np.inf)
+        gains.append((plain / error, theirs / error))
+        row(name, f'{band[0]:.3g} to {band[1]:.3g}', r, error, *gains[-1])
+    for label, statistic in (('Smallest', np.min), ('Median', np.median)):
+        row(f'{label} of {len(gains)}', '', '', '', *statistic(gains, axis=0))
+
+
+def relative():
+    header('r', 'Relative error up to 250 rad/s', 'With plain SPA')
+    model, band = lti(cases.motion_stage()), (0, 250)
+    reductors = LRSPAReductor(model, balancing='relative', band=band), LRSPAReductor(model)
+    for r in (8, 10, 12):
+        row(r, *(compare(model, each.reduce(r), band=band, relative=True).worst_error for each in reductors))
+
+
+def controllers():
+    header('Loop', 'Full order', 'Peak sensitivity', 'Order within 1%', 'SB16AD', 'Order within 5%', 'SB16AD')
+    loops = [('motion stage', stage_loop()), *((f'seed {seed}', mixsyn_loop(seed)) for seed in range(12))]
+    for name, (K, P) in loops:
+        peak, ours, theirs = peak_sensitivity(K, P), [], []
+        for r in range(1, K.nstates + 1):
+            if min(ours, default=np.inf) > 1.01 * peak:
+                with warnings.catch_warnings():
+                    warnings.simplefilter('ignore')
+                    ours.append(peak_sensitivity(reduce_controller(K, P, r), P))
+            theirs.append(min((peak_sensitivity(each, P) for each in sb16ad_controllers(K, P, r)), default=np.inf))
+        orders = [
+            next((r for r, value in enumerate(peaks, 1) if value <= slack * peak), K.nstates)
+            for slack in (1.01, 1.05)
+            for peaks in (ours, theirs)
+        ]
+        row(name, K.nstates, peak, *orders)
+
+
+def cost(name, model, band, r):
+    seconds = []
+    for options in ({}, {'band': band}):
+        start = time.process_time()
+        LRSPAReductor(model, **options).reduce(r)
+        seconds.append(time.process_time() - start)
+    row(name, f'{band[0]:g} to {band[1]:g}', r, *seconds, seconds[1] / seconds[0])
+
+
+def timing():
+    header('Model', 'Band', 'r', 'CPU seconds, plain', 'With the band', 'Ratio')
+    cost('rail_79841', load('rail_79841'), (1e-2, 1), 30)
+    with tempfile.TemporaryDirectory() as folder:
+        for cells in ('2', '4'):
+            file = Path(folder) / f'bracket{cells}.mat'
+            subprocess.run(
+                [sys.executable, DATA.parent / 'tools/make_bracket.py', cells, file],
+                check=True,
+                stdout=subprocess.DEVNULL,
+            )
+            model = load_model(file)
+            cost(f'bracket, {model.order} degrees of freedom', model, (5e3, 2e4), 30)
+
+
+if __name__ == '__main__':
+    print_setup()
+    parts = {'bands': bands, 'relative': relative, 'controllers': controllers, 'time': timing}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
