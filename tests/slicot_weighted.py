@@ -45,7 +45,7 @@ def ab09id_models(model, band, r):
 
 
 def sb16ad_controllers(controller, plant, r):
-    """Return SLICOT's controllers of order r, for every weighting, by SPA and by truncation."""
+    """Return SLICOT's controllers of order r, for every weighting, by SPA and by truncation. Its feedback is positive."""
     import control
 
     found = []
@@ -53,12 +53,12 @@ def sb16ad_controllers(controller, plant, r):
         for weight in 'OIP':
             for sides in ('SS', 'EE'):
                 sizes = plant.nstates, plant.ninputs, plant.noutputs, controller.nstates, r
-                matrices = fortran(*control.ssdata(plant), *control.ssdata(controller))
+                matrices = fortran(*control.ssdata(plant), *control.ssdata(-controller))
                 A, B, C, D, k, *_, info = slicot().sb16ad(
                     'C', *sides, method, weight, 'S', 'F', *sizes, 0.0, *matrices, 0.0, 0.0
                 )
                 if info == 0 and k == r:
-                    found.append(control.ss(A[:k, :k], B[:k], C[:, :k], D))
+                    found.append(-control.ss(A[:k, :k], B[:k], C[:, :k], D))
     return found
 
 

@@ -77,9 +77,12 @@ class Yardstick:
         #: All frequencies, and those in the bands.
         self.everywhere = self.target(omega)
         self.inside = self.everywhere[weighting.contains(omega)]
-        #: The core's largest gain at any frequency, and the error of the model that is zero.
+        #: The core's largest gain at any frequency, in the bands, and with the weighting.
         self.peak = float(largest_gains(self.everywhere.values).max())
-        self.weighted_peak = float(self.inside.errors(np.zeros(1)).max())
+        self.peak_inside = float(largest_gains(self.inside.values).max())
+        # The kept part counts only in a relative error, which also keeps its gain finite.
+        rest = response(kept, self.inside.omega) if weighting.relative else np.zeros(1)
+        self.weighted_peak = float(self.inside.errors(-rest).max())
         #: The most by which the weighting magnifies an error.
         self.magnification = self._highest(self.inside, lambda t: largest_gains(t.left) * largest_gains(t.right))
 

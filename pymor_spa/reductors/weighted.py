@@ -57,6 +57,8 @@ class WeightedReduction:
             best = search.best(order - kept, s0)
             is_doubtful = doubt > max(best.error, _TRUSTED * search.yardstick.weighted_peak, tol or 0)
             needs_more = is_doubtful or (tol is not None and tol <= doubt) or not best.stable
+            # Where the gain is all rounding errors, a slower route would most likely only give other ones.
+            needs_more &= search.yardstick.peak_inside > stages.uncertainty
             if not (needs_more and self._pipeline.take_next_route('The weighted error needs more accuracy.')):
                 break
         if tol is not None and r is None and best.error + doubt > tol:
@@ -86,9 +88,10 @@ class WeightedReduction:
         for depth in _DEPTHS if self.search.yardstick.rolls_off else ():
             search = Search(stages.balancing, stages.solves, replace(self._weighting, depth=depth), stages.kept)
             other = search.best(order - stages.kept.order, s0)
-            if other.stable and other.error <= _USEFUL * search.yardstick.weighted_peak:
+            if other.stable and other.error < best.error:
                 best, decibels = other, -20 * np.log10(depth)
                 outcome = f'the model is within {best.error:.1%} only down to {decibels:.0f} dB below the peak'
+            if best.error <= _USEFUL * search.yardstick.weighted_peak:
                 break
         warn(
             f'{order} states are too few to follow the gain at every frequency: {outcome}. '

@@ -7,9 +7,12 @@ import time
 import warnings
 from pathlib import Path
 
-import cases
 import numpy as np
 from harness import DATA, header, load, print_setup, row
+
+# isort: split
+# The harness has put the tests' folder on the path.
+import cases
 from slicot_weighted import ab09id_models, band_error, sb16ad_controllers
 from support import lti
 from weighted_cases import mixsyn_loop, peak_sensitivity, seeded_model, seeded_request, stage_loop
@@ -56,7 +59,9 @@ def controllers():
     for name, (K, P) in loops:
         peak, ours, theirs = peak_sensitivity(K, P), [], []
         for r in range(1, K.nstates + 1):
-            if min(ours, default=np.inf) > 1.01 * peak:
+            if r < np.sum(K.poles().real >= 0):
+                ours.append(np.inf)
+            elif min(ours, default=np.inf) > 1.01 * peak:
                 with warnings.catch_warnings():
                     warnings.simplefilter('ignore')
                     ours.append(peak_sensitivity(reduce_controller(K, P, r), P))
