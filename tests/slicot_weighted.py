@@ -45,7 +45,7 @@ def ab09id_models(model, band, r):
 
 
 def sb16ad_controllers(controller, plant, r):
-    """Return SLICOT's controllers of order r, for every weighting, by SPA and by truncation. Its feedback is positive."""
+    """Return SLICOT's controllers for every weighting, by SPA and by truncation. Its feedback is positive."""
     import control
 
     found = []

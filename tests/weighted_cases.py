@@ -65,3 +65,13 @@ def peak_sensitivity(controller, plant):
     points = np.exp(s * plant.dt) if plant.dt else s
     values = (S.C @ vectors / (points[:, None, None] - poles)) @ np.linalg.solve(vectors, S.B) + S.D
     return np.linalg.norm(values, 2, axis=(1, 2)).max()
+
+
+def lqg_loop(step=0):
+    """Return an observer-based controller with an integrator, and its motion stage, with this sampling time."""
+    plant = 1e3 * control.ss(*cases.motion_stage(6)[:3], 0)
+    integrator = control.ss(control.tf([1, 5], [1, 0]))
+    A, B, C, _ = control.ssdata(plant * integrator)
+    feedback, observer = control.lqr(A, B, C.T @ C, 1)[0], control.lqe(A, B, C, 10, 1)[0]
+    controller = integrator * control.ss(A - B @ feedback - observer @ C, observer, feedback, 0)
+    return (control.c2d(controller, step, 'tustin'), control.c2d(plant, step)) if step else (controller, plant)

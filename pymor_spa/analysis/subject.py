@@ -4,10 +4,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg as spla
 
 from pymor_spa.analysis.poles import SCATTER, poles_of
-from pymor_spa.balance.weights import as_rates
 from pymor_spa.errors import InputError, SingularModelError
 from pymor_spa.frequency.evaluation import evaluator_for
 from pymor_spa.frequency.samples import Samples, gains, response_of, unpack
@@ -129,15 +127,6 @@ def resonances(subject: Subject, offsets: Array) -> Array:
     widths = np.maximum(abs(rates.real), _CLEARANCE * rates.imag * (abs(rates.real) < _UNDAMPED * rates.imag))
     centres = rates.imag + widths * (widths > abs(rates.real)) / 3  # no offset in use cancels a third
     return (centres[:, None] + widths[:, None] * offsets).ravel()
-
-
-def zero_frequencies(subject: Subject) -> Array:
-    """Return where the gain dips. With several inputs or outputs, zeros seldom make it do so."""
-    system = subject.standard
-    if system.D.size > 1 or not system.order:
-        return np.zeros(0)
-    zeros = spla.eigvals(np.block([[system.A, system.B], [system.C, system.D]]), spla.block_diag(system.mass, 0))
-    return as_rates(zeros[np.isfinite(zeros)], subject.sampling_time).imag
 
 
 def check_compatible(original: Subject | Samples, rom: Subject) -> None:

@@ -18,15 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_spa.analysis.poles import SCATTER
-from pymor_spa.analysis.subject import (
-    Subject,
-    difference,
-    frequency_range,
-    gains_or_nan,
-    resonances,
-    within,
-    zero_frequencies,
-)
+from pymor_spa.analysis.subject import Subject, difference, frequency_range, gains_or_nan, resonances, within
 from pymor_spa.balance.weights import Weighting
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import core_count
@@ -50,6 +42,8 @@ _THOROUGH, _SPARING = (20, 12), (3, 4)
 _FLANKS = np.array([-0.6, 0, 0.6])
 #: A peak that is sampled at less than this fraction of the highest is unlikely to overtake it.
 _CONTENDER = 0.3
+#: A dip whose neighbours are less than this much higher is sampled near its bottom.
+_STEEP = 1.05
 #: Frequencies across the band at which a guide is put to the test, away from its own peaks.
 _SPOT_CHECKS = 5
 #: A guide that mispredicts an error by this fraction of the worst one may have misplaced the peak.
@@ -96,9 +90,10 @@ class Sweep:
         for model in models:
             omega = resonances(model, _FLANKS if thorough else np.zeros(1))
             self._add(omega[within(omega, (lowest, highest))])
-        # A weight peaks at its resonances, and a relative error at the zeros.
-        omega = np.append(self._weighting.rates.imag, zero_frequencies(self._rom) if self._weighting.relative else [])
+        omega = self._weighting.rates.imag
         self._add(omega[within(omega, (lowest, highest))])
+        for _ in range(rounds * (thorough and self._weighting.relative)):
+            self._add(self._around_dips((lowest, highest)))
         for _ in range(rounds):
             self._add(self._around_peaks(PEAKS if thorough else FEW_PEAKS, (lowest, highest)))
         return self
@@ -221,6 +216,14 @@ class Sweep:
             rates = (self._original if self._has_poles() else self._rom).rates
             divisor = np.maximum(self.plain_gains, self._weighting.floor(self.omega, self.plain_gains, rates))
             self.errors, self.gains = self.errors / divisor, self.gains / divisor
+
+    def _around_dips(self, band: Band) -> Array:
+        """Return the midpoints beside the gain's steep minima, where a relative error may have a narrow peak."""
+        inside = within(self.omega, band)
+        omega, gains = self.omega[inside], self.plain_gains[inside]
+        sides = np.array([gains[:-2], gains[2:]])
+        dips = 1 + np.flatnonzero((gains[1:-1] < sides.min(axis=0)) & (_STEEP * gains[1:-1] < sides.max(axis=0)))
+        return np.sqrt(omega[np.append(dips - 1, dips + 1)] * np.tile(omega[dips], 2))
 
     def _around_peaks(self, count: int, band: Band) -> Array:
         """Return the midpoints on both sides of the highest local maxima."""

@@ -16,10 +16,13 @@ from pymor_spa.balance.order import check_request
 from pymor_spa.balance.weights import Weighting, in_schur_form
 from pymor_spa.balance.yardstick import Yardstick
 from pymor_spa.errors import InputError, UnstableModelError, warn
-from pymor_spa.linalg.basics import EPS
+from pymor_spa.linalg.basics import EPS, norm
+from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.reductors.lrspa import LRSPAReductor, stages_of
 from pymor_spa.reductors.request import chosen_order
 from pymor_spa.reductors.search import Search
+from pymor_spa.reductors.stages import Stages
+from pymor_spa.reductors.verdict import warn_of_inaccuracy
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.inputs import as_lti, is_control
 from pymor_spa.systems.matrices import Matrices, matrices_of, parallel
@@ -29,6 +32,10 @@ from pymor_spa.verify.checks import is_stable
 _HIGHER_PEAK = 1.05
 #: ... and the sensitivity changes by at most this share of that peak. An open loop has a low peak too.
 _LARGEST_CHANGE = 0.25
+#: A peak that is at most this much higher, 0.04 dB, is as good.
+_SAME_PEAK = 1.005
+#: A pole that is this many roundings of A away from 0 is no integrator.
+_ROUNDINGS = 3
 #: Sampling times this close, relatively, differ only by rounding.
 _SAME_STEP = 1e-9
 
@@ -88,6 +95,7 @@ def reduce_controller(controller: Any, plant: Any, r: int | None = None, *, sign
         remedy = f'The smallest order that works is {smallest.controller.order}.'
         warn(f'{trial.complaint()} {remedy if smallest.works else "No reduced order works. Keep the controller."}')
     K, names = trial.controller, {}
+    warn_of_inaccuracy(reduction.stages, reduction.stages.tails[max(0, K.order - 1)])
     if is_control(controller, 'StateSpace', 'TransferFunction'):
         names = {'inputs': controller.input_labels, 'outputs': controller.output_labels, 'dt': controller.dt}
     return control.ss(K.A, K.B, K.C, K.D, **{'dt': K.sampling_time, **names})
@@ -106,9 +114,9 @@ class _Trial:
     def works(self) -> bool:
         return self.peak <= _HIGHER_PEAK * self.original_peak and self.change <= _LARGEST_CHANGE * self.original_peak
 
-    def rank(self) -> tuple[bool, float]:
-        """A rise of the peak counts twice, since it costs robustness as well."""
-        return not self.works, self.change + max(0, self.peak - self.original_peak)
+    def rank(self) -> tuple[bool, float, float]:
+        """Among controllers that work, the peak comes first until it is as good as the original's."""
+        return not self.works, max(self.peak, _SAME_PEAK * self.original_peak) if self.works else 0, self.change
 
     def complaint(self) -> str:
         start = f'With the controller of order {self.controller.order}, the'
@@ -123,8 +131,8 @@ class _Trial:
 class _ControllerReduction:
     def __init__(self, controller: Any, plant: Any, sign: int) -> None:
         _check_fit(as_lti(controller), as_lti(plant))
-        self._stages = stages = stages_of(LRSPAReductor(controller))
-        P, K = _dense_model(plant), _dense_model(controller)
+        self.stages = stages = _controller_stages(controller)
+        P, K = _dense_plant(plant), _minimal(stages)
         self._plant = P = replace(P, C=-sign * P.C, D=-sign * P.D, sampling_time=K.sampling_time)
         if (loop := _closed_loop(P, K)) is None:
             is_reversed = _closed_loop(replace(P, C=-P.C, D=-P.D), K) is not None
@@ -139,20 +147,20 @@ class _ControllerReduction:
 
     def smallest(self) -> _Trial:
         """Return the first order that works, or else the last. A higher order can fail where a lower one works."""
-        for r in range(self._stages.kept.order, self._stages.largest_order + 1):
+        for r in range(self.stages.kept.order, self.stages.largest_order + 1):
             if (trial := self._best(r)).works:
                 break
         return trial
 
     def trial(self, r: int) -> _Trial:
-        if r > self._stages.model.order:
-            raise InputError(f'r must be at or below the order of the controller, {self._stages.model.order}, not {r}.')
+        if r > self.stages.model.order:
+            raise InputError(f'r must be at or below the order of the controller, {self.stages.model.order}, not {r}.')
         # Beyond the rank there is nothing left to keep.
-        return self._best(chosen_order(self._stages, min(r, self._stages.largest_order), None))
+        return self._best(chosen_order(self.stages, min(r, self.stages.largest_order), None))
 
     def _best(self, r: int) -> _Trial:
         if r not in self._trials:
-            kept = self._stages.kept
+            kept = self.stages.kept
             request = r - kept.order, kept.steady_point
             found = [c for search in self._searches for c in search.balanced(*request) + search.finalists(*request)]
             cores = {id(c.reduction): c.reduction.rom for c in found if c.stable} or {0: found[0].reduction.rom}
@@ -181,11 +189,26 @@ def _check_fit(K: Any, P: Any) -> None:
         )
 
 
-def _dense_model(model: Any) -> Matrices:
-    """Return a minimal realization with E = I. For a large model it is the intermediate one."""
+def _controller_stages(controller: Any) -> Stages:
+    """An H∞ design has its weight's slow pole beside a very fast one. That pole must not pass for an integrator."""
+    stages = stages_of(LRSPAReductor(controller))
+    system, count = matrices_of(stages.model).densified(), stages.prepared.zero_count
+    if count and system.E is None:
+        poles = system.poles()
+        margin = stability_margin(poles[np.argsort(abs(poles - system.steady_point))[:count]], system.discrete).min()
+        if margin > _ROUNDINGS * EPS * norm(system.A):
+            return stages_of(LRSPAReductor(controller, stability_margin=margin / 2))
+    return stages
+
+
+def _dense_plant(model: Any) -> Matrices:
     if (lti := as_lti(model)).order == 0:
         return replace(matrices_of(lti), E=None).densified()
-    stages = stages_of(LRSPAReductor(model))
+    return _minimal(stages_of(LRSPAReductor(model)))
+
+
+def _minimal(stages: Stages) -> Matrices:
+    """Return a minimal realization with E = I. For a large model it is the intermediate one."""
     balancing = stages.balancing
     return parallel(in_schur_form(truncate(balancing.model, *balancing.bases(balancing.rank)).rom), stages.kept)
 

@@ -58,12 +58,13 @@ def controllers():
     loops = [('motion stage', stage_loop()), *((f'seed {seed}', mixsyn_loop(seed)) for seed in range(12))]
     for name, (K, P) in loops:
         peak, ours, theirs = peak_sensitivity(K, P), [], []
+        smallest = reduce_controller(K, P).nstates
         for r in range(1, K.nstates + 1):
-            if r < np.sum(K.poles().real >= 0):
+            if r < smallest:
                 ours.append(np.inf)
             elif min(ours, default=np.inf) > 1.01 * peak:
                 with warnings.catch_warnings():
-                    warnings.simplefilter('ignore')
+                    warnings.filterwarnings('ignore', 'With the controller of order')
                     ours.append(peak_sensitivity(reduce_controller(K, P, r), P))
             theirs.append(min((peak_sensitivity(each, P) for each in sb16ad_controllers(K, P, r)), default=np.inf))
         orders = [
