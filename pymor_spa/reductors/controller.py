@@ -115,8 +115,8 @@ class _Trial:
         return self.peak <= _HIGHER_PEAK * self.original_peak and self.change <= _LARGEST_CHANGE * self.original_peak
 
     def rank(self) -> tuple[bool, float, float]:
-        """Among controllers that work, the peak comes first until it is as good as the original's."""
-        return not self.works, max(self.peak, _SAME_PEAK * self.original_peak) if self.works else 0, self.change
+        """The peak comes first until it is as good as the original's, and then the change."""
+        return not self.works, max(self.peak, _SAME_PEAK * self.original_peak), self.change
 
     def complaint(self) -> str:
         start = f'With the controller of order {self.controller.order}, the'

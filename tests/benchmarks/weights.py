@@ -54,25 +54,18 @@ def relative():
 
 
 def controllers():
-    header('Loop', 'Full order', 'Peak sensitivity', 'Order within 1%', 'SB16AD', 'Order within 5%', 'SB16AD')
+    """For a peak within 1% and 5%: the order that SB16AD needs, and our peak over the original's at that order."""
+    header('Loop', 'Full order', 'SB16AD for 1%', 'Our peak there', 'SB16AD for 5%', 'Our peak there', 'Default order')
     loops = [('motion stage', stage_loop()), *((f'seed {seed}', mixsyn_loop(seed)) for seed in range(12))]
     for name, (K, P) in loops:
-        peak, ours, theirs = peak_sensitivity(K, P), [], []
-        smallest = reduce_controller(K, P).nstates
-        for r in range(1, K.nstates + 1):
-            if r < smallest:
-                ours.append(np.inf)
-            elif min(ours, default=np.inf) > 1.01 * peak:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings('ignore', 'With the controller of order')
-                    ours.append(peak_sensitivity(reduce_controller(K, P, r), P))
-            theirs.append(min((peak_sensitivity(each, P) for each in sb16ad_controllers(K, P, r)), default=np.inf))
-        orders = [
-            next((r for r, value in enumerate(peaks, 1) if value <= slack * peak), K.nstates)
-            for slack in (1.01, 1.05)
-            for peaks in (ours, theirs)
-        ]
-        row(name, K.nstates, peak, *orders)
+        peak, cells = peak_sensitivity(K, P), []
+        theirs = {r: [peak_sensitivity(k, P) for k in sb16ad_controllers(K, P, r)] for r in range(1, K.nstates)}
+        for slack in (1.01, 1.05):
+            r = next((r for r, peaks in theirs.items() if min(peaks, default=np.inf) <= slack * peak), K.nstates)
+            with warnings.catch_warnings():
+                warnings.filterwarnings('ignore', 'With the controller of order')
+                cells += [r, f'{peak_sensitivity(reduce_controller(K, P, r), P) / peak:.3f}']
+        row(name, K.nstates, *cells, reduce_controller(K, P).nstates)
 
 
 def cost(name, model, band, r):
