@@ -72,6 +72,6 @@ def lqg_loop(step=0):
     plant = 1e3 * control.ss(*cases.motion_stage(6)[:3], 0)
     integrator = control.ss(control.tf([1, 5], [1, 0]))
     A, B, C, _ = control.ssdata(plant * integrator)
-    feedback, observer = control.lqr(A, B, C.T @ C, 1)[0], control.lqe(A, B, C, 10, 1)[0]
+    feedback, observer = control.lqr(A, B, C.T @ C, 1)[0], control.lqr(A.T, C.T, B @ B.T, 0.1)[0].T
     controller = integrator * control.ss(A - B @ feedback - observer @ C, observer, feedback, 0)
     return (control.c2d(controller, step, 'tustin'), control.c2d(plant, step)) if step else (controller, plant)

@@ -8,7 +8,7 @@ from pymor_spa.balance.weights import Weighting
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
 from pymor_spa.reductors.pipeline import Pipeline
-from pymor_spa.reductors.request import chosen_order, warn_of_wrong_sign
+from pymor_spa.reductors.request import chosen_order, is_out_of_reach, warn_of_wrong_sign
 from pymor_spa.reductors.search import Candidate, Search
 from pymor_spa.reductors.stages import Stages
 from pymor_spa.reductors.verdict import warn_of_hidden_modes, warn_of_inaccuracy
@@ -48,7 +48,10 @@ class WeightedReduction:
 
     def reduce(self, r: int | None, tol: float | None, s0: float) -> tuple[Stages, Residualization]:
         while True:
-            stages, search = self._pipeline.stages, self.search
+            stages = self._pipeline.stages
+            if is_out_of_reach(stages, r, None) and self._pipeline.take_next_route('The order needs more accuracy.'):
+                continue
+            search = self.search
             kept, doubt = stages.kept.order, search.yardstick.magnification * stages.uncertainty
             is_open = r is None or (tol is not None and r > stages.largest_order)
             order = chosen_order(stages, stages.model.order if is_open else r, None)
