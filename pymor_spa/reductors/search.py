@@ -21,9 +21,7 @@ from pymor_spa.balance.weights import Weighting, axis_points
 from pymor_spa.balance.yardstick import Yardstick, schur_form
 from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg.basics import TINY, Array
-from pymor_spa.linalg.hammarling import gramian_factors
 from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
-from pymor_spa.systems.cayley import in_continuous_time
 from pymor_spa.systems.matrices import Matrices, zero_system
 from pymor_spa.systems.operators import inner, input_vectors
 from pymor_spa.systems.solves import Solves
@@ -53,7 +51,11 @@ class Candidate:
 class Search:
     """`plain` is the Lyapunov balancing of a stable core, and `solves` are those with its model."""
 
-    def __init__(self, plain: Balancing, solves: Solves, weighting: Weighting, kept: Matrices | None = None) -> None:
+    def __init__(
+        self, plain: Balancing, solves: Solves, weighting: Weighting, kept: Matrices | None = None, noise: float = 0.0
+    ) -> None:
+        """The core may be off by `noise`, so a smaller error is not worth refining."""
+        self._noise = max(noise, plain.noise)
         self._plain, self._solves, self.weighting = plain, solves, weighting
         # States below the numerical rank would only cost time.
         minimal = truncate(plain.model, *plain.bases(plain.rank))
@@ -111,7 +113,7 @@ class Search:
             found = [c.reduction for c in stable if c.error <= _CONTENDER * stable[0].error]
             for start in stable[:1] + ([] if ranked[0].stable else ranked[:1]):
                 with suppress(*_FAILURES), np.errstate(all='ignore'):
-                    is_noise = start.stable and start.error <= self._plain.noise * self.yardstick.magnification
+                    is_noise = start.stable and start.error <= self._noise * self.yardstick.magnification
                     rom = None if is_noise else minimax_refinement(start.reduction.rom, self.yardstick, s0)
                     if rom is not None and is_stable(rom):
                         found.append(self._with_states(start.reduction, rom, s0))
@@ -123,8 +125,10 @@ class Search:
         core = self.yardstick.core
         if core.order == 0:
             return []
-        pairs, twin = weighted_factors(self.yardstick), in_continuous_time(core)
-        U, L = gramian_factors(twin.A, twin.B, twin.C)
+        # In balanced coordinates, both ordinary Gramians are the diagonal matrix of the Hankel values.
+        plain, pairs = self._plain, weighted_factors(self.yardstick)
+        (V, W), E, roots = plain.bases(plain.rank), plain.model.E, np.sqrt(plain.values[: plain.rank])
+        U, L = inner(self._W, E.apply(V)) * roots, inner(E.apply(self._V), W) * roots
         pairs += [(pairs[0][0], L), (U, pairs[0][1])]
         model, vectors = core.to_model(), NumpyVectorSpace(core.order).from_numpy
         return [Balancing(model, vectors(U), vectors(L), DENSE_RESOLUTION) for U, L in pairs]

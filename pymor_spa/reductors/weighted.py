@@ -36,7 +36,7 @@ class WeightedReduction:
     def search(self) -> Search:
         stages = self._pipeline.stages
         if self._last is None or self._last[0] is not stages:
-            self._last = stages, Search(stages.balancing, stages.solves, self._weighting, stages.kept)
+            self._last = stages, _search(stages, self._weighting)
         return self._last[1]
 
     @property
@@ -89,7 +89,7 @@ class WeightedReduction:
         """Warn, and return a model that is right where the gain is high in place of one that is wrong everywhere."""
         stages, outcome = self._pipeline.stages, f'the relative error is {best.error:.0%}'
         for depth in _DEPTHS if self.search.yardstick.rolls_off else ():
-            search = Search(stages.balancing, stages.solves, replace(self._weighting, depth=depth), stages.kept)
+            search = _search(stages, replace(self._weighting, depth=depth))
             other = search.best(order - stages.kept.order, s0)
             if other.stable and other.error < best.error:
                 best, decibels = other, -20 * np.log10(depth)
@@ -101,6 +101,10 @@ class WeightedReduction:
             'Raise r, pass tol, or narrow the frequencies down with band.'
         )
         return best
+
+
+def _search(stages: Stages, weighting: Weighting) -> Search:
+    return Search(stages.balancing, stages.solves, weighting, stages.kept, stages.uncertainty)
 
 
 def warn_of_unmet_error(tol: float, order: int, error: float) -> None:
