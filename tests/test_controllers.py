@@ -72,6 +72,8 @@ def test_bad_loops():
         reduce_controller(-K, P, 1)
     with pytest.raises(UnstableModelError, match='Check the design'):
         reduce_controller(K, 1 / (s - 5) / (s - 3), 1)
+    with pytest.raises(UnstableModelError, match='does not stabilize'):  # 1 + P K vanishes at infinity
+        reduce_controller(-(s + 2) / (s + 3), (s + 4) / (s + 1), 1)
     with pytest.raises(InputError, match='controller needs 2 inputs'):
         reduce_controller(K, heat_model(5), 1)
     with pytest.raises(InputError, match='sampling time'):
