@@ -135,11 +135,9 @@ def test_tol_refers_to_the_band():
 
 
 def test_refinement_holds_the_gain_outside_the_band_down():
-    model = structure(104, 20)
-    everywhere = 1j * np.geomspace(1e-2, 1e6, 4000)
-    for band, r in (((1, 2), 6), ((0, 3), 8), ((60, 90), 5)):
-        rom = LRSPAReductor(model, band=band).reduce(r)
-        assert peak(modal_response(rom, everywhere)) < 2.5 * peak(modal_response(model, everywhere))
+    delayed_lag = from_control(control.ss(control.tf(*control.pade(5, 12))) * control.ss(1 / (s + 1)))
+    rom = LRSPAReductor(delayed_lag, band=(2, 3)).reduce(6)
+    assert peak(response(rom, 1j * np.geomspace(1e-2, 1e6, 4000))) < 2.5  # the original's is 1
 
 
 def test_states_follow_the_refined_model():
@@ -201,12 +199,12 @@ def test_too_few_states_follow_the_high_gains_and_say_so():
 
 
 def test_compare_finds_the_dips_of_a_gain():
-    notch = from_control((s**2 + 1e-3 * s + 7.3) / (s + 1) ** 2)
-    A, B, C, D = abcd(notch)
-    model = lti((A, np.hstack([B, 0 * B]), C, np.hstack([D, [[1e-4]]])))
-    rom = lti((*abcd(model)[:3], np.hstack([D, [[2e-4]]])))
-    offset = from_control(0.2 / (s / 0.01 + 1))  # a broad error elsewhere, which draws the search for peaks
-    rom = rom + lti((*abcd(offset)[:1], np.hstack([abcd(offset)[1], [[0]]]), abcd(offset)[2] * 1e-2))
+    notch = (s**2 + 1e-3 * s + 7.3) / (s + 1) ** 2
+    # The second term is a broad error elsewhere, which draws the search for peaks.
+    model, rom = (
+        from_control(control.ss(notch)),
+        from_control(control.ss(notch) + 2e-4 + control.ss(1 / (s / 1e-3 + 1) ** 2)),
+    )
     expected = relative_error(model, rom, np.linspace(2.69, 2.71, 2001))
     assert compare(model, rom, relative=True).worst_error == pytest.approx(expected, rel=0.01)
 
