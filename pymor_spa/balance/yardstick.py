@@ -60,9 +60,10 @@ class Target:
 
 
 class Yardstick:
-    """`core` is stable and in Schur form. `kept` is the rest of the original, which only adds to its gain."""
+    """`core` is stable and in Schur form. `kept` and s·`slope` are the rest, which only adds to the gain."""
 
-    def __init__(self, core: Matrices, kept: Matrices, weighting: Weighting) -> None:
+    def __init__(self, core: Matrices, kept: Matrices, weighting: Weighting, slope: Array | None = None) -> None:
+        self._slope = np.zeros_like(core.D) if slope is None else slope
         self.core, self.weighting, self._kept, self.step = core, weighting, kept, core.sampling_time
         self.rates = as_rates(block_eigenvalues(core.A), self.step)
         rates = np.append(self.rates, as_rates(block_eigenvalues(kept.A), self.step))
@@ -81,7 +82,7 @@ class Yardstick:
         self.peak = float(largest_gains(self.everywhere.values).max())
         self.peak_inside = float(largest_gains(self.inside.values).max())
         # The kept part counts only in a relative error, which also keeps its gain finite.
-        rest = response(kept, self.inside.omega) if weighting.relative else np.zeros(1)
+        rest = self._rest(self.inside.omega) if weighting.relative else np.zeros(1)
         self.weighted_peak = float(self.inside.errors(-rest).max())
         #: The most by which the weighting magnifies an error.
         self.magnification = self._highest(self.inside, lambda t: largest_gains(t.left) * largest_gains(t.right))
@@ -90,7 +91,7 @@ class Yardstick:
         values = response(self.core, omega)
         left, right = self.weighting.factors(omega, self.core.D.shape)
         if self.weighting.relative:
-            gains = np.maximum(largest_gains(values + response(self._kept, omega)), self._floor)
+            gains = np.maximum(largest_gains(values + self._rest(omega)), self._floor)
             left, right = (factor / np.sqrt(gains)[:, None, None] for factor in (left, right))
         return Target(omega, values, left, right)
 
@@ -104,6 +105,9 @@ class Yardstick:
         """Return the error of a reduced core. A `rough` one may be a few percent too low."""
         target, form = self.target_for(rom), schur_form(rom)[0]
         return self._highest(target, lambda t: t.errors(response(form, t.omega)), 0 if rough else _ROUNDS)
+
+    def _rest(self, omega: Array) -> Array:
+        return response(self._kept, omega) + 1j * omega[:, None, None] * self._slope
 
     def _highest(self, target: Target, measure: Callable[[Target], Array], rounds: int = _ROUNDS) -> float:
         omega, heights = target.omega, measure(target)
@@ -132,7 +136,7 @@ class Yardstick:
 
     def _towards_zeros(self, omega: Array, rates: Array) -> tuple[Array, Array]:
         def gains_at(omega: Array) -> Array:
-            return largest_gains(response(self.core, omega) + response(self._kept, omega))
+            return largest_gains(response(self.core, omega) + self._rest(omega))
 
         gains = gains_at(omega)
         for _ in range(_ZERO_HALVINGS):

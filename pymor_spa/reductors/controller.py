@@ -15,7 +15,7 @@ import numpy as np
 from pymor_spa.balance.order import check_request
 from pymor_spa.balance.weights import Weighting, in_schur_form
 from pymor_spa.balance.yardstick import Yardstick
-from pymor_spa.errors import InputError, UnstableModelError, warn
+from pymor_spa.errors import ImproperModelError, InputError, UnstableModelError, warn
 from pymor_spa.linalg.basics import EPS, norm
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.reductors.lrspa import LRSPAReductor, stages_of
@@ -209,6 +209,8 @@ def _dense_plant(model: Any) -> Matrices:
 
 def _minimal(stages: Stages) -> Matrices:
     """Return a minimal realization with E = I. For a large model it is the intermediate one."""
+    if stages.derivative.order:
+        raise ImproperModelError('The controller or the plant has a term in s. Give that term a fast pole.')
     balancing = stages.balancing
     return parallel(in_schur_form(truncate(balancing.model, *balancing.bases(balancing.rank)).rom), stages.kept)
 

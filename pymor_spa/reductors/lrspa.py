@@ -19,6 +19,7 @@ from pymor_spa.errors import (
     NoErrorBoundError,
 )
 from pymor_spa.linalg.basics import Array
+from pymor_spa.prepare.damping import with_damping
 from pymor_spa.reductors.pipeline import Pipeline
 from pymor_spa.reductors.request import chosen_order, is_out_of_reach
 from pymor_spa.reductors.routes import Options
@@ -29,6 +30,7 @@ from pymor_spa.residualize.algorithm import Residualization, residualize, trunca
 from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
 from pymor_spa.systems.inputs import as_lti, check_port_count, check_positive, is_control, time_stepping
 from pymor_spa.systems.matrices import parallel
+from pymor_spa.systems.slope import with_derivative
 from pymor_spa.verify.checks import with_matched_value
 
 BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg', 'relative')
@@ -84,6 +86,9 @@ class LRSPAReductor(BasicObject):
         For a model whose slow poles are in doubt: poles with a real part of −`stability_margin` or more (in discrete
         time, a modulus of 1 − `stability_margin` or more) are kept exactly, and all others count as stable.
         By default a pole is kept if it is unstable, or rounding errors in the matrices could make it so.
+    damping_ratio, rayleigh
+        Damping to add to a second-order model: the same ratio in every mode, such as 0.01 for 1%, or the
+        coefficients (α, β) of αM + βK.
 
     Attributes
     ----------
@@ -113,6 +118,8 @@ class LRSPAReductor(BasicObject):
         gamma: float | None = None,
         memory_budget: float | None = None,
         stability_margin: float | None = None,
+        damping_ratio: float | None = None,
+        rayleigh: tuple[float, float] | None = None,
     ) -> None:
         if balancing not in BALANCINGS:
             raise InputError(f'balancing must be one of {BALANCINGS}, not {balancing!r}.')
@@ -128,6 +135,8 @@ class LRSPAReductor(BasicObject):
         if self._model.order == 0:
             raise InputError('The model is a static gain. It has no states to reduce.')
         check_port_count(self._model)
+        self.damping_ratio, self.rayleigh = damping_ratio, rayleigh
+        self._model, self._modal_ratio = with_damping(self._model, damping_ratio, rayleigh)
         self._states: StateMap | None = None
         self.band, self.input_weight, self.output_weight = band, input_weight, output_weight
         shape, step = (self._model.dim_output, self._model.dim_input), self._model.sampling_time
@@ -240,6 +249,7 @@ class LRSPAReductor(BasicObject):
         rom = parallel(reduction.rom, stages.kept)
         self._states = stages.state_map(reduction, rom, s0, projection)
         initial = None if self._model.T is None else self._states.restrict(self._model.initial_data.as_range_array())
+        rom = with_derivative(rom, stages.derivative)
         return rom.to_model(initial_data=initial, name=f'{self._model.name}_reduced', **time_stepping(self._model))
 
     def reconstruct(self, x: VectorArray | Array, u: Any = None) -> VectorArray:
@@ -262,7 +272,7 @@ class LRSPAReductor(BasicObject):
         is_realization = is_control(self.fom, 'TransferFunction')
         balancing = self.balancing if self._weighting is None else 'lyapunov'
         options = Options(balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
-        return Pipeline(self._model, options)
+        return Pipeline(self._model, replace(options, modal_ratio=self._modal_ratio))
 
     @cached_property
     def _weighted(self) -> WeightedReduction | None:
@@ -276,7 +286,7 @@ class LRSPAReductor(BasicObject):
             if is_out_of_reach(stages, r, tol) and self._pipeline.take_next_route('The request needs more accuracy.'):
                 continue
             order = chosen_order(stages, r, tol)
-            reduction = _residualize(stages, order - stages.kept.order, s0, projection)
+            reduction = _residualize(stages, order - stages.kept_order, s0, projection)
             failure = verify(stages, reduction.rom, order)
             if failure is None or not self._pipeline.take_next_route(failure):
                 break

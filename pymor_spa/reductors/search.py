@@ -52,7 +52,13 @@ class Search:
     """`plain` is the Lyapunov balancing of a stable core, and `solves` are those with its model."""
 
     def __init__(
-        self, plain: Balancing, solves: Solves, weighting: Weighting, kept: Matrices | None = None, noise: float = 0.0
+        self,
+        plain: Balancing,
+        solves: Solves,
+        weighting: Weighting,
+        kept: Matrices | None = None,
+        noise: float = 0.0,
+        slope: Array | None = None,
     ) -> None:
         """The core may be off by `noise`, so a smaller error is not worth refining."""
         self._noise = max(noise, plain.noise)
@@ -62,7 +68,7 @@ class Search:
         part = stable_schur_form(minimal.rom)
         self._V, self._W = minimal.V.lincomb(part.right), minimal.W.lincomb(part.left)
         core = replace(part.system, D=minimal.rom.D)
-        self.yardstick = Yardstick(core, kept or zero_system(plain.model), weighting)
+        self.yardstick = Yardstick(core, kept or zero_system(plain.model), weighting, slope)
         self._balanced: dict[tuple[int, float], list[Candidate]] = {}
         self._finalists: dict[tuple[int, float], list[Candidate]] = {}
 

@@ -43,7 +43,7 @@ class WeightedReduction:
     def values(self) -> Array:
         """The weighted Hankel values, in the places of the ordinary ones."""
         stages = self._pipeline.stages
-        values = np.append(np.full(stages.kept.order, np.inf), self.search.values)
+        values = np.append(np.full(stages.kept_order, np.inf), self.search.values)
         return np.pad(values, (0, len(stages.values)))[: len(stages.values)]
 
     def reduce(self, r: int | None, tol: float | None, s0: float) -> tuple[Stages, Residualization]:
@@ -52,7 +52,7 @@ class WeightedReduction:
             if is_out_of_reach(stages, r, None) and self._pipeline.take_next_route('The order needs more accuracy.'):
                 continue
             search = self.search
-            kept, doubt = stages.kept.order, search.yardstick.magnification * stages.uncertainty
+            kept, doubt = stages.kept_order, search.yardstick.magnification * stages.uncertainty
             is_open = r is None or (tol is not None and r > stages.largest_order)
             order = chosen_order(stages, stages.model.order if is_open else r, None)
             if tol is not None and tol > doubt:
@@ -90,7 +90,7 @@ class WeightedReduction:
         stages, outcome = self._pipeline.stages, f'the relative error is {best.error:.0%}'
         for depth in _DEPTHS if self.search.yardstick.rolls_off else ():
             search = _search(stages, replace(self._weighting, depth=depth))
-            other = search.best(order - stages.kept.order, s0)
+            other = search.best(order - stages.kept_order, s0)
             if other.stable and other.error < best.error:
                 best, decibels = other, -20 * np.log10(depth)
                 outcome = f'the model is within {best.error:.1%} only down to {decibels:.0f} dB below the peak'
@@ -104,7 +104,7 @@ class WeightedReduction:
 
 
 def _search(stages: Stages, weighting: Weighting) -> Search:
-    return Search(stages.balancing, stages.solves, weighting, stages.kept, stages.uncertainty)
+    return Search(stages.balancing, stages.solves, weighting, stages.kept, stages.uncertainty, stages.prepared.slope)
 
 
 def warn_of_unmet_error(tol: float, order: int, error: float) -> None:
