@@ -12,6 +12,7 @@ from support import abcd, is_stable, lti, modal_response, peak, poles, random_mo
 from weighted_cases import seeded_model, seeded_request, structure
 
 from pymor_spa import (
+    ImproperModelError,
     InputError,
     LRSPAReductor,
     NoErrorBoundError,
@@ -20,6 +21,7 @@ from pymor_spa import (
     SPAWarning,
     compare,
     from_control,
+    reduce_controller,
     to_control,
 )
 from pymor_spa.examples import heat_model
@@ -187,6 +189,18 @@ def test_relative_error_with_any_feedthrough(D):
     assert (
         relative_error(model, rom, omega) <= 0.05 < relative_error(model, LRSPAReductor(model).reduce(rom.order), omega)
     )
+
+
+def test_term_in_s_counts_in_the_gain():
+    A, B, C, D = abcd(structure(3, 10))
+    E = spla.block_diag(np.eye(20), np.eye(2, k=1))
+    model = lti((spla.block_diag(A, np.eye(2)), np.vstack([B, [[0], [-1]]]), np.hstack([C, [[0.1, 0]]]), D, E))
+    rom = LRSPAReductor(model, band=(1, 300), balancing='relative').reduce(tol=0.2)
+    error = relative_error(model, rom, np.geomspace(1, 300, 3000))
+    assert error <= 0.2 and rom.order < 18
+    assert compare(model, rom, band=(1, 300), relative=True).worst_error == pytest.approx(error, rel=0.02)
+    with pytest.raises(ImproperModelError, match='fast pole'):
+        reduce_controller(1 / (s + 1), model)
 
 
 def test_too_few_states_follow_the_high_gains_and_say_so():

@@ -142,7 +142,7 @@ def compare(
     reduced, source = Subject(rom), as_samples(original) or Subject(original, mu)
     check_compatible(source, reduced)
     weighting = checked_weighting(
-        band, input_weight, output_weight, bool(relative), reduced.standard.D.shape, reduced.sampling_time
+        band, input_weight, output_weight, bool(relative), reduced.proper.D.shape, reduced.sampling_time
     )
     guide = find_guide(source.lti) if isinstance(source, Subject) and source.is_large and deadline is None else None
     return _measure(source, reduced, guide, weighting, deadline, quick=False)
@@ -153,7 +153,7 @@ def compare_with_guide(
 ) -> Comparison:
     """Compare, for a caller that has the guide at hand. `quick` limits the work to what the orders decide."""
     reduced = Subject(rom)
-    weighting = checked_weighting(band, None, None, relative, reduced.standard.D.shape, reduced.sampling_time)
+    weighting = checked_weighting(band, None, None, relative, reduced.proper.D.shape, reduced.sampling_time)
     return _measure(as_samples(original) or Subject(original), reduced, guide, weighting, None, quick=quick)
 
 

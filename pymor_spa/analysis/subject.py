@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.analysis.poles import SCATTER, poles_of
-from pymor_spa.errors import InputError, SingularModelError
+from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.frequency.evaluation import evaluator_for
 from pymor_spa.frequency.samples import Samples, gains, response_of, unpack
 from pymor_spa.linalg.basics import Array
-from pymor_spa.prepare.descriptor import standard_form
+from pymor_spa.prepare.descriptor import finite_part, standard_form
+from pymor_spa.prepare.split import Split
 from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
 from pymor_spa.systems.matrices import DENSE_LIMIT, SMALL_ORDER, Matrices, has_matrices, matrices_of
 
@@ -62,14 +63,24 @@ class Subject:
         return standard_form(matrices_of(self.lti))
 
     @cached_property
+    def proper(self) -> Matrices:
+        """The same, less a term in s."""
+        try:
+            return self.standard
+        except ImproperModelError:
+            if self.lti is None:
+                raise
+            return standard_form(finite_part(Split.trivial(matrices_of(self.lti).densified()), keeps_slope=True).core)
+
+    @cached_property
     def poles(self) -> Array:
-        return poles_of(self.standard.A, self.sampling_time > 0)
+        return poles_of(self.proper.A, self.sampling_time > 0)
 
     @cached_property
     def has_poles(self) -> bool:
         """Whether there are poles, and few enough to compute."""
         try:
-            return self.is_small and len(self.poles) > 0
+            return self.is_small and self.standard.order > 0
         except InputError:  # improper
             return False
 

@@ -69,12 +69,13 @@ def controllers():
 
 
 def cost(name, model, band, r):
-    seconds = []
-    for options in ({}, {'band': band}):
+    def seconds(**options):
         start = time.process_time()
         LRSPAReductor(model, **options).reduce(r)
-        seconds.append(time.process_time() - start)
-    row(name, f'{band[0]:g} to {band[1]:g}', r, *seconds, seconds[1] / seconds[0])
+        return time.process_time() - start
+
+    plain, weighted = np.min([(seconds(), seconds(band=band)) for _ in range(2)], axis=0)
+    row(name, f'{band[0]:g} to {band[1]:g}', r, plain, weighted, weighted / plain)
 
 
 def timing():
@@ -89,7 +90,8 @@ def timing():
                 stdout=subprocess.DEVNULL,
             )
             model = load_model(file)
-            cost(f'bracket, {model.order} degrees of freedom', model, (5e3, 2e4), 30)
+            for band in ((5e3, 2e4), (2e4, 4e4)):
+                cost(f'bracket, {model.order} degrees of freedom', model, band, 30)
 
 
 if __name__ == '__main__':
