@@ -98,6 +98,11 @@ class Stages:
         deviation = self.reference.deviation + _UNSEEN * self.unexplained
         return self.tails + self.intermediate.error + self.balancing.noise + deviation
 
+    @property
+    def uncertainty(self) -> float:
+        """That estimate alone."""
+        return float(self.bounds[-1] - self.tails[-1])
+
     @cached_property
     def solves(self) -> Solves:
         """Solves with the model that was balanced."""
