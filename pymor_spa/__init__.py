@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pymor_spa.analysis.bode import plot_bode
     from pymor_spa.analysis.comparison import Comparison, compare
     from pymor_spa.analysis.plots import plot_error, plot_hsv, plot_poles, plot_response, plot_step
     from pymor_spa.compress.fast_solver import FastLyapunovSolver
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from pymor_spa.frequency.rules import QuadratureRule, clenshaw_curtis_rule, gauss_legendre_rule, trapezoid_rule
     from pymor_spa.frequency.samples import Samples
     from pymor_spa.frequency.sampling import sample
+    from pymor_spa.io.balred import balred
     from pymor_spa.io.models import load_model, save_model
     from pymor_spa.io.samples import load_samples, save_samples
     from pymor_spa.io.to_control import to_control
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command line's help need not wait for SciPy and pyMOR.
 _MODULES = {
+    'analysis.bode': ('plot_bode',),
     'analysis.comparison': ('Comparison', 'compare'),
     'analysis.plots': ('plot_error', 'plot_hsv', 'plot_poles', 'plot_response', 'plot_step'),
     'compress.fast_solver': ('FastLyapunovSolver',),
@@ -54,6 +57,7 @@ _MODULES = {
     'frequency.rules': ('QuadratureRule', 'clenshaw_curtis_rule', 'gauss_legendre_rule', 'trapezoid_rule'),
     'frequency.samples': ('Samples',),
     'frequency.sampling': ('sample',),
+    'io.balred': ('balred',),
     'io.models': ('load_model', 'save_model'),
     'io.samples': ('load_samples', 'save_samples'),
     'reductors.controller': ('reduce_controller',),

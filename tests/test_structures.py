@@ -226,3 +226,11 @@ def test_damping_on_the_command_line(flag, tmp_path, capsys):
     figures = json.loads(capsys.readouterr().out)
     assert figures['original_order'] == 2 * len(B) and figures['warnings'] == []
     assert figures['stable'] and 0 < figures['worst_error'] <= figures['error_bound']
+
+
+def test_rounding_in_a_slender_structure_is_part_of_the_estimate(monkeypatch):
+    M, D, K, B, C = (sps.csc_matrix(matrix) for matrix in cases.free_beam(301))
+    fom = SecondOrderModel.from_matrices(M[2:, 2:], D[2:, 2:] / 10, K[2:, 2:], B[2:], C[:, 2:])
+    monkeypatch.setattr(routes, 'compress_sparse', None)
+    reductor = LRSPAReductor(fom)
+    assert response(reductor.reduce(6), [0]).item() == pytest.approx(1 / (3 * 175), rel=1e-5)

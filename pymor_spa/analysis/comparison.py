@@ -18,6 +18,7 @@ from pymor_spa.frequency.samples import Samples
 from pymor_spa.linalg.basics import Array, norm
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.progress import progress
 
 #: An entry below this fraction of the largest one is zero but for rounding, and has no level or phase.
 _ZERO_ENTRY = 1e-12
@@ -91,6 +92,7 @@ def format_rows(rows: list[tuple[str, str]]) -> str:
     return '\n'.join(f'{label:<16}{text}' for label, text in rows)
 
 
+@progress('Comparing')
 def compare(
     original: Any,
     rom: Any,

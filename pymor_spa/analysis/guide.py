@@ -10,16 +10,18 @@ from pymor_spa.errors import SPAError
 from pymor_spa.reductors.lrspa import LRSPAReductor, stages_of
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.matrices import Matrices, parallel
+from pymor_spa.systems.slope import with_derivative
 
 #: A thousand values of a dense model of this order take about a second.
 _MOST_STATES = 300
 
 
 def guide_of(reductor: LRSPAReductor) -> Matrices:
-    """Return the intermediate model with the kept part, less its weakest states. It has E = I."""
+    """Return the intermediate model with the kept part, less its weakest states."""
     stages = stages_of(reductor)
     balancing = stages.balancing
-    return parallel(truncate(balancing.model, *balancing.bases(min(balancing.rank, _MOST_STATES))).rom, stages.kept)
+    core = truncate(balancing.model, *balancing.bases(min(balancing.rank, _MOST_STATES))).rom
+    return with_derivative(parallel(core, stages.kept), stages.derivative)
 
 
 def find_guide(model: Any, reductor: LRSPAReductor | None = None) -> Matrices | None:

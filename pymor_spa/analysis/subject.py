@@ -25,7 +25,7 @@ _SAME_STEP = 1e-9
 
 def as_samples(value: Any) -> Samples | None:
     """Return the samples at distinct frequencies from 0 upwards, or `None` if `value` is a model."""
-    if not isinstance(value, tuple | list) and not is_control(value, 'FrequencyResponseData'):
+    if is_state_space(value) or not (isinstance(value, tuple | list) or is_control(value, 'FrequencyResponseData')):
         return None
     response = response_of(*unpack(tuple(value) if isinstance(value, list) else value, None))
     if response.at_zero is None:

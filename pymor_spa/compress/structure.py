@@ -85,6 +85,7 @@ def project_structure(
         logger.info(f'{space.size} vectors: the error is within {error / (peak or TINY):.1e} of the peak gain')
         if error <= accuracy * peak or space.size >= _MOST_VECTORS or is_exhausted:
             Q = space.vectors() @ model.modes
+            error += peak * _rounding(pencil.structure.K, Q, model)
             return StructureProjection(model, _Basis(Q, model, None), _Basis(Q, model, (pencil, support.shift)), error)
         size = min(_MOST_VECTORS, int(_GROWTH * space.size))
         is_slow, previous = is_slow or error > _GOOD_PROGRESS * previous, error
@@ -214,6 +215,18 @@ class _Basis:
         elastic = self.Q[:, rigid:] @ position[rigid:]
         dual = K @ elastic + M @ (shift * elastic + self.Q[:, :rigid] @ position[:rigid])
         return NumpyVectorSpace.from_numpy(np.vstack([pencil.solve_N(dual), self.Q @ velocity]))
+
+
+def _rounding(K: Any, Q: Array, model: ModalModel) -> float:
+    """Return the relative error that rounding leaves at the first resonance.
+
+    The stiffness of a slender structure's first mode is a sum whose terms nearly cancel, and whose errors add at random.
+    """
+    if len(model.frequencies) == 0:
+        return 0.0
+    squares = Q[:, model.rigid] ** 2
+    scatter = ENTRY_NOISE * np.sqrt(squares @ (K.power(2) @ squares))
+    return float(scatter * (1 + 1 / (2 * model.damping_ratios(model.frequencies[:1])[0])))
 
 
 def _rayleigh_coefficients(pencil: QuadraticPencil) -> tuple[float, float] | None:

@@ -24,6 +24,7 @@ from pymor_spa.frequency.rules import trapezoid_rule
 from pymor_spa.frequency.samples import Response, Samples, checked_band, distinct, gains, response_of, unpack
 from pymor_spa.frequency.sampling import Sampler, sampler
 from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.progress import progress
 
 #: The first grid has this many samples, or this many a decade, which is just enough to start interpolating.
 _FIRST_SAMPLES, _FIRST_PER_DECADE = 8, 2
@@ -39,6 +40,7 @@ _TIE_BREAK = 1e-12
 logger = getLogger('pymor.spa.sample')
 
 
+@progress('Sampling')
 def sample_adaptively(
     model: Any,
     band: tuple[float, float],

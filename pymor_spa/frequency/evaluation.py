@@ -17,8 +17,17 @@ from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.resolvent import SchurResolvent
 from pymor_spa.prepare.split import Split, equilibrate_pencil
-from pymor_spa.systems.inputs import as_lti, from_control, is_control, is_state_space, parse_mu, users_linear_solver
+from pymor_spa.systems.inputs import (
+    as_lti,
+    from_control,
+    is_control,
+    is_scipy,
+    is_state_space,
+    parse_mu,
+    users_linear_solver,
+)
 from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
+from pymor_spa.systems.mistakes import instead_of_model
 
 #: Beyond this order, sparse factorizations at each point beat one dense decomposition.
 _DECOMPOSED_ORDER = 300
@@ -159,14 +168,14 @@ def largest_error(system: Matrices, response: Response) -> float:
 
 
 def can_evaluate(model: Any) -> bool:
-    return isinstance(model, Model | TransferFunction) or callable(model)
+    return isinstance(model, Model | TransferFunction) or callable(model) or is_scipy(model, 'lti', 'dlti')
 
 
 def evaluator_for(model: Any, mu: Any = None) -> Evaluator:
-    if is_control(model, 'FrequencyResponseData') or not can_evaluate(model):
+    if is_control(model, 'FrequencyResponseData') or not (can_evaluate(model) or is_state_space(model)):
         raise TypeError(
             'Expected a pyMOR model or TransferFunction, a python-control StateSpace or TransferFunction, '
-            f'or a function s -> H(s), not {type(model).__name__}.'
+            f'or a function s -> H(s), not {type(model).__name__}. {instead_of_model(model)}'
         )
     if is_control(model, 'TransferFunction'):
         return _polynomial_evaluator(model)

@@ -11,6 +11,7 @@ from pymor_spa.frequency.rules import Rules, alternating_rules, checked_rules, t
 from pymor_spa.frequency.samples import Response, distinct, frequencies, nearest, response_of, unpack
 from pymor_spa.frequency.sampling import Sampler, sampler
 from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.progress import progress
 
 #: The time of a product with the data matrices grows with the square of this count.
 MOST_FREQUENCIES = 50_000
@@ -18,6 +19,7 @@ MOST_FREQUENCIES = 50_000
 MOST_PORT_SAMPLES = 200_000
 
 
+@progress('Sampling')
 def gather(s: Any, Hs: Any, dHs: Any, rules: Any, mu: Any, pool: Any, *, needs_dc: bool) -> tuple[Response, Rules]:
     s, Hs = unpack(s, Hs)
     rules = None if rules is None else checked_rules(rules)

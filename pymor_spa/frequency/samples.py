@@ -9,6 +9,7 @@ import numpy as np
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
 from pymor_spa.systems.inputs import is_control
+from pymor_spa.systems.mistakes import check_sample_arguments
 
 #: Frequencies this close, relatively, are the same.
 _SAME_FREQUENCY = 1e-10
@@ -25,7 +26,10 @@ _REAL_SAMPLE, _REAL_CONSTANT = 1e-3, 1e-8
 
 
 class Samples(NamedTuple):
-    """A frequency response: the points `s` = iω in rad/s, and the values `Hs` with shape (J, outputs, inputs)."""
+    """A frequency response: the points `s` = iω in rad/s, and the values `Hs` with shape (J, outputs, inputs).
+
+    Those from `load_samples` also have `reference_impedance`: for a Touchstone file the ohms of each port, else `None`.
+    """
 
     s: Array
     Hs: Array
@@ -121,6 +125,7 @@ def nearest(omega: Array, nodes: Array) -> tuple[Array, Array]:
 
 def unpack(s: Any, Hs: Any) -> tuple[Any, Any]:
     """Split a `Samples` tuple or a `FrequencyResponseData` that was passed alone."""
+    check_sample_arguments(s, Hs)
     if is_control(s, 'FrequencyResponseData'):
         if Hs is not None:
             raise InputError('A FrequencyResponseData holds both frequencies and values. Pass it alone.')

@@ -14,12 +14,15 @@ from pymor_spa.frequency.evaluation import Evaluator, evaluator_for
 from pymor_spa.frequency.samples import Samples, discrete_time, distinct, frequencies
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import serial_blas
+from pymor_spa.systems.mistakes import check_model_first
+from pymor_spa.systems.progress import progress
 
 _SECONDS_BETWEEN_REPORTS = 2
 
 logger = getLogger('pymor.spa.sample')
 
 
+@progress('Sampling')
 def sample(model: Any, s: Any, *, mu: Any = None, pool: WorkerPool | None = None) -> Samples:
     """Evaluate a continuous-time transfer function on the imaginary axis.
 
@@ -49,6 +52,7 @@ def sample(model: Any, s: Any, *, mu: Any = None, pool: WorkerPool | None = None
     >>> Hs.shape, complex(Hs[1, 0, 0])
     ((2, 1, 1), (0.5-0.5j))
     """
+    check_model_first(model, s)
     signed = frequencies(s)
     omega, positions = distinct(signed)
     with sampler(model, mu, pool) as source:

@@ -14,9 +14,11 @@ from pymor_spa.frequency.gathering import gather
 from pymor_spa.frequency.samples import checked_constant
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal
+from pymor_spa.systems.progress import progress
 from pymor_spa.verify.checks import require_stable
 
 
+@progress('Fitting')
 def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, *, dc_gain: Any = None) -> LTIModel:
     """Return a real, stable model of noisy or band-limited samples.
 

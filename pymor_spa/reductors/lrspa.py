@@ -28,8 +28,17 @@ from pymor_spa.reductors.verdict import report, verify, warn_of_inaccuracy
 from pymor_spa.reductors.weighted import WeightedReduction
 from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
 from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
-from pymor_spa.systems.inputs import as_lti, check_port_count, check_positive, is_control, time_stepping
+from pymor_spa.systems.inputs import (
+    as_lti,
+    check_port_count,
+    check_positive,
+    is_control,
+    is_transfer_function,
+    time_stepping,
+)
 from pymor_spa.systems.matrices import parallel
+from pymor_spa.systems.progress import progress
+from pymor_spa.systems.signals import signals_of, with_signals
 from pymor_spa.systems.slope import with_derivative
 from pymor_spa.verify.checks import with_matched_value
 
@@ -65,8 +74,9 @@ class LRSPAReductor(BasicObject):
     Parameters
     ----------
     fom
-        The full-order model: an `LTIModel`, `SecondOrderModel` or `PHLTIModel`, or a python-control
-        `StateSpace` or `TransferFunction`. Continuous or discrete time; E may be singular.
+        The full-order model: an `LTIModel`, `SecondOrderModel` or `PHLTIModel`, a python-control or
+        `scipy.signal` system, or a tuple `(A, B, C)`, `(A, B, C, D)` or `(A, B, C, D, E)` of dense or sparse matrices.
+        Continuous or discrete time; E may be singular.
     mu
         Parameter values, if the model is parametric.
     balancing
@@ -167,6 +177,7 @@ class LRSPAReductor(BasicObject):
     def W(self) -> VectorArray | None:
         return None if self._states is None else self._states.W
 
+    @progress('Reducing')
     def hsv(self) -> Array:
         """Return the Hankel singular values in descending order, with `inf` for each state that must be kept.
 
@@ -176,6 +187,7 @@ class LRSPAReductor(BasicObject):
         warn_of_inaccuracy(self._pipeline.stages, 0)
         return self._pipeline.stages.values.copy() if self._weighted is None else self._weighted.values
 
+    @progress('Reducing')
     def error_bounds(self) -> Array:
         """Return the bounds on the H∞ error; entry r − 1 belongs to the order r.
 
@@ -198,6 +210,7 @@ class LRSPAReductor(BasicObject):
         factor = 1 if self._weighted is None else self._weighted.search.yardstick.magnification
         return factor * self._pipeline.stages.bounds[:-1]
 
+    @progress('Reducing')
     def reduce(
         self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *, s0: float | None = None
     ) -> LTIModel:
@@ -250,7 +263,8 @@ class LRSPAReductor(BasicObject):
         self._states = stages.state_map(reduction, rom, s0, projection)
         initial = None if self._model.T is None else self._states.restrict(self._model.initial_data.as_range_array())
         rom = with_derivative(rom, stages.derivative)
-        return rom.to_model(initial_data=initial, name=f'{self._model.name}_reduced', **time_stepping(self._model))
+        model = rom.to_model(initial_data=initial, name=f'{self._model.name}_reduced', **time_stepping(self._model))
+        return with_signals(model, signals_of(self._model))
 
     def reconstruct(self, x: VectorArray | Array, u: Any = None) -> VectorArray:
         """Return full states for states of the model that `reduce` returned last.
@@ -269,7 +283,7 @@ class LRSPAReductor(BasicObject):
 
     @cached_property
     def _pipeline(self) -> Pipeline:
-        is_realization = is_control(self.fom, 'TransferFunction')
+        is_realization = is_transfer_function(self.fom)
         balancing = self.balancing if self._weighting is None else 'lyapunov'
         options = Options(balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
         return Pipeline(self._model, replace(options, modal_ratio=self._modal_ratio))

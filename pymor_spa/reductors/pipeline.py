@@ -4,7 +4,7 @@ from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import ConvergenceError, SingularModelError, UnstableModelError
-from pymor_spa.reductors.routes import Krylov, Options, Sparse, routes_for
+from pymor_spa.reductors.routes import Dense, Krylov, Options, Sparse, routes_for
 from pymor_spa.reductors.stages import Stages
 
 #: If the intermediate model is further than this fraction of the gain from the original, the next route is tried.
@@ -24,6 +24,8 @@ class Pipeline:
 
     def take_next_route(self, reason: str) -> bool:
         """Tell whether there was another route that is no worse."""
+        # Other sparse solvers stand by in case this one fails. They are no more accurate.
+        self._routes = [route for route in self._routes if isinstance(route, (self._kind, Dense))]
         while self._routes:
             logger.info(f'{reason} Trying a more careful route.')
             try:
@@ -39,7 +41,8 @@ class Pipeline:
         while True:
             route = self._routes.pop(0)
             try:
-                return Stages(self._model, route, self._options)
+                stages, self._kind = Stages(self._model, route, self._options), type(route)
+                return stages
             except _FAILURES as error:
                 # The same route with more care would end the same way, and so would other sparse solvers if
                 # the model itself is to blame.

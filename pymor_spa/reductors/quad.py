@@ -39,6 +39,7 @@ from pymor_spa.reductors.search import Search
 from pymor_spa.reductors.weighted import warn_of_unmet_error
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.progress import progress
 from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
 from pymor_spa.systems.solves import solves_for
 from pymor_spa.systems.time_scales import NARROW_SPAN, is_mild, stable_schur_form, triangular_form
@@ -218,6 +219,7 @@ class _QuadReductor(BasicObject):
         """Return approximate Hankel singular values, in descending order. Those below the noise may be missing."""
         return self._gramians.hsv()
 
+    @progress('Reducing')
     def reduce(self, r: int | None = None, tol: float | None = None, *, stable: bool = True) -> LTIModel:
         """Return a real reduced model with E = I.
 
