@@ -21,10 +21,13 @@ from support import (
 )
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
-from pymor_spa.fitting.least_squares import LinearFit, with_guards
+from pymor_spa.fitting import least_squares
+from pymor_spa.fitting.elimination import removal_order
+from pymor_spa.fitting.least_squares import LinearFit
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.order_search import OrderSearch
-from pymor_spa.fitting.variable_projection import input_directions, normal_equations
+from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.variable_projection import normal_equations
 from pymor_spa.frequency.samples import response_of
 
 S = 1j * np.linspace(0.5, 12, 300)
@@ -40,6 +43,7 @@ def rms_error(rom, s, Hs):
     return np.linalg.norm(modal_response(rom, s).reshape(Hs.shape) - Hs) / np.linalg.norm(Hs)
 
 
+@pytest.mark.filterwarnings('ignore:The best model found', 'ignore:.*leaves out a clear feature')
 @given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 3), st.integers(1, 8), st.booleans())
 def test_order_stability_and_dc_gain(seed, m, p, r, knows_dc):
     fom = random_model(seed, 6, m, p)
@@ -110,26 +114,50 @@ def test_unstable_result_is_refused(monkeypatch, dc_gain):
         fit(S, THREE_RESONANCES, 6, dc_gain=dc_gain)
 
 
-@pytest.mark.parametrize('constant', [None, np.ones((3, 2))])
-def test_normal_equations_agree_with_finite_differences(constant):
+def weighted_samples_and_modes(constant, weight_shape):
     rng, poles = np.random.default_rng(0), np.array([-0.3 + 2j, -1, -0.5 + 6j])
     b, c = (rng.standard_normal((3, k)) + 1j * rng.standard_normal((3, k)) * poles.imag[:, None] for k in (2, 3))
-    samples = with_guards(replace(response_of(*sample(random_model(0, 8, 2, 3), S[::10])), at_infinity=constant), 0.1)
-    best, directions, h = LinearFit(samples, Modes(poles, b, c, np.zeros((3, 2))), 0.1), input_directions(b), 1e-6
-    changes = h * np.vstack([np.eye(3), 1j * np.eye(3)[[0, 2]]])
-    steps = [(z, 0) for z in changes] + [(0, z[:, None] * e) for e in directions for z in changes]
+    samples = response_of(*sample(random_model(0, 8, 2, 3), S[::10]))
+    samples = replace(samples, at_infinity=constant, weights=rng.uniform(0.1, 1, weight_shape))
+    return Problem(samples).guarded(0.1), Modes(poles, b, c, np.zeros((3, 2)))
 
-    columns, slopes = [], []
-    for pole, change in steps:
-        up, down = (replace(best.modes, poles=poles + sign * pole, inputs=b + sign * change) for sign in (1, -1))
-        columns.append(samples.rows((up(samples.omega) - down(samples.omega)).swapaxes(1, 2)) / (2 * h))
-        slopes.append((LinearFit(samples, up, 0.1).cost - LinearFit(samples, down, 0.1).cost) / (2 * h))
-    D = np.array(columns)
-    expected = np.einsum('iab,jab->ij', D, D - best.basis @ (best.basis.T @ D))
 
-    N, d = normal_equations(samples, best, directions)
-    np.testing.assert_allclose(N, expected, atol=1e-7 * abs(N).max())
-    np.testing.assert_allclose(-2 * d, slopes, atol=1e-6 * abs(d).max())
+@pytest.mark.parametrize('condition', [0, 1e6], ids=['QR', 'Cholesky'])
+@pytest.mark.parametrize('weight_shape', [30, (30, 3, 2)])
+@pytest.mark.parametrize('constant', [None, np.ones((3, 2))])
+def test_normal_equations_agree_with_finite_differences(monkeypatch, constant, weight_shape, condition):
+    monkeypatch.setattr(least_squares, '_WELL_CONDITIONED', condition)
+    samples, start = weighted_samples_and_modes(constant, weight_shape)
+    best, h = LinearFit(samples, start, 0), 1e-6
+    modes, changes = best.modes, h * np.vstack([np.eye(3), 1j * np.eye(3)[[0, 2]]])
+
+    def derivatives(name, steps):
+        pairs = ([replace(modes, **{name: getattr(modes, name) + sign * z}) for sign in (1, -1)] for z in steps)
+        return [(down.misfit(samples) - up.misfit(samples)).ravel().view(float) / (2 * h) for up, down in pairs]
+
+    D = derivatives('poles', changes) + derivatives('inputs', [np.outer(z, e) for e in np.eye(2) for z in changes])
+    linear = derivatives('outputs', [np.outer(z, e) for e in np.eye(3) for z in changes])
+    linear += derivatives('constant', h * np.eye(6).reshape(6, 3, 2)) if constant is None else []
+    D, Q, residual = np.array(D), np.linalg.qr(np.array(linear).T)[0], modes.misfit(samples).ravel().view(float)
+
+    N, d = normal_equations(best, True)
+    assert best.cost == pytest.approx(residual @ residual) and abs(residual @ Q).max() < 1e-7 * best.cost**0.5
+    np.testing.assert_allclose(N, D @ D.T - D @ Q @ Q.T @ D.T, atol=1e-7 * abs(N).max())
+    np.testing.assert_allclose(d, D @ residual, atol=1e-6 * abs(d).max())
+
+
+@pytest.mark.parametrize('weight_shape', [30, (30, 3, 2)])
+def test_elimination_agrees_with_fitting_every_subset(weight_shape):
+    samples, modes = weighted_samples_and_modes(None, weight_shape)
+
+    def cost(kept):
+        return LinearFit(samples, modes.select(np.array(sorted(kept), int)), 0).cost
+
+    left = {0, 1, 2}
+    for k in removal_order(LinearFit(samples, modes, 0), 5):
+        assert k == min(left, key=lambda j: (cost(left - {j}) - cost(left)) / (1 + modes.paired[j]))
+        left.remove(k)
+    assert not left
 
 
 def test_noisy_building():
@@ -137,7 +165,7 @@ def test_noisy_building():
     s, Hs = sample(fom, np.geomspace(1, 100, 400))
     limit = 2 * relative_error(fom, LRSPAReductor(fom).reduce(18))
     for seed in range(20):
-        rom = fit(s, noisy(Hs, seed), r=18)
+        rom = fit(s, noisy(Hs, seed), r=18, weights='uniform')
         assert is_stable(rom) and relative_error(fom, rom) <= limit
 
 
@@ -146,5 +174,5 @@ def test_noisy_building():
 )
 def test_beats_vector_fitting(name, states, error):
     s, Hs = load_samples(data_file(f'measured/{name}'))
-    rom = fit(s, Hs, states)
+    rom = fit(s, Hs, states, weights='uniform')
     assert is_stable(rom) and rms_error(rom, s, Hs) <= error

@@ -1,11 +1,10 @@
 """The Bayesian information criterion of a model, which weighs its misfit against its size.
 
-For n real data, k unknowns, and errors e of the variance σ² v, with the likeliest σ²:
+For n real data, k unknowns, and the weighted error e:
 
-    BIC = n (log mean(|e|²/v) + mean(log v)) + k log n.
+    BIC = n log e² + k log n.
 
-The noise is taken to have a part that grows with the gain and a constant one: v = |H|² + level · mean |H|², at the
-likeliest level. The second term is multiplied by `_PENALTY` and, for few samples, by n/(n − k).
+The second term is multiplied by `_PENALTY` and, for few samples, by n/(n − k).
 
 See Schwarz, "Estimating the dimension of a model", Ann. Statist. 6 (1978).
 """
@@ -15,18 +14,29 @@ import numpy as np
 from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.frequency.samples import Response
 
-#: From noise that is nearly proportional to the gain to noise that is nearly constant.
-_LEVELS = np.geomspace(1e-2, 1e3, 6)
-#: States cost double, because the fit is not weighted for the noise and gains more from them than it should.
-_PENALTY = 2
+#: States cost more than in theory, because a resonance can choose the noise that it fits.
+_PENALTY = 1.5
+#: Errors of calibration and drift do not average out. So more data than these are no reason for ever more states.
+_MOST_INDEPENDENT = 4000
+#: No error is small enough for this price, and its exponential is still finite.
+_DEAR = 100
 
 
 def information_criterion(response: Response, modes: Modes) -> float:
-    count, unknowns = 2 * response.values.size, modes.order * sum(response.shape)
+    """Return BIC/(2n), which is on the scale of log e."""
+    return float(np.log(max(modes.error(response), ROUNDING)) + price(response, modes.order))
+
+
+def break_even_error(response: Response, modes: Modes, r: int) -> float:
+    """Return the error at which a smaller model of the order r is as good as `modes`."""
+    saved = price(response, modes.order)
+    return 1.0 if saved == np.inf else max(modes.error(response), ROUNDING) * float(np.exp(saved - price(response, r)))
+
+
+def price(response: Response, r: int) -> float:
+    """Return by how much r states have to lower log e."""
+    count, unknowns = 2 * response.values.size, r * sum(response.shape)
     if unknowns >= count:
         return np.inf
-    values, typical = modes(response.omega), np.mean(abs(response.values) ** 2)
-    squares = (abs(values - response.values) ** 2).clip(ROUNDING**2 * typical)
-    variances = [abs(values) ** 2 + level * typical for level in _LEVELS]
-    misfit = min(np.log(np.mean(squares / variance)) + np.mean(np.log(variance)) for variance in variances)
-    return float(count * misfit + _PENALTY * unknowns * np.log(count) * count / (count - unknowns))
+    independent = min(count, _MOST_INDEPENDENT)
+    return float(min(_PENALTY * unknowns * np.log(independent) / (2 * independent) * count / (count - unknowns), _DEAR))

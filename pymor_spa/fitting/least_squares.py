@@ -1,18 +1,21 @@
 """The best outputs for given poles and inputs: linear least squares with a ridge.
 
-With g(s) = b/(s − λ) and g̃(s) = b̄/(s − λ̄), the transposed term of a mode is linear in the real and imaginary part
-of its output c:
+A pole λ has the two real partial fractions φ = 1/(s − λ) + 1/(s − λ̄) and ψ = i/(s − λ) − i/(s − λ̄). An entry of its
+term is linear in the real and imaginary part of the output c:
 
-    g cᵀ + g̃ c̄ᵀ = (g + g̃) Re cᵀ + i (g − g̃) Im cᵀ.
+    c b/(s − λ) + c̄ b̄/(s − λ̄) = (φ Re b + ψ Im b) Re c + (ψ Re b − φ Im b) Im c.                 (1)
 
-Let Φ hold the columns g + g̃ of all modes, then i (g − g̃) of the pairs, and let X hold the rows Re cᵀ, then Im cᵀ.
-Let Y hold the transposed samples, less H(∞) if that is known. If not, Φ gains identity columns, and X gains the
-constant, which the ridge ρ spares. Φ and Y are made real and weighted by `Response.rows`. The cost
+Let Φ hold the first bracket of all modes and then the second of the pairs, with a row for each input, frequency, and
+real or imaginary part. Let X hold the rows Re cᵀ, then Im cᵀ. Let Y hold the samples, less H(∞) if that is known. If
+not, Φ gains identity columns, and X gains the constant, which the ridge ρ spares. With weighted rows, the cost is
 
-    ‖Y − Φ X‖² + ρ² ‖X‖²
+    ‖Y − Φ X‖² + ρ² ‖X‖².
 
-is minimized by a QR decomposition of Φ stacked on ρI. See Björck, "Numerical Methods for Least Squares Problems"
-(1996).
+Its minimum needs the triangular R with RᵀR = ΦᵀΦ + ρ²I. By (1), ΦᵀΦ follows from the inner products of the scalar
+functions φ and ψ, so Φ need not be formed. That squares the condition number, so an ill-conditioned Φ is formed after
+all, for a QR decomposition. Outputs with the same weights share Φ.
+
+See Björck, "Numerical Methods for Least Squares Problems" (1996).
 """
 
 from dataclasses import replace
@@ -20,78 +23,150 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.modes import TINY, Modes
 from pymor_spa.frequency.samples import Response
 from pymor_spa.linalg.basics import Array, norm
 
-#: The default ridge over the least weight. Far weaker than the guards, it only keeps modes from cancelling.
-_RIDGE = 1e-3
-#: The ratio of neighbouring guards' distances from the band, and more such steps than any band needs.
-_GUARD_SPACING, _GUARD_STEPS = 1.6, 200
-#: The guards reach this factor above the band, and this many steps, about as far, below it.
-_GUARD_REACH, _STEPS_BELOW = 1e2, 9
-#: A guard this factor above the band lies beyond all poles, and so holds the constant.
-_FAR_GUARD = 1e6
-#: Keeps the guards and the ridge from vanishing when the fit is exact.
-_LEAST_GUARD_WEIGHT = 1e-12
+#: Up to this condition number of Φ with unit columns, the normal equations keep three digits, and refinement adds more.
+_WELL_CONDITIONED = 3e6
+#: A relative residual above this many squared condition numbers is far above rounding, and needs no refinement.
+_REFINE = 1e-14
 
 
-def with_guards(response: Response, error: float) -> Response:
-    """Add faint zero samples beyond the band, where the gain could otherwise grow without bound.
-
-    At a guard, a gain as large as the data's peak costs as much as a sample at the given relative error.
-    """
-    omega, values = response.omega, response.values
-    steps = _GUARD_SPACING ** np.arange(_GUARD_STEPS)
-    above, below = omega[-1] + (omega[-1] - omega[-2]) * steps, omega[0] - (omega[1] - omega[0]) * steps
-    above, below = above[above < _GUARD_REACH * omega[-1]], below[below > 0]
-    guards = np.concatenate([above, below, omega[0] / steps[1 : 1 + _STEPS_BELOW], [0, _FAR_GUARD * omega[-1]]])
-    weight = max(error * norm(values) / np.sqrt(values.size) / (abs(values).max() or 1), _LEAST_GUARD_WEIGHT)
-    return Response(
-        np.append(omega, guards),
-        np.pad(values, [(0, len(guards)), (0, 0), (0, 0)]),
-        at_infinity=response.at_infinity,
-        weights=np.append(np.full(len(omega), response.weights), np.full(len(guards), weight)),
-    )
+def partial_fractions(omega: Array, poles: Array, constant: bool) -> Array:
+    """Return φ of all poles, ψ of the pairs, and the function 1 if `constant` is set, one function a row."""
+    a, b = poles.real[:, None], poles.imag[:, None]
+    paired = poles.imag != 0
+    twice = np.empty((len(poles), len(omega)), complex)  # becomes 2 / ((s − λ)(s − λ̄))
+    twice.real, twice.imag = a * a + (b - omega) * (b + omega), -2 * a * omega
+    np.divide(2, twice, out=twice)
+    functions = np.ones((len(poles) + paired.sum() + constant, len(omega)), complex)
+    np.multiply(1j * omega - a, twice, out=functions[: len(poles)])
+    np.multiply(-b[paired], twice[paired], out=functions[len(poles) : len(poles) + paired.sum()])
+    return functions
 
 
-def modal_columns(response: Response, poles: Array, inputs: Array, power: int = 1) -> Array:
-    """Return Φ for g(s) = b/(s − λ)^power."""
-    s = 1j * response.omega[:, None, None]
-    g, mirror = inputs.T * (1 / (s - poles)) ** power, inputs.T.conj() * (1 / (s - poles.conj())) ** power
-    return response.rows(np.concatenate([g + mirror, 1j * (g - mirror)[:, :, poles.imag != 0]], axis=2))
+def partners(paired: Array) -> Array:
+    """Return the row of ψ for each φ, and of φ for each ψ. A real pole is its own partner."""
+    own = np.arange(len(paired))
+    return np.concatenate([np.where(paired, len(paired) + np.cumsum(paired) - 1, own), own[paired]])
+
+
+def coefficients(z: Array, paired: Array) -> tuple[Array, Array]:
+    """Return the factors in the brackets of (1) on each function itself and on its partner, for b = z."""
+    return np.vstack([z.real, z[paired].real]), np.vstack([z.imag, -z[paired].imag])
+
+
+def inner_products(functions: Array, weights: Array) -> list[Array]:
+    """Return the real inner products of the rows, for each column of `weights`."""
+    parts = (functions.view(float) * np.repeat(column, 2) for column in weights.T)
+    return [part @ part.T for part in parts]
+
+
+class Design:
+    """Φ and R for the outputs that share `weights`, which has one column, or one for each input."""
+
+    def __init__(self, functions: Array, modes: Modes, weights: Array, ridge: float) -> None:
+        """`functions` holds the partial fractions, and then the function 1 if the constant is free."""
+        self.functions, self.weights, self._order = functions, weights, modes.order
+        self._partner, self._factors = partners(modes.paired), coefficients(modes.inputs, modes.paired)
+        self.inputs = range(modes.inputs.shape[1])
+        self._ridges = np.append(
+            np.full(modes.order, ridge), np.zeros(len(self.inputs) * len(functions[modes.order :]))
+        )
+        #: For each input, the inner products of the functions.
+        self.products = inner_products(functions, weights) * (len(self.inputs) // weights.shape[1])
+        #: The rows of the orthonormal basis that belong to the samples, if Φ had to be formed.
+        self.basis: Array | None = None
+        R = self._cholesky_factor()
+        if R is None:
+            columns = np.hstack([self.columns(j, self.weighted(j, functions)) for j in self.inputs]).T
+            penalized = np.vstack([columns, np.diag(self._ridges)])
+            Q, R = spla.qr(penalized, mode='economic', overwrite_a=True, check_finite=False)
+            self.basis = Q[: len(columns)]
+        self.R: Array = R
+
+    def weighted(self, j: int, functions: Array) -> Array:
+        """Return the functions with the weights of input j, as real rows."""
+        return functions.view(float) * np.repeat(self.weights[:, j % self.weights.shape[1]], 2)
+
+    def brackets(self, j: int, rows: Array) -> Array:
+        """Combine the rows as (1) combines the partial fractions, for input j."""
+        u, v = self._factors
+        return u[:, j, None] * rows[: self._order] + v[:, j, None] * rows[self._partner]
+
+    def columns(self, j: int, rows: Array) -> Array:
+        """For the rows `functions`, return Φᵀ at input j. It is linear, so it applies to their inner products too."""
+        constants = np.zeros((len(self._ridges) - self._order, rows.shape[1]), rows.dtype)
+        if len(constants):
+            constants[j] = rows[self._order]
+        return np.vstack([self.brackets(j, rows), constants])
+
+    def correlations(self, functions: Array, residual: Array) -> Array:
+        """Return the inner products of weighted functions with a residual, indexed by input, function and output."""
+        weighted = np.ascontiguousarray(residual * self.weights.T[:, None, :]).view(float)
+        products = weighted.reshape(-1, weighted.shape[2]) @ functions.view(float).T
+        return products.reshape(*residual.shape[:2], len(functions)).swapaxes(1, 2)
+
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """Return X and the weighted residual. `values` and the residual are indexed by input, output and frequency."""
+        weights = self.weights.T[:, None, :]
+        residual = np.ascontiguousarray(weights * values)
+        X = np.zeros((len(self.R), values.shape[1]))
+        size = norm(residual)
+        for _ in range(2):  # the second pass is iterative refinement
+            if self.basis is None:
+                products = self.correlations(self.functions, residual)
+                slope = sum(self.columns(j, products[j]) for j in self.inputs) - self._ridges[:, None] ** 2 * X
+                X = X + spla.cho_solve((self.R, False), slope, check_finite=False)
+            else:
+                rhs = residual.view(float).swapaxes(1, 2).reshape(len(self.basis), -1)
+                X = spla.solve_triangular(self.R, self.basis.T @ rhs, check_finite=False)
+            residual = np.ascontiguousarray(weights * (values - self._values(X)))
+            if self.basis is not None or norm(residual) > _REFINE * self._condition**2 * size:
+                break
+        return X, residual
+
+    def _values(self, X: Array) -> Array:
+        u, v = (factor.T[:, None, :] * X[: self._order].T for factor in self._factors)
+        amplitudes = u + v[:, :, self._partner]
+        if len(X) > self._order:
+            amplitudes = np.concatenate([amplitudes, X[self._order :, :, None]], axis=2)
+        values = amplitudes.reshape(len(u) * X.shape[1], len(self.functions)) @ self.functions.view(float)
+        return values.view(complex).reshape(len(u), X.shape[1], -1)
+
+    def _cholesky_factor(self) -> Array | None:
+        gram = sum(self.columns(j, self.columns(j, self.products[j]).T) for j in self.inputs) + np.diag(self._ridges**2)
+        if len(gram) == 0:
+            return None
+        sizes = np.sqrt(gram.diagonal().clip(TINY))
+        R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
+        self._condition = np.inf if failed else 1 / max(spla.lapack.dtrcon(R)[0], TINY)
+        return R * sizes if self._condition <= _WELL_CONDITIONED else None
 
 
 class LinearFit:
-    """The best `modes` with the given poles and inputs, their `residual` Y − Φ X, and their `cost`."""
+    """The best `modes` with the given poles and inputs, their weighted `residual`, and their `cost`.
 
-    def __init__(self, response: Response, modes: Modes, ridge: float | None = None) -> None:
-        ridge = _RIDGE * float(np.min(response.weights)) if ridge is None else ridge
-        columns = modal_columns(response, modes.poles, modes.inputs)
-        values, r, fixed = response.values, modes.order, response.at_infinity
-        if fixed is None:
-            columns = np.hstack([columns, response.identity_rows(response.shape[1])])
-        else:
-            values = values - fixed
-        rhs = response.rows(values.swapaxes(1, 2))
-        penalized = np.vstack([columns, ridge * np.eye(r, columns.shape[1])])
-        Q, self._R = spla.qr(penalized, mode='economic', overwrite_a=True, check_finite=False)
-        #: The rows of the orthonormal basis that belong to the samples.
-        self.basis: Array = Q[: len(rhs)]
-        self._solution = spla.solve_triangular(self._R, self.basis.T @ rhs, check_finite=False)
-        self.residual: Array = rhs - columns @ self._solution
-        self.cost = norm(self.residual) ** 2 + (ridge * norm(self._solution[:r])) ** 2
-        outputs = self._solution[: len(modes.poles)].astype(complex)
-        outputs[modes.paired] += 1j * self._solution[len(modes.poles) : r]
-        self.modes = replace(modes, outputs=outputs, constant=self._solution[r:].T if fixed is None else fixed)
+    The residual is indexed by input, output and frequency. `designs` pairs each Φ with the outputs that it serves.
+    """
 
-    def removal_costs(self) -> Array:
-        """Return how much the cost would grow without each mode: ‖(R⁻¹)ₖ⁺ Xₖ‖², over its one or two rows k."""
-        inverse = spla.solve_triangular(self._R, np.eye(len(self._R)), check_finite=False)
-        paired = self.modes.paired
-        partners = len(paired) + np.cumsum(paired) - 1
-        costs = []
-        for k in range(len(paired)):
-            rows = [k, partners[k]] if paired[k] else [k]
-            costs.append(norm(np.linalg.lstsq(inverse[rows], self._solution[rows], rcond=None)[0]) ** 2)
-        return np.array(costs)
+    def __init__(self, response: Response, modes: Modes, ridge: float) -> None:
+        r, fixed = modes.order, response.at_infinity
+        functions = partial_fractions(response.omega, modes.poles, fixed is None)
+        values, weights = (response.values if fixed is None else response.values - fixed).T, response.entry_weights
+        groups = [slice(None)] if weights.shape[1] == 1 else [slice(i, i + 1) for i in range(weights.shape[1])]
+        self.designs = [(Design(functions, modes, weights[:, i], ridge), group) for i, group in enumerate(groups)]
+        solutions, residuals = zip(*(design.solve(values[:, group]) for design, group in self.designs), strict=True)
+        self.solution: Array = np.hstack(solutions)
+        self.residual: Array = np.concatenate(residuals, axis=1)
+        self.cost = norm(self.residual) ** 2 + (ridge * norm(self.solution[:r])) ** 2
+        self.modes = modes if fixed is None else replace(modes, constant=fixed)
+        self.modes = self.modes_at(self.solution)
+
+    def modes_at(self, X: Array) -> Modes:
+        """Return the modes with the outputs in X, and with its constant if that is free."""
+        modes, r = self.modes, self.modes.order
+        outputs = X[: len(modes.poles)].astype(complex)
+        outputs[modes.paired] += 1j * X[len(modes.poles) : r]
+        return replace(modes, outputs=outputs, constant=X[r:].T if len(X) > r else modes.constant)

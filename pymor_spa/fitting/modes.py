@@ -85,10 +85,12 @@ class Modes:
         widths = np.maximum(abs(self.poles.real), _LEAST_DAMPING_RATIO * sizes)
         return replace(self, poles=-widths + 1j * self.poles.imag)
 
-    def normalized(self) -> 'Modes':
-        """Scale the inputs to ‖b‖ = |Re λ|, so that ‖c‖ is a mode's peak gain."""
+    def normalized(self, omega: Array | None = None) -> 'Modes':
+        """Scale the inputs so that ‖c‖ is a mode's peak gain, within the range of `omega` if that is given."""
+        at = self.poles.imag
+        distances = np.hypot(self.poles.real, 0 if omega is None else at - at.clip(omega[0], omega[-1]))
         inputs = np.where(self.inputs.any(axis=1, keepdims=True), self.inputs, 1)
-        factors = (abs(self.poles.real) / np.linalg.norm(inputs, axis=1))[:, None]
+        factors = (distances / np.linalg.norm(inputs, axis=1))[:, None]
         return replace(self, inputs=inputs * factors, outputs=self.outputs / factors)
 
     def __add__(self, other: 'Modes') -> 'Modes':
@@ -106,8 +108,12 @@ class Modes:
         return np.vstack(values).reshape(len(omega), *self.constant.shape) + self.constant
 
     def error(self, response: Response) -> float:
-        """Return the relative RMS error at the samples, without their weights."""
-        return norm(self(response.omega) - response.values) / (norm(response.values) or 1)
+        """Return the relative RMS error at the samples, with their weights."""
+        return norm(self.misfit(response)) / response.size
+
+    def misfit(self, response: Response) -> Array:
+        """Return the weighted differences between the samples and the model."""
+        return response.entry_weights * (response.values - self(response.omega))
 
     def remainder(self, response: Response) -> Response:
         """Return the samples less these modes."""

@@ -1,26 +1,28 @@
 """Fitted models of a given order, of the smallest order that meets a tolerance, or at the noise floor.
 
 The search is stepwise. Going up, a model starts from QuadBT of the samples, or from the last model plus QuadBT of
-its remainder. Going down, it starts from the last model less the modes that the others replace best (backward
-elimination). `variable_projection` then takes each start to a local minimum, and the error or the
-`information_criterion` decides between orders.
+its remainder. Going down, it starts from the last model less the modes that the others replace best.
+`variable_projection` then takes each start to a local minimum, and the error or the `information_criterion` decides
+between orders. See Miller, "Subset Selection in Regression" (2002), chapter 3.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from pymor.core.logger import getLogger
 
-from pymor_spa.fitting.alternating import alternating_least_squares
-from pymor_spa.fitting.information import information_criterion
-from pymor_spa.fitting.least_squares import LinearFit, with_guards
+from pymor_spa.fitting.elimination import backward_elimination
+from pymor_spa.fitting.information import break_even_error, information_criterion
 from pymor_spa.fitting.modes import ROUNDING, Modes
+from pymor_spa.fitting.problem import STEEPEST, Problem
+from pymor_spa.fitting.restraint import MOST_EXCESS, released, restrained_fit, settled, tamed
+from pymor_spa.fitting.starts import data_matrices, extension, truncation, with_outer_poles
 from pymor_spa.fitting.variable_projection import variable_projection
-from pymor_spa.fitting.widths import SAME_WIDTH, VISIBLE, widened
 from pymor_spa.frequency.data_matrices import DataMatrices
-from pymor_spa.frequency.limits import value_at_infinity
-from pymor_spa.frequency.rules import Rules
-from pymor_spa.frequency.samples import Response
+from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.machine import in_threads
 
 #: Each step of a fit takes dense decompositions, whose time grows with the square of the order at least.
 MOST_STATES = 1000
@@ -30,148 +32,203 @@ POOR = 0.3
 _HOPELESS_ORDER = 100
 #: The ratio of successive orders on the way up. The last few fits then take most of the time.
 _GROWTH = 1.4
+#: Progress slows down, so a step is this many times what the goal seems to need, and at least a full one over this.
+_OVERSHOOT = 3
+#: Within this factor of the goal, more steps are tried before more states.
+_IN_SIGHT = 2
+#: QuadBT keeps up if it starts within this factor of the last fit's error. It then leads to the better minimum.
+_KEEPING_UP = 1.2
 #: Orders to try past the best criterion. A tolerance gets one more, since the user expects to reach it.
 _PATIENCE, _PATIENCE_WITH_TOL = 2, 3
+#: Up to the first order, fits are cheap, and get more starts. From the second on, the patience is one less.
+_SMALL_ORDER, _LARGE_ORDER = 10, 50
+#: Outer poles start so far beyond the band. Farther is more exact, until they cancel more digits than there are.
+_OUTER_DISTANCES = (1e2, 3e3, 1e5)
+#: Outer poles stand for powers of s to about this error, so below it the order stays within the rank of the samples.
+_REACHABLE = 1e-5
 #: The way down starts with steps of the order over the first, and ends at the second, where they save only 2%.
 _FIRST_DIVISOR, _LAST_DIVISOR = 6, 50
-#: Elimination ranks the modes anew after one mode for this many surplus states, since each removal changes the ranks.
-_SURPLUS_PER_REMOVAL = 5
-#: Steps of variable projection to see if narrow resonances help, to compare starts, and to finish a model.
-_PROBE_STEPS, _QUICK_STEPS, _FULL_STEPS = 3, 8, 40
-#: The least width of a resonance that the samples insist on, in gaps between them.
-_SHARP = 1e-5
-#: They insist if narrow resonances leave less than this fraction of the error. Fitting noise rarely gains as much.
-_CLEARLY_BETTER = 0.7
-#: Fractions of `VISIBLE` that tell a resonance below that width from one that is held at it.
-_BELOW_VISIBLE, _AT_VISIBLE = 0.99, 1.01
+#: Steps of variable projection for a poor model that is only passed through, for others on the way up, and at most.
+_PASSING_STEPS, _QUICK_STEPS, _FULL_STEPS = 1, 6, 40
 
 logger = getLogger('pymor.spa.fit')
 
 
 class OrderSearch:
-    """The searches on one set of samples."""
+    """The searches on one set of samples. `problem` follows what they learn about the guards."""
 
-    def __init__(self, response: Response, rules: Rules) -> None:
-        self._response, self._rules = response, rules
-        self.data = DataMatrices(response, rules, value_at_infinity(response)[0])
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem.with_trends()
+        self._trends = [int(slope) for slope in self.problem.slopes]
+        self._data: DataMatrices | None = None
+        self._data_order = 0
+        #: The first model that met the goal, whatever its gain beyond the band.
+        self._untamed: Modes | None = None
+
+    def data(self, r: int) -> DataMatrices:
+        """Return data matrices for r states. One set serves all orders that are not large."""
+        if self._data is None or r > self._data_order:
+            self._data_order = max(r, _LARGE_ORDER)
+            self._data = data_matrices(self.problem.response, self._data_order)
+        return self._data
 
     def at_order(self, r: int, goal: float = 0.0) -> Modes:
         """Try the truncation itself and a larger one less its weakest modes, which noise disturbs less."""
         starts = [self._truncation(r)]
-        if self._error(starts[0]) > max(goal, ROUNDING) and (larger := self._available(r + r // 2 + 2)) > r:
-            starts.append(self._backward_elimination(self._truncation(larger), r))
-        best = min((self._variable_projection(modes, _QUICK_STEPS // 2, goal) for modes in starts), key=self._error)
-        return self._variable_projection(best, _FULL_STEPS, goal)
+        if self._error(starts[0]) > max(goal, ROUNDING):
+            starts += self._from_larger_truncation(r)
+            if np.ndim(self.problem.response.weights):  # QuadBT overlooks what only the weights make large
+                grown = OrderSearch(self.problem)._growing(ROUNDING, _larger(r), MOST_STATES)[-1]
+                starts += [backward_elimination(self.problem, grown, r)] if grown.order >= r else []
+        fits = in_threads(lambda modes: restrained_fit(self.problem, modes, _QUICK_STEPS, goal), starts)
+        return self._finished(min(fits, key=self._error), goal)
 
     def within(self, tol: float, largest: int | None) -> Modes:
         """Return a small model that meets `tol`, or else the best one that does not fit the noise."""
+        self._untamed = None
         models = self._growing(tol, largest or MOST_STATES, _PATIENCE_WITH_TOL)
         best = models[-1]
-        if self._error(best) > tol:
+        if not self.problem.meets(best, tol):
             best = best if best.order == largest else min(models, key=self._information)
-            best = min(best, self.at_order(best.order, tol), key=self._error)
-        if self._error(best) > tol:
-            return best
-        return self._smallest(best, tol, lambda modes, _: self._error(modes) <= tol)
+            others = [self.at_order(best.order, tol)] if self._available(best.order) == best.order else []
+            best = min([self._finished(best, tol), *others], key=self._error)
+        if not self.problem.meets(best, tol):
+            if self._untamed is None:
+                return best
+            best, self.problem = self._untamed, replace(self.problem, firmness=1.0)
+        allowed = np.maximum(self.problem.excess(best), MOST_EXCESS)
+        return self._smallest(best, lambda best, r: self._smaller_within(best, r, tol, allowed))
 
     def at_noise_floor(self) -> Modes:
         """Return the model that the Bayesian information criterion prefers."""
         models = self._growing(ROUNDING, MOST_STATES, _PATIENCE)
         index = int(np.argmin([self._information(modes) for modes in models]))
-        start = self._variable_projection(models[min(index + 1, len(models) - 1)], _QUICK_STEPS, ROUNDING)
-        best = min(models[index], self._descend(start), key=self._information)
-        return self._variable_projection(best, _FULL_STEPS, ROUNDING)
+        best = self._smallest(models[min(index + 1, len(models) - 1)], self._smaller_and_likelier)
+        if self._information(models[index]) < self._information(best):
+            best = self._smallest(models[index], self._smaller_and_likelier)
+        return self._finished(best, ROUNDING)
+
+    def best_up_to(self, largest: int) -> Modes:
+        """Return the best model on the way up, which is enough to tell what more states could do."""
+        return min(self._growing(ROUNDING, largest, _PATIENCE), key=self._information)
 
     def _growing(self, goal: float, largest: int, patience: int) -> list[Modes]:
         models: list[Modes] = []
         scores: list[float] = []
         r = 1
-        while True:
-            starts = [self._truncation(r), *(self._extended(modes, r) for modes in models[-1:])]
-            models.append(self._variable_projection(min(starts, key=self._error), _QUICK_STEPS, goal))
-            scores.append(self._information(models[-1]))
-            error = self._error(models[-1])
+        while starts := self._starts(r, models[-1] if models else None):
+            modes = self._fitted_on_the_way(min(starts, key=self._error), goal)
+            models.append(modes)
+            scores.append(self._information(modes))
+            error = self._error(modes)
             logger.info(f'Order {r}: relative RMS error {error:.2e}')
-            following = self._available(min(largest, 2 * int(_GROWTH * r / 2 + 1)))
-            is_stuck = len(scores) - np.argmin(scores) > patience and (error < POOR or r > _HOPELESS_ORDER)
-            if error <= goal or following <= r or is_stuck:
-                return models
-            r = following
+            is_stuck = len(scores) - np.argmin(scores) > patience - (r > _LARGE_ORDER)
+            if self.problem.meets(modes, goal) or (is_stuck and (error < POOR or r > _HOPELESS_ORDER)):
+                break
+            r = self._following_order(models, goal, largest)
+            if r <= modes.order:
+                break
+        return models
 
-    def _smallest(self, best: Modes, goal: float, accept: Callable[[Modes, Modes], bool]) -> Modes:
+    def _starts(self, r: int, last: Modes | None) -> list[Modes]:
+        """Return QuadBT, and the extension of the last model unless QuadBT keeps up."""
+        starts = [self._truncation(r)] if self._available(r) == r else []
+        if last is None or (starts and r > _SMALL_ORDER and self._error(starts[0]) < _KEEPING_UP * self._error(last)):
+            return starts
+        extended = extension(self.problem, last, r)
+        return starts if extended is None else [*starts, extended]
+
+    def _fitted_on_the_way(self, start: Modes, goal: float) -> Modes:
+        if start.order > _SMALL_ORDER and self._error(start) > max(POOR, 2 * goal):
+            return variable_projection(self.problem, start, _PASSING_STEPS)
+        modes = restrained_fit(self.problem, start, _QUICK_STEPS, goal)
+        if goal < self._error(modes) < _IN_SIGHT * goal:
+            modes = self._pursued(modes, goal)
+        if self.problem.meets(modes, goal):
+            self._untamed = self._untamed or modes
+        else:
+            self.problem, modes = released(self.problem, modes)
+        may_be_last = self._error(modes) <= (goal if goal > ROUNDING else POOR)
+        if may_be_last and STEEPEST not in self.problem.slopes:
+            self.problem, modes = tamed(self.problem, modes)
+        return modes
+
+    def _following_order(self, models: list[Modes], goal: float, largest: int) -> int:
+        """Take a full step, or a shorter one if the last two errors promise the goal sooner."""
+        r, error = models[-1].order, self._error(models[-1])
+        step = (_GROWTH - 1) * r
+        if r > _SMALL_ORDER and (progress := np.log(self._error(models[-2]) / error)) > 0:
+            needed = (r - models[-2].order) * np.log(error / goal) / progress
+            step = np.clip(_OVERSHOOT * needed, step / _OVERSHOOT, step)
+        following = min(largest, 2 * int((r + step) / 2 + 1))
+        available = self._available(following)
+        if available > r or error < _REACHABLE:
+            return available
+        return min(following, *self.data(following).shape)  # outer poles need more states than the samples show
+
+    def _smallest(self, best: Modes, smaller: Callable[[Modes, int], Modes | None]) -> Modes:
         """Step down in order, halving the step after each failure."""
         step = max(2, best.order // _FIRST_DIVISOR)
         while step >= max(1, best.order // _LAST_DIVISOR):
-            if step < best.order:
-                start = self._backward_elimination(best, best.order - step)
-                trial = self._variable_projection(start, _FULL_STEPS // 2, goal)
+            if step < best.order and (trial := smaller(best, best.order - step)) is not None:
                 logger.info(f'Order {trial.order}: relative RMS error {self._error(trial):.2e}')
-                if accept(trial, best):
-                    best = trial
-                    continue
+                best = trial
+                continue
             step = 2 if step == 3 else step // 2
         return best
 
-    def _descend(self, start: Modes) -> Modes:
-        return self._smallest(start, ROUNDING, lambda new, old: self._information(new) <= self._information(old))
+    def _smaller_within(self, best: Modes, r: int, tol: float, allowed_excess: Array) -> Modes | None:
+        for trial in self._trials(best, r, tol):
+            problem = self.problem
+            if problem.meets(trial, tol) and np.any(problem.excess(trial) > allowed_excess):
+                problem, trial = tamed(problem, trial)
+                trial = settled(problem, variable_projection(problem, trial, _FULL_STEPS, tol, give_up=True))
+            if problem.meets(trial, tol) and np.all(problem.excess(trial) <= allowed_excess):
+                return trial
+        return None
 
-    def _available(self, r: int) -> int:
-        svd = self.data.svd
-        svd.extend(r)
-        return min(r, svd.rank)
+    def _smaller_and_likelier(self, best: Modes, r: int) -> Modes | None:
+        trials = self._trials(best, r, break_even_error(self.problem.response, best, r))
+        return next((trial for trial in trials if self._information(trial) <= self._information(best)), None)
 
-    def _truncation(self, r: int) -> Modes:
-        """Mirror the unstable poles, and widen the narrow resonances unless the samples insist on them."""
-        response, data = self._response, self.data
-        data.svd.extend(r + 1)
-        offset = data.constant_offset() if response.at_infinity is None and data.svd.complete else None
-        sharp = Modes.of(data.balanced_truncation(r, offset)).mirrored()
-        visible = alternating_least_squares(response, widened(response.omega, sharp, VISIBLE))
-        sharp = alternating_least_squares(response, sharp, 1)
-        return sharp if self._is_clearly_better(sharp, visible) else visible
+    def _trials(self, best: Modes, r: int, goal: float) -> Iterator[Modes]:
+        """Yield fits of the order r: from the best model, and for the last small steps, from a fresh start."""
+        yield self._pursued(backward_elimination(self.problem, best, r), goal)
+        if best.order - r <= 2 and _larger(r) <= _LARGE_ORDER:
+            yield from (self._pursued(start, goal) for start in self._from_larger_truncation(r))
 
-    def _extended(self, modes: Modes, r: int) -> Modes:
-        """Add the leading modes of what `modes` leave unexplained."""
-        response, missing = self._response, r - modes.order
-        data = DataMatrices(modes.remainder(response), self._rules, 0 * modes.constant)
-        data.svd.extend(missing)
-        if data.svd.rank < missing:
-            return self._truncation(r)
-        added = widened(response.omega, Modes.of(data.balanced_truncation(missing)).mirrored(), VISIBLE)
-        return alternating_least_squares(response, modes + added, 1)
+    def _pursued(self, start: Modes, goal: float) -> Modes:
+        return settled(self.problem, variable_projection(self.problem, start, _FULL_STEPS, goal, give_up=True))
 
-    def _variable_projection(self, modes: Modes, steps: int, goal: float) -> Modes:
-        """Keep the resonances visible, unless some are narrower already, or narrowing them clearly helps."""
-        response = self._response
-        if self._has_narrow_modes(modes, _BELOW_VISIBLE):
-            return variable_projection(response, modes, _SHARP, steps, goal)
-        modes = variable_projection(response, modes, VISIBLE, steps, goal)
-        if self._has_narrow_modes(modes, _AT_VISIBLE) and self._error(modes) > goal:
-            sharp = variable_projection(response, modes, _SHARP, _PROBE_STEPS, goal)
-            if self._is_clearly_better(sharp, modes):
-                return variable_projection(response, sharp, _SHARP, steps, goal)
+    def _finished(self, modes: Modes, goal: float) -> Modes:
+        self.problem, modes = released(self.problem, modes)
+        self.problem, modes = tamed(self.problem, restrained_fit(self.problem, modes, _FULL_STEPS, goal))
         return modes
 
-    def _has_narrow_modes(self, modes: Modes, fraction: float) -> bool:
-        wide = widened(self._response.omega, modes, fraction * VISIBLE)
-        return bool(np.any(wide.poles.real < SAME_WIDTH * modes.poles.real))
+    def _available(self, r: int) -> int:
+        return min(r, self.data(r).svd.rank)
 
-    def _is_clearly_better(self, first: Modes, second: Modes) -> bool:
-        return self._error(first) < _CLEARLY_BETTER * self._error(second)
+    def _from_larger_truncation(self, r: int) -> list[Modes]:
+        larger = self._available(_larger(r))
+        return [backward_elimination(self.problem, self._truncation(larger), r)] if larger > r else []
 
-    def _backward_elimination(self, modes: Modes, r: int) -> Modes:
-        """Remove the modes that the others replace best, a few at a time."""
-        while modes.order > r:
-            fit = LinearFit(with_guards(self._response, self._error(modes)), modes.normalized())
-            ranking = np.argsort(fit.removal_costs() / (1 + modes.paired))
-            modes = fit.modes.select(ranking[max(1, (modes.order - r) // _SURPLUS_PER_REMOVAL) :])
-            if modes.order < r:  # a pair had to go, so a real pole takes half its place
-                pair = fit.modes.select(ranking[:1])
-                modes += Modes(-abs(pair.poles) + 0j, abs(pair.inputs), 0 * pair.outputs, 0 * pair.constant)
-        return alternating_least_squares(self._response, modes, 1)
+    def _truncation(self, r: int) -> Modes:
+        """Return QuadBT, or QuadBT with as many outer poles as the trends call for, or with one above the band."""
+        problem, data, (low, high) = self.problem, self.data(r), self._trends
+        starts, ports = [settled(problem, truncation(problem, data, r))], min(problem.response.shape)
+        choices = {(low, high), (ports * low, ports * high), (low, high or int(r <= _SMALL_ORDER and ports == 1))}
+        if self._error(starts[0]) > ROUNDING:
+            for counts, distance in product(sorted(choices), _OUTER_DISTANCES):
+                starts += [with_outer_poles(problem, data, r, counts, distance)] if 0 < sum(counts) <= r else []
+        return min(starts, key=self._error)
 
     def _error(self, modes: Modes) -> float:
-        return modes.error(self._response)
+        return self.problem.error(modes)
 
     def _information(self, modes: Modes) -> float:
-        return information_criterion(self._response, modes)
+        return information_criterion(self.problem.response, modes)
+
+
+def _larger(r: int) -> int:
+    """Return an order with enough spare modes for backward elimination to choose from."""
+    return r + r // 2 + 2

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pymor_spa.errors import warn
 from pymor_spa.fitting.alternating import alternating_least_squares
 from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.problem import Problem
 from pymor_spa.fitting.widths import VISIBLE, widened
 from pymor_spa.frequency.samples import Response
 from pymor_spa.systems.matrices import Matrices
@@ -16,7 +17,8 @@ def mirror_unstable_poles(response: Response, system: Matrices, unstable_count: 
     stable = before.poles.real < 0
     # A pole that was barely unstable must not become a tall peak between two samples.
     moved = widened(response.omega, before.select(~stable).mirrored(), VISIBLE)
-    after = alternating_least_squares(replace(response, at_infinity=system.D), before.select(stable) + moved)
+    problem = Problem(replace(response, at_infinity=system.D))
+    after = alternating_least_squares(problem, before.select(stable) + moved, 2)
     warn(
         f'Moved {unstable_count} unstable poles to the left half-plane. The relative RMS error at the samples was '
         f'{before.error(response):.2e} and is now {after.error(response):.2e}. '

@@ -8,10 +8,10 @@ what a change of X can make up for. A step δ solves
 
 with a diagonal scaling S. The parameter μ rises until the step lowers the cost, and then falls.
 
-The unknowns are the real and imaginary parts of complex numbers z. Each mode has its pole λ, and the coefficients of
-a change of its input b along some directions e. Its function g = b/(s − λ) has the derivatives
+The unknowns are the real and imaginary parts of complex numbers z. Each mode has its pole λ, and the entries of its
+input b. Its function g = b/(s − λ) has the derivatives
 
-    ∂g/∂z = b/(s − λ)²  for the pole,    ∂g/∂z = e/(s − λ)  for a direction.                     (2)
+    ∂g/∂z = b/(s − λ)²  for the pole,    ∂g/∂z = eⱼ/(s − λ)  for entry j.                        (2)
 
 Let f and h be the two columns that Φ would have for ∂g/∂z in place of g. Then
 
@@ -21,6 +21,8 @@ A real mode has neither h nor Im z. With all f and h as the columns of F, and i�
 cases read Dᵢ = Fᵢ uᵢᵀ + Fᵢ′ vᵢᵀ. So the Jacobian need not be formed: with G = FᵀP F,
 
     Nᵢⱼ = Gᵢⱼ uᵢᵀuⱼ + Gᵢⱼ′ uᵢᵀvⱼ + Gᵢ′ⱼ vᵢᵀuⱼ + Gᵢ′ⱼ′ vᵢᵀvⱼ,    dᵢ = FᵢᵀR uᵢ + Fᵢ′ᵀR vᵢ.           (4)
+
+Like ΦᵀΦ, G follows from inner products of scalar functions. Outputs with different weights each add their N and d.
 
 See Golub and Pereyra, "The differentiation of pseudo-inverses and nonlinear least squares problems whose variables
 separate", SIAM J. Numer. Anal. 10 (1973), and Kaufman, "A variable projection method for solving separable nonlinear
@@ -33,129 +35,165 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.fitting.alternating import alternating_least_squares
-from pymor_spa.fitting.least_squares import LinearFit, modal_columns, with_guards
+from pymor_spa.fitting.least_squares import Design, LinearFit, coefficients, partners
 from pymor_spa.fitting.modes import TINY, Modes
-from pymor_spa.fitting.widths import SAME_WIDTH, sample_gaps, widened
-from pymor_spa.frequency.samples import Response
+from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.widths import SAME_WIDTH, SHARP, VISIBLE, is_narrow, widened
 from pymor_spa.linalg.basics import Array, norm
 
 #: A step for all inputs has to fit these sizes (50 MB for N, 400 MB for F). Otherwise they follow by linear fits.
 _MOST_UNKNOWNS, _MOST_F_ENTRIES = 2500, 50_000_000
 #: S N S has a diagonal of at most 1. So μ is lost in rounding below this range, and leaves hardly a step above it.
 _LEAST_MU, _MOST_MU = 1e-12, 1e4
-#: The first μ, and its factors after a failed and a good step. They differ, so that μ does not cycle.
-_FIRST_MU, _MU_RISE, _MU_FALL = 1e-2, 5, 4
+#: The first μ, and its factors after a failed step, and after one that was good at the first try.
+_FIRST_MU, _MU_RISE, _MU_FALL = 1e-4, 8, 4
 #: At this relative error only rounding is left.
 _EXACT = 1e-13
 #: Little is left to gain if so many steps leave this fraction of the error.
-_STALL_STEPS, _STALL = 4, 0.995
+_STALL_STEPS, _STALL = 3, 0.999
 #: The guards' weight follows the error once that has fallen to this fraction. Each change costs one more fit.
-_REGUARD = 0.8
+_REGUARD = 0.7
 #: In S, a unit step counts as changing the cost by this fraction at least. That keeps faint modes from jumping far.
 _LEAST_CURVATURE = 1e-3
 #: A step leaves a pole this fraction of its distance to each axis, so it stays stable, and a pair stays a pair.
 _LEAST_APPROACH = 0.25
 
 
-def variable_projection(response: Response, modes: Modes, least_width: float, steps: int, goal: float = 0.0) -> Modes:
-    """Return modes at least `least_width` sample gaps wide. Stops at the error `goal`, or when progress stalls."""
-    p, m = response.shape
-    if m > p:  # eliminate the side with more unknowns
-        return variable_projection(response.transposed(), modes.transposed(), least_width, steps, goal).transposed()
-    modes = alternating_least_squares(response, widened(response.omega, modes, least_width))
-    rows, unknowns = 2 * len(response.omega) * m, modes.order * (1 + m)
+def variable_projection(
+    problem: Problem, modes: Modes, steps: int, goal: float = 0.0, *, sharpen: bool = False, give_up: bool = False
+) -> Modes:
+    """Return better modes. Stops at the error `goal`, or when progress stalls.
+
+    Visible resonances stay visible, unless `sharpen` is set. With `give_up`, it also stops if the remaining steps
+    would not reach the goal at the present pace.
+    """
+    omega, m = problem.response.omega, problem.response.shape[1]
+    least_widths = np.where(is_narrow(omega, modes) | sharpen, SHARP, VISIBLE)
+    rows, unknowns = 2 * len(omega) * m, modes.order * (1 + m)
     moves_inputs = m > 1 and unknowns <= _MOST_UNKNOWNS and rows * unknowns <= _MOST_F_ENTRIES
     alternates = m > 1 and not moves_inputs
-    mu, errors, guarded_at = _FIRST_MU, [modes.error(response)], np.inf
-    while len(errors) <= steps and errors[-1] > max(goal, _EXACT):
+    mu, errors, guarded_at = _FIRST_MU, [problem.error(modes)], np.inf
+    while len(errors) <= steps and errors[-1] > _EXACT and not (errors[-1] <= goal and problem.meets(modes, goal)):
         if errors[-1] < _REGUARD * guarded_at or alternates:
-            guarded, guarded_at = with_guards(response, errors[-1]), errors[-1]
-            current = LinearFit(guarded, modes.normalized())
-        step = _Step(guarded, response.omega, current, least_width, moves_inputs)
+            guarded, ridge, guarded_at = problem.guarded(errors[-1]), problem.ridge(errors[-1]), errors[-1]
+            current = LinearFit(guarded, modes.normalized(omega), ridge)
+        step = _Step(problem, current, least_widths, moves_inputs)
+        first_mu = mu
         while True:
             moved = step.take(mu)
-            trial = None if moved is None else LinearFit(guarded, moved)
+            trial = None if moved is None else LinearFit(guarded, moved, ridge)
             if trial is not None and trial.cost < current.cost:
                 break
             mu *= _MU_RISE
             if mu > _MOST_MU:
                 return modes
-        current, mu = trial, max(mu / _MU_FALL, _LEAST_MU)
-        modes = alternating_least_squares(response, trial.modes, 1) if alternates else trial.modes
-        errors.append(modes.error(response))
-        if len(errors) > _STALL_STEPS and errors[-1] > _STALL * errors[-1 - _STALL_STEPS]:
-            break
+        current, mu = trial, mu if mu > first_mu else max(mu / _MU_FALL, _LEAST_MU)
+        modes = alternating_least_squares(problem, trial.modes) if alternates else trial.modes
+        errors.append(norm(trial.residual[:, :, : len(omega)]) / problem.response.size)
+        if len(errors) > _STALL_STEPS:
+            pace = min(errors[-1] / errors[-1 - _STALL_STEPS], 1)
+            if pace > _STALL or (give_up and errors[-1] * pace ** ((steps + 1 - len(errors)) / _STALL_STEPS) > goal):
+                break
     return modes
 
 
-def input_directions(inputs: Array) -> list[Array]:
-    """Return e = ‖b‖ (I − b bᴴ/‖b‖²) eⱼ for each unit vector eⱼ. A change along b would only rescale c."""
-    size = np.linalg.norm(inputs, axis=1, keepdims=True)
-    unit = inputs / size
-    return [(axis - unit * (unit.conj() @ axis)[:, None]) * size for axis in np.eye(inputs.shape[1])]
-
-
-def normal_equations(response: Response, fit: LinearFit, directions: list[Array]) -> tuple[Array, Array]:
+def normal_equations(fit: LinearFit, moves_inputs: bool) -> tuple[Array, Array]:
     """Return N and d.
 
-    The unknowns come in groups, for the poles and then for each direction. A group has Re z of all modes, then Im z
-    of the pairs.
+    The unknowns come in groups, for the poles and then for each input. A group has Re z of all modes, then Im z of
+    the pairs.
     """
-    poles, b, c, paired = fit.modes.poles, fit.modes.inputs, fit.modes.outputs, fit.modes.paired
-    # Equation (2)
-    F = np.hstack([modal_columns(response, poles, b, 2), *(modal_columns(response, poles, e) for e in directions)])
+    paired, r = fit.modes.paired, fit.modes.order
+    groups = 1 + moves_inputs * fit.modes.inputs.shape[1]
+    partner = (partners(paired) + r * np.arange(groups)[:, None]).ravel()
+    squares = _squared_fractions(fit.designs[0][0].functions[:r], paired)
+    N, d = np.zeros((groups, r, groups, r)), np.zeros((groups, r))
+    for design, outputs in fit.designs:
+        u, v = coefficients(fit.modes.outputs[:, outputs], paired)  # equation (3)
+        G = _projected_products(design, squares, groups)
+        residual = fit.residual[:, outputs]
+        by_poles = sum(design.brackets(j, part) for j, part in enumerate(design.correlations(squares, residual)))
+        FtR = np.vstack([by_poles, *design.correlations(design.functions[:r], residual)[: groups - 1]])
 
-    # Equation (3), with partner[i] = i′. A real mode has v = 0, so any partner will do.
-    groups = 1 + len(directions)
-    u = np.tile(np.vstack([c.real, c[paired].real]), (groups, 1))
-    v = np.tile(np.vstack([c.imag, -c[paired].imag]), (groups, 1))
-    in_group = np.concatenate([np.where(paired, len(poles) + np.cumsum(paired) - 1, 0), np.flatnonzero(paired)])
-    partner = (in_group + fit.modes.order * np.arange(groups)[:, None]).ravel()
+        # Equation (4). F is 0 in the rows of the ridge, so those of Q and R play no part.
+        swapped, uv = G[partner], u @ v.T
+        for part, factor in ((G, u @ u.T), (swapped, uv.T), (swapped.T, uv), (swapped.T[partner], v @ v.T)):
+            N += part.reshape(N.shape) * factor[:, None, :]
+        d += np.sum(FtR.reshape(groups, r, -1) * u + FtR[partner].reshape(groups, r, -1) * v, axis=2)
+    return N.reshape(d.size, d.size), d.ravel()
 
-    # Equation (4). F is 0 in the rows of the ridge, so those of Q and R play no part.
-    QtF, FtR = fit.basis.T @ F, F.T @ fit.residual
-    G = F.T @ F - QtF.T @ QtF
-    mixed = G[:, partner] * (u @ v.T)
-    N = G * (u @ u.T) + mixed + mixed.T + G[partner][:, partner] * (v @ v.T)
-    return N, np.sum(FtR * u + FtR[partner] * v, axis=1)
+
+def _squared_fractions(functions: Array, paired: Array) -> Array:
+    """Return φ and ψ for 1/(s − λ)², which are (φ² − ψ²)/2 and φ ψ."""
+    phi, psi = functions[: len(paired)], functions[len(paired) :]
+    squares = phi * phi
+    squares[paired] -= psi * psi
+    return np.vstack([squares / 2, phi[paired] * psi])
+
+
+def _projected_products(design: Design, squares: Array, groups: int) -> Array:
+    """Return G for the columns F of equation (2)."""
+    r = len(squares)
+    if design.basis is not None:
+        F = np.zeros((groups, r, len(design.inputs), 2 * squares.shape[1]))
+        for j in design.inputs:
+            F[0, :, j] = design.brackets(j, design.weighted(j, squares))
+            if groups > 1:
+                F[1 + j, :, j] = design.weighted(j, design.functions[:r])
+        projected = F.reshape(groups * r, -1)
+        projected -= (projected @ design.basis) @ design.basis.T
+        return projected @ projected.T
+    FtF, PhitF = np.zeros((groups, r, groups, r)), np.zeros((len(design.R), groups, r))
+    for j in design.inputs:
+        if j < design.weights.shape[1]:
+            weighted = design.weighted(j, squares)
+            among, across = weighted @ weighted.T, weighted @ design.weighted(j, design.functions).T
+        with_poles = design.brackets(j, across)
+        FtF[0, :, 0] += design.brackets(j, design.brackets(j, among).T)
+        PhitF[:, 0] += design.columns(j, with_poles.T)
+        if groups > 1:
+            FtF[0, :, 1 + j], FtF[1 + j, :, 0] = with_poles[:, :r], with_poles[:, :r].T
+            FtF[1 + j, :, 1 + j] = design.products[j][:r, :r]
+            PhitF[:, 1 + j] = design.columns(j, design.products[j][:, :r])
+    QtF = spla.solve_triangular(design.R, PhitF.reshape(len(PhitF), -1), trans='T', check_finite=False)
+    return FtF.reshape(groups * r, -1) - QtF.T @ QtF
 
 
 class _Step:
     """Equation (1) as (S N S + μI) S⁻¹δ = S d, with 1/Sᵢ² = Nᵢᵢ + `_LEAST_CURVATURE` ‖R‖² / unitᵢ².
 
-    The unit is a resonance's width for its pole, and 1 for a direction, which is scaled by ‖b‖. A pole at the least
-    width keeps its real part if d points to the axis.
+    The unit is a pole's distance from the band for that pole, and ‖b‖ for an input. A pole at its least width keeps
+    its real part if d points to the axis.
     """
 
-    def __init__(self, guarded: Response, omega: Array, fit: LinearFit, least_width: float, moves_inputs: bool) -> None:
-        """`omega` holds the frequencies without the guards."""
-        modes = fit.modes
-        self._omega, self._modes, self._least_width = omega, modes, least_width
-        self._directions = input_directions(modes.inputs) if moves_inputs else []
-        N, d = normal_equations(guarded, fit, self._directions)
+    def __init__(self, problem: Problem, fit: LinearFit, least_widths: Array, moves_inputs: bool) -> None:
+        modes, omega = fit.modes, problem.response.omega
+        self._problem, self._modes, self._least_widths = problem, modes, least_widths
+        N, d = normal_equations(fit, moves_inputs)
 
-        widths = -modes.poles.real
-        is_narrowest = widths <= SAME_WIDTH * least_width * sample_gaps(omega, modes.poles)
-        self._free = free = np.ones(len(d), bool)
-        free[: len(widths)] = ~(is_narrowest & (d[: len(widths)] > 0))
-
-        units = np.concatenate([widths, widths[modes.paired], np.ones(len(d) - modes.order)])
+        is_held = is_narrow(omega, modes, SAME_WIDTH * least_widths) & (d[: len(modes.poles)] * modes.poles.real < 0)
+        distances = np.hypot(modes.poles.real, modes.poles.imag - modes.poles.imag.clip(omega[0], omega[-1]))
+        by_group = [distances] + [np.linalg.norm(modes.inputs, axis=1)] * (len(d) // modes.order - 1)
+        units = np.concatenate([np.append(unit, unit[modes.paired]) for unit in by_group])
         curvatures = (N.diagonal() * units**2).clip(0) + _LEAST_CURVATURE * norm(fit.residual) ** 2
-        self._S = S = (units / np.sqrt(curvatures + TINY))[free]
-        self._SNS, self._Sd = N[free][:, free] * S * S[:, None], S * d[free]
+        self._S = S = units / np.sqrt(curvatures + TINY)
+        S[np.flatnonzero(is_held)] = 0
+        N *= S
+        N *= S[:, None]
+        self._SNS, self._Sd = N, S * d
 
     def take(self, mu: float) -> Modes | None:
         """Return the modes at θ + δ, or None if μ is too small for a Cholesky decomposition."""
-        modes, paired, delta = self._modes, self._modes.paired, np.zeros(len(self._free))
-        try:
-            factor = spla.cho_factor(self._SNS + mu * np.eye(len(self._SNS)), check_finite=False)
-        except np.linalg.LinAlgError:
+        modes, paired, shifted = self._modes, self._modes.paired, self._SNS.copy()
+        shifted[np.diag_indices_from(shifted)] += mu
+        factor, failed = spla.lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
+        if failed:
             return None
-        delta[self._free] = self._S * spla.cho_solve(factor, self._Sd, check_finite=False)
-        groups = delta.reshape(-1, modes.order)
+        groups = (self._S * spla.cho_solve((factor, True), self._Sd, check_finite=False)).reshape(-1, modes.order)
         z = groups[:, : len(paired)].astype(complex)
         z[:, paired] += 1j * groups[:, len(paired) :]
         poles, limits = modes.poles + z[0], _LEAST_APPROACH * modes.poles
-        poles = np.minimum(poles.real, limits.real) + 1j * np.maximum(poles.imag, limits.imag)
-        inputs = modes.inputs + sum(x[:, None] * e for x, e in zip(z[1:], self._directions, strict=True))
-        return widened(self._omega, replace(modes, poles=poles, inputs=inputs), self._least_width)
+        real = np.minimum(poles.real, limits.real) if self._problem.stable else poles.real
+        inputs = modes.inputs + z[1:].T if len(z) > 1 else modes.inputs
+        moved = replace(modes, poles=real + 1j * np.maximum(poles.imag, limits.imag), inputs=inputs)
+        return widened(self._problem.response.omega, moved, self._least_widths)

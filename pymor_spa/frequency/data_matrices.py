@@ -38,8 +38,8 @@ _MOST_UNEXPLAINED = 0.1
 class DataMatrices:
     """LᵀU, LᵀA U, LᵀB and C U. The first two are Loewner matrices, and are never stored."""
 
-    def __init__(self, response: Response, rules: Rules, constant: Array) -> None:
-        """`constant` is the value at infinity, which is subtracted from the samples."""
+    def __init__(self, response: Response, rules: Rules, constant: Array, *, rough: bool = False) -> None:
+        """`constant` is the value at infinity, which is subtracted from the samples. `rough` is for `PartialSVD`."""
         self.constant = constant
         self._left = _at_nodes(response, rules[0], constant)
         self._right = _at_nodes(response, rules[1], constant).transposed()
@@ -50,7 +50,9 @@ class DataMatrices:
             side.identity_rows(side.shape[0]) for side in (self._left, self._right)
         )
         peak = response.peak
-        self.svd = PartialSVD(self.shape, self.hankel, self._hankel_transposed, lambda top: _NOISE * max(top, peak))
+        self.svd = PartialSVD(
+            self.shape, self.hankel, self._hankel_transposed, lambda top: _NOISE * max(top, peak), rough
+        )
 
     def hankel(self, V: Array) -> Array:
         """Return LᵀU V."""

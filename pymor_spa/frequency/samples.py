@@ -44,6 +44,7 @@ class Response:
     at_zero: Array | None = None
     at_infinity: Array | None = None
     #: The factor on each sample's `rows`: the root of its weight in a quadrature rule or a sum of squares.
+    #: A fit may instead have one factor for each entry of `values`.
     weights: Array | float = 1.0
 
     @property
@@ -54,18 +55,35 @@ class Response:
     def peak(self) -> float:
         return float(gains(self.values).max())
 
+    @property
+    def entry_weights(self) -> Array:
+        """The weights with the shape (J, 1, 1), or that of `values`."""
+        weights = np.asarray(self.weights)
+        return weights if weights.ndim == 3 else np.broadcast_to(weights, len(self.omega))[:, None, None]
+
+    @cached_property
+    def size(self) -> float:
+        """The norm of the weighted samples, or 1 if they vanish."""
+        return float(np.linalg.norm(self.entry_weights * self.values)) or 1.0
+
+    def select(self, index: Array) -> 'Response':
+        weights = self.weights[index] if isinstance(self.weights, np.ndarray) else self.weights
+        return Response(self.omega[index], self.values[index], None, self.at_zero, self.at_infinity, weights)
+
     def reciprocal(self) -> 'Response':
         """Return the samples of H(1/s). The point 1/(iω) is the conjugate of i/ω."""
         omega, slopes = self.omega[::-1], self.derivatives
         slopes = None if slopes is None else omega[:, None, None] ** 2 * slopes[::-1].conj()
-        values, weights = self.values[::-1].conj(), np.flip(self.weights)
+        values, weights = self.values[::-1].conj(), self.weights
+        weights = weights[::-1] if isinstance(weights, np.ndarray) else weights
         return Response(1 / omega, values, slopes, self.at_infinity, self.at_zero, weights)
 
     def transposed(self) -> 'Response':
         """Return the samples of H(s)ᵀ."""
         optional = self.derivatives, self.at_zero, self.at_infinity
         slopes, at_zero, at_infinity = (None if part is None else part.swapaxes(-2, -1) for part in optional)
-        return Response(self.omega, self.values.swapaxes(1, 2), slopes, at_zero, at_infinity, self.weights)
+        weights = self.entry_weights.swapaxes(1, 2) if np.ndim(self.weights) == 3 else self.weights
+        return Response(self.omega, self.values.swapaxes(1, 2), slopes, at_zero, at_infinity, weights)
 
     def rows(self, blocks: Array) -> Array:
         """Weight one complex block a frequency, and stack all real parts on all imaginary ones."""

@@ -26,6 +26,8 @@ _BLOCK = 24
 _GROWTH = 1.25
 #: A triplet has converged once its residual is below this fraction of its value, or below the noise.
 _SETTLED = 1e-9
+#: A rough decomposition takes this many vectors for each triplet. The leading ones are then good to a few digits.
+_ROUGH_SURPLUS = 1.4
 #: Noise has no end of values, so the search for all of them stops here.
 _MOST_UNASKED = 2000
 #: The bases may hold this many entries (640 MB), or this many vectors if that is more.
@@ -52,11 +54,16 @@ class PartialSVD:
         apply: Callable[[Array], Array],
         apply_transposed: Callable[[Array], Array],
         noise: Callable[[float], float],
+        rough: bool = False,
     ) -> None:
-        """`noise` maps the largest singular value to the level below which the others mean nothing."""
+        """`noise` maps the largest singular value to the level below which the others mean nothing.
+
+        With `rough`, the leading triplets are taken as they are after the first pass, converged or not.
+        """
+        self._rough = rough
         self._shape, self._apply, self._apply_transposed, self._noise = shape, apply, apply_transposed, noise
         self._can_form = shape[0] * shape[1] <= _MOST_FORMED or min(shape) <= _SHORT_SIDE
-        worthwhile = min(shape) // _DIRECT_RATIO if self._can_form else min(shape)
+        worthwhile = min(shape) // _DIRECT_RATIO if self._can_form and not rough else min(shape)
         self._capacity = min(worthwhile, max(_LEAST_CAPACITY, _MOST_STORED // sum(shape)))
         self._rng = np.random.default_rng(0)
         self._left, self._right = (np.empty((rows, self._capacity), order='F') for rows in shape)
@@ -83,6 +90,8 @@ class PartialSVD:
         """Find `count` triplets, or by default all above the noise. Finds fewer if that takes too much."""
         while not self.complete and (count is None or len(self.values) < count):
             target = max(int(_GROWTH * self._size), self._size + 2 * _BLOCK, 2 * (count or 0))
+            if self._rough:
+                target = _BLOCK * -(-max(int(_ROUGH_SURPLUS * (count or 0)), self._size + 1) // _BLOCK)
             if self._can_form and target > self._capacity:
                 self._left, self.values, right = svd(self._formed())
                 self._right, self._rotations, self.complete = right.T, None, True
@@ -142,6 +151,7 @@ class PartialSVD:
         left, values, right = svd(self._UtMV[: self._size, : self._size])
         noise = self._noise(values[0])
         settled = np.linalg.norm(residual @ right.T[-_BLOCK:], axis=0) <= np.maximum(_SETTLED * values, noise)
+        settled[: int(np.ceil(self._size / _ROUGH_SURPLUS))] |= self._rough
         self.values, self._rotations = values[: int(np.cumprod(settled).sum())], (left, right.T)
         self.complete = bool(self.values.min(initial=np.inf) <= noise)
 

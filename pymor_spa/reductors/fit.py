@@ -1,4 +1,4 @@
-"""One call from measured samples to a stable model."""
+"""One call from measured samples to a model."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,22 +7,50 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.balance.order import check_request
-from pymor_spa.errors import InputError, warn
-from pymor_spa.fitting.order_search import MOST_STATES, POOR, OrderSearch, logger
+from pymor_spa.errors import ConvergenceError, InputError, warn
+from pymor_spa.fitting.diagnosis import cause, is_poor, missed_feature
+from pymor_spa.fitting.enforcement import nearest_passive, passive_fit
+from pymor_spa.fitting.integrators import with_integrators
+from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.noise import outliers
+from pymor_spa.fitting.order_search import MOST_STATES, OrderSearch, logger
+from pymor_spa.fitting.passivity import check_kind, is_passive, scales, violations
+from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.restraint import stabilized
+from pymor_spa.fitting.units import Units
+from pymor_spa.fitting.weights import noise_weights, with_weights
 from pymor_spa.frequency.evaluation import can_evaluate
 from pymor_spa.frequency.gathering import gather
-from pymor_spa.frequency.samples import checked_constant
+from pymor_spa.frequency.samples import Response, checked_constant, unpack
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal
 from pymor_spa.verify.checks import require_stable
 
+#: Samples that violate passivity by less than this are passive but for the digits that a file prints.
+_PRINTED = 1e-6
+#: Passivity is worth a warning if it raises the error by more than this factor, and above this level.
+_COSTLY, _NOTICEABLE = 1.5, 1e-3
+#: If passivity spoils the tolerance, the search aims at these fractions of it.
+_TIGHTER = (0.85, 0.6)
 
-def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, *, dc_gain: Any = None) -> LTIModel:
-    """Return a real, stable model of noisy or band-limited samples.
+
+def fit(
+    s: Any,
+    Hs: Any = None,
+    r: int | None = None,
+    tol: float | None = None,
+    *,
+    dc_gain: Any = None,
+    weights: Any = None,
+    stable: bool = True,
+    passive: str | None = None,
+) -> LTIModel:
+    """Return a real model of noisy or band-limited samples, which is stable by default.
 
     It starts from QuadSPA if the DC gain is known and from QuadBT if not, and then moves the poles and residues to
-    minimize the relative RMS error ‖model − samples‖_F / ‖samples‖_F. That error is logged.
-    With neither `r` nor `tol`, the order is the one at which further states would only fit noise.
+    minimize the relative RMS error ‖W ∘ (model − samples)‖_F / ‖W ∘ samples‖_F, with the weights W. That error is
+    logged. With neither `r` nor `tol`, the order is the one at which further states would only fit noise.
+    Isolated outliers are left out, which is logged too.
 
     Parameters
     ----------
@@ -34,11 +62,28 @@ def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, 
         The relative RMS error to meet, with as few states as can be found.
     dc_gain
         H(0), which is then matched exactly. By default the sample at 0. Without either, the DC gain is left free.
+    weights
+        `'uniform'`, `'relative'` for 1/|H| in each entry, or an array of factors on the errors, with the shape of
+        `s` or (J, outputs, inputs). The best factor is 1 over the standard deviation of the noise, and 0 leaves a
+        sample out. The default is `'uniform'` with `r` or `tol`, and otherwise follows the noise of the samples.
+    stable
+        With `False`, poles may lie at 0 or be unstable, as for a plant that was measured in a closed loop.
+    passive
+        `'scattering'` for S parameters, or `'immittance'` for an impedance or admittance. The model is then passive
+        at all frequencies, which a Hamiltonian test certifies.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the samples do not determine r states.
+    ConvergenceError
+        If no passive model is found.
 
     Warns
     -----
     SPAWarning
-        If `tol` is not met, or the order is chosen automatically and the fit is poor.
+        If `tol` is not met, the fit is poor, the default weights leave a clear feature out, or a passive model is
+        asked of samples that are not passive.
 
     Examples
     --------
@@ -48,48 +93,146 @@ def fit(s: Any, Hs: Any = None, r: int | None = None, tol: float | None = None, 
     >>> noise = 0.01 * np.random.default_rng(0).standard_normal(300)
     >>> fit(s, 1 / (s**2 + 0.2 * s + 4) + noise).order
     2
+    >>> fit(s, 1 / (s - 2), stable=False).poles().real.round(6)
+    array([2.])
     """
-    check_request(r, tol, required=False)
-    if r is not None and r > MOST_STATES:
-        raise InputError(f'fit handles up to {MOST_STATES} states, not {r}. Lower r, or use QuadSPAReductor.')
-    response, rules = gather(s, Hs, None, None, None, None, needs_dc=dc_gain is None and can_evaluate(Hs))
-    if dc_gain is not None:
-        response = replace(response, at_zero=checked_constant('dc_gain', dc_gain, response.shape))
-    knows_dc = response.at_zero is not None
-    if knows_dc:  # in the variable 1/s, the DC gain is the constant term
-        response, rules = response.reciprocal(), (rules[0].reciprocal(), rules[1].reciprocal())
-    # Units in which both frequency and gain are near 1 keep squares of squares in range.
-    rate, gain = np.sqrt(response.omega[0] * response.omega[-1]), response.peak or 1
-    at_infinity = response.at_infinity
-    response = replace(
-        response,
-        omega=response.omega / rate,
-        values=response.values / gain,
-        at_infinity=None if at_infinity is None else at_infinity / gain,
-    )
-    search = OrderSearch(response, (rules[0].scaled(1 / rate), rules[1].scaled(1 / rate)))
-    check_data_order(search.data, 1 if r is None or tol is not None else r)
+    _check_options(r, tol, stable, passive)
+    response = _samples(s, Hs, dc_gain, weights)
+    was_passive = True
+    if passive is not None:
+        check_kind(passive, response.shape)
+        was_passive = _check_passivity(response, passive)
+        if response.at_zero is not None:
+            response = replace(response, at_zero=nearest_passive(response.at_zero[None], passive)[0])
+    units = Units.of(response, keep_gain=passive == 'scattering')
     with serial_blas():  # NumPy's and SciPy's thread pools get in each other's way on products this small
-        if tol is not None:
-            modes = search.within(tol, r)
-        else:
-            modes = search.at_noise_floor() if r is None else search.at_order(r)
+        problem = _problem(units.scaled(response), units, stable, weights is None and r is None and tol is None)
+        search = OrderSearch(problem)
+        least = 1 if r is None or tol is not None else r
+        check_data_order(search.data(least), least)
+        free, modes = _fitted(search, r, tol, passive)
+        message = _complaint(search.problem, free, modes, r, tol, was_passive)
+        if message is None and weights is None:
+            message = _feature_complaint(problem.response, free, units, is_uniform=r is not None or tol is not None)
+    if message is not None:
+        warn(message)
+    logger.info(f'The model of order {modes.order} has the relative RMS error {problem.error(modes):.3e}')
 
-    _report(modes.order, modes.error(response), r, tol)
-    system = replace(modes, poles=rate * modes.poles, inputs=rate * gain * modes.inputs).realization()
-    system = replace(system, D=gain * modes.constant if at_infinity is None else at_infinity)
-    system = from_reciprocal(system) if knows_dc else system
-    require_stable(system, system.order)
+    system = modes.realization() if stable or units.reciprocal else with_integrators(problem.response, modes)
+    system = from_reciprocal(units.restored(system)) if units.reciprocal else units.restored(system)
+    if stable:
+        require_stable(system, system.order)
+    if passive is not None and not is_passive(system, passive):
+        raise ConvergenceError(f'The model of order {system.order} fails the test of passivity. Choose another r.')
     return system.to_model(name='fit')
 
 
-def _report(order: int, error: float, r: int | None, tol: float | None) -> None:
-    logger.info(f'The model of order {order} has the relative RMS error {error:.3e}')
-    if tol is not None and error > tol:
-        remedy = 'Raise r or tol.' if order == r else 'More states would only fit noise; raise tol.'
-        warn(f'tol = {tol:g} is not met: the relative RMS error is {error:.3g} at order {order}. {remedy}')
-    elif r is None and tol is None and error > POOR:
+def _check_options(r: int | None, tol: float | None, stable: bool, passive: str | None) -> None:
+    check_request(r, tol, required=False)
+    if r is not None and r > MOST_STATES:
+        raise InputError(f'fit handles up to {MOST_STATES} states, not {r}. Lower r, or use QuadSPAReductor.')
+    if not isinstance(stable, bool | np.bool_):
+        raise InputError(f'stable must be True or False, not {stable!r}.')
+    if passive is not None and not stable:
+        raise InputError('A passive model is stable. Leave out either passive or stable=False.')
+
+
+def _samples(s: Any, Hs: Any, dc_gain: Any, weights: Any) -> Response:
+    """Return the checked samples with the user's weights, less those that have none."""
+    response = gather(s, Hs, None, None, None, None, needs_dc=dc_gain is None and can_evaluate(Hs))[0]
+    if weights is not None:
+        response = with_weights(response, weights, unpack(s, Hs)[0])
+    if dc_gain is not None:
+        response = replace(response, at_zero=checked_constant('dc_gain', dc_gain, response.shape))
+    return response
+
+
+def _problem(response: Response, units: Units, stable: bool, follows_noise: bool) -> Problem:
+    is_outlier = outliers(response)
+    kept = response.select(~is_outlier)
+    if is_outlier.any():
+        at = np.array2string(np.sort(units.frequencies(response.omega[is_outlier])), precision=6, threshold=8)
+        logger.warning(f'Left out the isolated outliers at ω = {at} rad/s.')
+    if follows_noise:
+        return Problem(replace(kept, weights=noise_weights(kept)), stable)
+    return Problem(kept, stable, all_samples=response if is_outlier.any() else None)
+
+
+def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str | None) -> tuple[Modes, Modes]:
+    """Return the model before and after it is made passive."""
+    if tol is not None:
+        free = search.within(tol, r)
+    elif r is not None:
+        free = search.at_order(r)
+    else:
+        free = search.at_noise_floor()
+    if passive is None:
+        mirrored = stabilized(search.problem, free)
+        modes = mirrored if tol is None or search.problem.meets(mirrored, tol) else free
+        return modes, modes
+    modes = passive_fit(search.problem, free, passive)
+    for fraction in _TIGHTER:
+        if tol is None or search.problem.meets(modes, tol) or not search.problem.meets(free, tol):
+            break
+        if search.problem.error(modes) > _COSTLY * tol:
+            break
+        larger = passive_fit(search.problem, search.within(fraction * tol, r), passive)
+        modes = min(modes, larger, key=search.problem.error)
+    return free, modes
+
+
+def _check_passivity(response: Response, kind: str) -> bool:
+    """Warn and return False if the samples or the DC gain are not passive."""
+    omega, values = response.omega, response.values
+    if response.at_zero is not None:
+        omega, values = np.append(0, omega), np.concatenate([response.at_zero[None], values])
+    sizes = violations(values, kind)[:, 0]
+    is_active = sizes > _PRINTED * scales(values, kind)
+    if is_active.any():
+        worst = int(np.argmax(np.where(is_active, sizes, 0)))
+        found = 'gain exceeds 1 by' if kind == 'scattering' else 'real part is negative by'
+        dc = ' The DC gain is among them, so the nearest passive one is used.' if omega[is_active][0] == 0 else ''
         warn(
-            f'The best stable model found, of order {order}, misses the samples by {error:.0%} RMS. '
-            'Check the sign of the phase, and whether the system is stable and sampled finely enough.'
+            f'{is_active.sum()} of the {len(omega)} samples are not passive: the {found} up to {sizes[worst]:.3g}, at '
+            f'ω = {omega[worst]:.6g} rad/s. A passive model misses them by at least as much.{dc}'
         )
+    return not is_active.any()
+
+
+def _complaint(
+    problem: Problem, free: Modes, modes: Modes, r: int | None, tol: float | None, was_passive: bool
+) -> str | None:
+    """Return the warning that the size of the error calls for."""
+    error, before, order = problem.error(modes), problem.error(free), modes.order
+    if tol is not None:
+        if problem.meets(modes, tol):
+            return None
+        total = modes.error(problem.all_samples or problem.response)
+        start = f'tol = {tol:g} is not met: the relative RMS error is {total:.3g} at order {order}.'
+        if problem.meets(free, tol):
+            return f'{start} It is met without passivity. Raise tol.'
+        if error <= tol:
+            return f'{start} It is met without the isolated outliers. Remove them, or raise tol.'
+        if is_poor(problem, before):
+            return f'{start} {cause(problem, free, order == r)}'
+        return f'{start} ' + ('Raise r or tol.' if order == r else 'More states gain no more than on noise; raise tol.')
+    start = f'The best model found, of order {order}, misses the samples by {error:.0%} RMS.'
+    if is_poor(problem, before):
+        return f'{start} {cause(problem, free, r is not None)}'
+    if error > max(_COSTLY * before, _NOTICEABLE) and (was_passive or is_poor(problem, error)):
+        remedy = 'Try another r, or a wider band.' if was_passive else 'Check that the device is passive.'
+        return f'Passivity raises the relative RMS error from {before:.3g} to {error:.3g}. {remedy}'
+    return None
+
+
+def _feature_complaint(response: Response, modes: Modes, units: Units, is_uniform: bool) -> str | None:
+    omega = units.frequencies(missed_feature(response, modes))
+    if len(omega) == 0:
+        return None
+    remedy = 'Plot the model against the samples, and try a larger r.'
+    if is_uniform:
+        remedy = "Pass weights='relative' or allow more states if that part matters, and weights='uniform' if not."
+    return (
+        f'The model of order {modes.order} leaves out a clear feature: from ω = {omega.min():.4g} to {omega.max():.4g} '
+        f'rad/s it misses every sample by more than half, which is far above the noise. {remedy}'
+    )
