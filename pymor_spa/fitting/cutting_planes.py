@@ -21,7 +21,7 @@ from pymor_spa.fitting.least_squares import LinearFit, partial_fractions
 from pymor_spa.fitting.modes import TINY, Modes
 from pymor_spa.fitting.passivity import TOLERANCE, scales, telling_frequencies, violations
 from pymor_spa.fitting.problem import Problem
-from pymor_spa.linalg.basics import EPS, Array
+from pymor_spa.linalg.basics import Array
 
 #: The margin over the fit's relative error. It ends the rounds, and adds little to that error.
 _MARGIN = 0.05
@@ -37,6 +37,8 @@ _IDLE_ROUNDS = 8
 _AROUND, _SPREAD, _BEYOND = (-2, -1, -0.5, 0, 0.5, 1, 2), 200, 1e3
 #: This factor above all poles, the model has its value at infinity.
 _INFINITE = 1e13
+#: The last residual is 1/(1 + ‖y‖²) in scaled units. Below this it is rounding, and the cuts contradict each other.
+_INFEASIBLE = 1e-14
 #: Iterations of non-negative least squares for each cut. SciPy's default of 3 is too few for nearly parallel cuts.
 _ITERATIONS = 50
 
@@ -83,7 +85,7 @@ def least_distance(G: Array, h: Array) -> tuple[Array, Array] | None:
     except RuntimeError:
         return None
     residual = matrix @ multipliers - target
-    return None if -residual[-1] < EPS else (-size * residual[:-1] / residual[-1], multipliers > 0)
+    return None if -residual[-1] < _INFEASIBLE else (-size * residual[:-1] / residual[-1], multipliers > 0)
 
 
 def _first_grid(modes: Modes) -> Array:

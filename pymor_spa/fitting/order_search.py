@@ -16,10 +16,11 @@ from pymor.core.logger import getLogger
 from pymor_spa.fitting.elimination import backward_elimination
 from pymor_spa.fitting.information import break_even_error, information_criterion
 from pymor_spa.fitting.modes import ROUNDING, Modes
-from pymor_spa.fitting.problem import STEEPEST, Problem
-from pymor_spa.fitting.restraint import MOST_EXCESS, released, restrained_fit, settled, tamed
+from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.restraint import CLEARLY_BETTER, MOST_EXCESS, released, restrained_fit, settled, tamed
 from pymor_spa.fitting.starts import data_matrices, extension, truncation, with_outer_poles
 from pymor_spa.fitting.variable_projection import variable_projection
+from pymor_spa.fitting.weights import noise_weights
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import in_threads
@@ -89,7 +90,7 @@ class OrderSearch:
         models = self._growing(tol, largest or MOST_STATES, _PATIENCE_WITH_TOL)
         best = models[-1]
         if not self.problem.meets(best, tol):
-            best = best if best.order == largest else min(models, key=self._information)
+            best = best if best.order == largest else self._before_noise(models)
             others = [self.at_order(best.order, tol)] if self._available(best.order) == best.order else []
             best = min([self._finished(best, tol), *others], key=self._error)
         if not self.problem.meets(best, tol):
@@ -130,6 +131,14 @@ class OrderSearch:
                 break
         return models
 
+    def _before_noise(self, models: list[Modes]) -> Modes:
+        """Return the likeliest model. Weights that do not follow the noise flatter large ones, so it has a say too."""
+        response, best = self.problem.response, min(models, key=self._information)
+        by_noise = replace(response, weights=noise_weights(response))
+        close = [modes for modes in models if CLEARLY_BETTER * self._error(modes) <= self._error(best)]
+        close = [modes for modes in close if modes.order <= best.order]
+        return min(close, key=lambda modes: information_criterion(by_noise, modes))
+
     def _starts(self, r: int, last: Modes | None) -> list[Modes]:
         """Return QuadBT, and the extension of the last model unless QuadBT keeps up."""
         starts = [self._truncation(r)] if self._available(r) == r else []
@@ -149,7 +158,7 @@ class OrderSearch:
         else:
             self.problem, modes = released(self.problem, modes)
         may_be_last = self._error(modes) <= (goal if goal > ROUNDING else POOR)
-        if may_be_last and STEEPEST not in self.problem.slopes:
+        if may_be_last:
             self.problem, modes = tamed(self.problem, modes)
         return modes
 

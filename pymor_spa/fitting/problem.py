@@ -147,7 +147,9 @@ class Problem:
         return level * self._distances(end, omega) ** self.slopes[end]
 
     def _trend(self, end: int) -> float:
-        near = self._near[end]
+        near, limit = self._near[end], self.response.at_infinity
+        if end == HIGH and limit is not None and np.linalg.norm(limit, 2) <= near.peak:
+            return 0  # the gain has to come back to a known limit
         x, y = np.log(self._distances(end, near.omega)), np.log(gains(near.values).clip(TINY))
         x, y = x - x.mean(), y - y.mean()
         slope = x @ y / (x @ x)

@@ -15,13 +15,16 @@ from pymor_spa.fitting.information import price
 from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.problem import STEEPEST, Problem
 from pymor_spa.fitting.variable_projection import variable_projection
-from pymor_spa.fitting.widths import SAME_WIDTH, VISIBLE, is_in_band, is_narrow, widened, widest_allowed
+from pymor_spa.fitting.widths import SAME_WIDTH, VISIBLE, is_in_band, is_narrow, sample_gaps, widened, widest_allowed
 
 #: The samples demand a freedom if it leaves less than this fraction of the error. Fitting noise rarely gains as much.
 CLEARLY_BETTER = 0.7
 #: Samples that are not quite causal always profit from a large gain beyond the band. So that gain has to leave this
 #: smaller fraction of the error, unless it leaves only noise.
 _DECISIVE = 0.25
+#: A gain above this power of ω has to lower the error by the root of its excess besides. A real pole lowers it by
+#: about the excess itself, and a lack of causality only by its logarithm.
+_PLAUSIBLE_SLOPE = 2
 #: No gain beyond the band may exceed the support by more than this factor, which leaves room between the checks.
 MOST_EXCESS = 2.8
 #: The guards may be what limits a fit if its gain exceeds the support by this factor.
@@ -51,11 +54,13 @@ def settled(problem: Problem, modes: Modes) -> Modes:
     if not is_narrow(omega, modes).any() or problem.error(modes) < ROUNDING:
         return modes
     modes = alternating_least_squares(problem, widest_allowed(problem.response, modes))
-    outside = is_narrow(omega, modes) & ~is_in_band(omega, modes)
-    if not outside.any():
+    narrow, at = is_narrow(omega, modes), modes.poles.imag
+    has_twin = np.sum(abs(at[:, None] - at[narrow]) < sample_gaps(omega, modes.poles)[:, None], axis=1) > 1
+    leaning = narrow & (has_twin | ~is_in_band(omega, modes))
+    if not leaning.any():
         return modes
-    # Poles beyond the band lean on each other, so they are judged together, after the others have adapted.
-    wide = alternating_least_squares(problem, widened(omega, modes, VISIBLE * outside))
+    # Poles beyond the band or in one gap lean on each other, so they are judged together, after a new fit.
+    wide = alternating_least_squares(problem, widened(omega, modes, VISIBLE * leaning))
     if _is_clearly_better(problem, modes, wide):
         wide = variable_projection(problem, wide, _PROBE_STEPS, problem.error(modes) / CLEARLY_BETTER)
     return modes if _is_clearly_better(problem, modes, wide) else wide
@@ -84,8 +89,8 @@ def tamed(problem: Problem, modes: Modes) -> tuple[Problem, Modes]:
         firm = replace(firm, firmness=np.where(too_high, _FIRMER, 1) * firm.firmness)
         trial = settled(firm, variable_projection(firm, trial, _TAMING_STEPS))
         if _demands_gain(problem, modes, trial):
-            break
-    return problem, modes
+            return problem, modes
+    return firm, trial
 
 
 def stabilized(problem: Problem, modes: Modes) -> Modes:
@@ -101,6 +106,10 @@ def stabilized(problem: Problem, modes: Modes) -> Modes:
 
 def _demands_gain(problem: Problem, free: Modes, held: Modes) -> bool:
     error, other = problem.error(free), problem.error(held)
+    if error >= CLEARLY_BETTER * other:
+        return False
+    rising = replace(problem, slopes=tuple(np.maximum(problem.with_trends().slopes, _PLAUSIBLE_SLOPE)))
+    other /= np.sqrt(max(rising.excess(free).max() / MOST_EXCESS, 1))
     return error < _DECISIVE * other or (error < CLEARLY_BETTER * other and problem.is_noise(error))
 
 

@@ -167,7 +167,7 @@ def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str 
     else:
         free = search.at_noise_floor()
     if passive is None:
-        mirrored = stabilized(search.problem, free)
+        mirrored = free if search.problem.stable else stabilized(search.problem, free)
         modes = mirrored if tol is None or search.problem.meets(mirrored, tol) else free
         return modes, modes
     modes = passive_fit(search.problem, free, passive)

@@ -1,10 +1,10 @@
-"""Error against sample count beside pyMOR's Loewner and AAA reductors, and fit beside vector fitting."""
+"""Error against sample count beside pyMOR's Loewner and AAA reductors, and fit on noisy samples."""
 
 import argparse
 import warnings
 
 import numpy as np
-from harness import data_file, header, load, print_setup, row, timed
+from harness import header, load, print_setup, row
 from pymor.reductors.aaa import PAAAReductor
 from pymor.reductors.loewner import LoewnerReductor
 from support import modal_response, peak, peak_grid, relative_error
@@ -14,12 +14,9 @@ from pymor_spa import (
     QuadSPAReductor,
     compare,
     fit,
-    load_samples,
     sample,
     sample_adaptively,
 )
-
-MEASURED = ('Agilent_E5071B.s4p', '190ghz_tx_measured.S2P', 'cst_example_4ports.s4p', 'LFCN-2352+_Plus25degC.s2p')
 
 
 def interpolant(samples, r):
@@ -85,35 +82,8 @@ def noise():
     print(f"\nLAbuild with 1% noise: the worst of 20 seeds has {worst / best:.2f} times SPA's error")
 
 
-def vector_fitting():
-    import skrf
-    from skrf.vectorFitting import VectorFitting
-
-    header('File', 'states', 'VF error', 'VF, s', 'fit error', 'fit, s', 'order at the VF error', 'its time, s')
-    for name in MEASURED:
-        s, Hs = samples = load_samples(data_file(f'measured/{name}'))
-        hertz, ports = s.imag / (2 * np.pi), Hs.shape[1]
-        peer = VectorFitting(skrf.Network(frequency=skrf.Frequency.from_f(hertz, unit='Hz'), s=Hs))
-        peer_seconds = timed(peer.auto_fit)[0]
-        values = np.array([[peer.get_model_response(i, j, hertz) for j in range(ports)] for i in range(ports)])
-        peer_error = float(np.linalg.norm(np.moveaxis(values, 2, 0) - Hs) / np.linalg.norm(Hs))
-        states = int(peer.get_model_order(peer.poles)) * ports
-        seconds, rom = timed(fit, s, Hs, states)
-        search_seconds, small = timed(fit, s, Hs, None, peer_error)
-        row(
-            name,
-            states,
-            peer_error,
-            peer_seconds,
-            compare(samples, rom).rms_error,
-            seconds,
-            small.order,
-            search_seconds,
-        )
-
-
 def main():
-    parts = {'count': error_against_count, 'adaptive': adaptive_defaults, 'noise': noise, 'measured': vector_fitting}
+    parts = {'count': error_against_count, 'adaptive': adaptive_defaults, 'noise': noise}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('parts', nargs='*', default=list(parts), help=', '.join(parts))
     chosen = parser.parse_args().parts

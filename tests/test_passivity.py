@@ -1,0 +1,151 @@
+"""Passive fits and the Hamiltonian test, against closed forms and dense sweeps."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from support import abcd, data_file, is_stable, modal_response, poles, response
+from test_fit import noisy, rms_error
+
+from pymor_spa import ConvergenceError, InputError, SPAWarning, fit, load_samples
+from pymor_spa.fitting import enforcement
+from pymor_spa.fitting.cutting_planes import least_distance
+from pymor_spa.fitting.passivity import is_passive
+from pymor_spa.reductors import fit as fit_module
+from pymor_spa.systems.matrices import Matrices
+
+S = 1j * np.linspace(0.2, 4, 150)
+
+
+def impedance(seed, ports, s, loss=0.02):
+    """A network of resonators, some above the band. With symmetric damping and C = Bᵀ, it is passive."""
+    rng = np.random.default_rng(seed)
+    w, b = rng.uniform(0.5, 6, 5), rng.standard_normal((5, ports))
+    terms = s[:, None] / (s[:, None] ** 2 + 2 * loss * w * s[:, None] + w**2)
+    return np.einsum('jk,ka,kb->jab', terms, b, b) + loss * np.eye(ports)
+
+
+def network(seed, ports, kind, s=S, loss=0.02):
+    Z, eye = impedance(seed, ports, s, loss), np.eye(ports)
+    return Z if kind == 'immittance' else np.linalg.solve(Z + eye, Z - eye)
+
+
+def swept_violation(rom, kind):
+    p = poles(rom)
+    around = abs(p.imag + np.outer(np.linspace(-5, 5, 41), p.real)).ravel()
+    H = modal_response(
+        rom, 1j * np.concatenate([[0], around, np.geomspace(abs(p).min() / 1e3, abs(p).max() * 1e3, 4000)])
+    )
+    if kind == 'scattering':
+        return np.linalg.norm(H, 2, axis=(1, 2)).max() - 1
+    return -np.linalg.eigvalsh(H + H.conj().swapaxes(1, 2)).min() / abs(H).max()
+
+
+@pytest.mark.parametrize('rate', [1e-6, 1, 1e11])
+@pytest.mark.parametrize('height', [0.9999, 1.0001])
+def test_finds_a_violation_that_no_grid_would(rate, height):
+    """The band-pass 2ζs/(s² + 2ζs + 1) peaks at exactly 1."""
+    A, B, C = rate * np.array([[0, 1], [-1, -2e-6]]), rate * np.array([[0], [2e-6]]), np.array([[0, height]])
+    assert is_passive(Matrices(A, B, C, np.zeros((1, 1))), 'scattering') == (height < 1)
+    assert is_passive(Matrices(2 * A, 2 * B, -50 * C, np.full((1, 1), 50.0), 2 * np.eye(2)), 'immittance') == (
+        height < 1
+    )
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.999, 1.001]))
+@settings(max_examples=10)
+def test_agrees_with_a_sweep(seed, factor):
+    rng = np.random.default_rng(seed)
+    A, B, C, D = (rng.standard_normal(shape) for shape in ((5, 5), (5, 2), (3, 5), (3, 2)))
+    A -= (np.linalg.eigvals(A).real.max() + 0.3) * np.eye(5)
+    s = 1j * np.append(0, np.geomspace(1e-2, 1e5, 8000))[:, None, None]
+    scale = factor / np.linalg.norm(C @ np.linalg.solve(s * np.eye(5) - A, B[None]) + D, 2, axis=(1, 2)).max()
+    assert is_passive(Matrices(A, B, scale * C, scale * D), 'scattering') == (factor < 1)
+
+
+def test_limits_of_passivity():
+    one = np.ones((1, 1))
+    assert is_passive(Matrices(-one, one, -2 * one, one), 'scattering')  # an all-pass
+    assert is_passive(Matrices(-one, one, one, 0 * one), 'immittance')
+    assert not is_passive(Matrices(np.diag([-1.0, -2]), np.ones((2, 1)), np.array([[1.0, -1]]), 0 * one), 'immittance')
+    assert not is_passive(Matrices(one, one, 0.1 * one, 0 * one), 'scattering')
+    assert not is_passive(Matrices(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), 2 * one), 'scattering')
+    with pytest.raises(InputError, match='continuous time'):
+        is_passive(Matrices(0.5 * one, one, one, one, sampling_time=1), 'scattering')
+
+
+def test_least_distance_agrees_with_a_general_solver():
+    rng = np.random.default_rng(0)
+    G, h = rng.standard_normal((6, 8)), rng.standard_normal(6)
+    expected = minimize(
+        lambda y: y @ y, np.zeros(8), constraints={'type': 'ineq', 'fun': lambda y: h - G @ y}, tol=1e-12
+    )
+    np.testing.assert_allclose(least_distance(G, h)[0], expected.x, atol=1e-5)
+    assert least_distance(np.array([[1.0], [-1.0]]), -np.ones(2)) is None
+
+
+@pytest.mark.filterwarnings('ignore:.*samples are not passive')
+@pytest.mark.parametrize('knows_dc', [False, True])
+@pytest.mark.parametrize('kind', ['scattering', 'immittance'])
+@pytest.mark.parametrize(('seed', 'ports', 'loss'), [(0, 1, 0.02), (1, 2, 0.005), (2, 3, 0.02)])
+def test_passive_at_little_cost(seed, ports, loss, kind, knows_dc):
+    Hs = noisy(network(seed, ports, kind, loss=loss), seed)
+    dc = network(seed, ports, kind, np.zeros(1), loss)[0] if knows_dc else None
+    free, rom = (fit(S, Hs, 14, dc_gain=dc, passive=passive) for passive in (None, kind))
+    assert rom.order == 14 and is_stable(rom) and swept_violation(rom, kind) < 1e-9
+    assert rms_error(rom, S, Hs) < 1.5 * rms_error(free, S, Hs)
+    if knows_dc:
+        np.testing.assert_allclose(response(rom, [0])[0], dc, atol=1e-9)
+
+
+@pytest.mark.filterwarnings('ignore:.*samples are not passive')
+@pytest.mark.parametrize('kind', ['scattering', 'immittance'])
+def test_lossless_dc_gain_is_kept(kind):
+    Z, eye = impedance(3, 2, S) - 0.02 * np.eye(2), np.eye(2)
+    Hs, dc = (Z, 0 * eye) if kind == 'immittance' else (np.linalg.solve(Z + eye, Z - eye), -eye)
+    rom = fit(S, noisy(Hs, 0), dc_gain=dc, passive=kind)
+    assert swept_violation(rom, kind) < 1e-9 and rms_error(rom, S, Hs) < 0.01
+    np.testing.assert_allclose(response(rom, [0])[0], dc, atol=1e-9)
+
+
+def test_active_samples_warn_with_the_size():
+    s = np.append(0, S)
+    with pytest.warns(SPAWarning, match='not passive: the gain exceeds 1 by up to 0.05, at ω = 0 .*DC gain'):
+        rom = fit(s, 1.05 / (s + 1), 1, passive='scattering', weights='uniform', tol=0.1)
+    assert response(rom, [0]).item() == pytest.approx(1) and swept_violation(rom, 'scattering') < 1e-9
+    with pytest.warns(SPAWarning) as caught:
+        fit(S, 1 / (S + 1) - 0.1, tol=1e-3, passive='immittance')
+    assert 'negative by up to 0.0412' in str(caught[0].message) and 'met without passivity' in str(caught[1].message)
+
+
+def test_warns_if_the_band_is_passive_but_the_system_is_not():
+    with pytest.warns(SPAWarning, match='Passivity raises'):
+        rom = fit(S, 10 / (S**2 + 0.1 * S + 30), 2, passive='scattering')
+    assert swept_violation(rom, 'scattering') < 1e-9
+
+
+def test_no_model_without_a_certificate(monkeypatch):
+    Hs = 10 / (S**2 + 0.1 * S + 30)
+    monkeypatch.setattr(enforcement, 'passive_outputs', lambda *_: None)
+    with pytest.raises(ConvergenceError, match='No passive model'):
+        fit(S, Hs, 2, passive='scattering')
+    monkeypatch.setattr(fit_module, 'passive_fit', lambda _, modes, __: modes)
+    with pytest.raises(ConvergenceError, match='fails the test'):
+        fit(S, Hs, 2, passive='scattering')
+
+
+def test_bad_requests():
+    with pytest.raises(InputError, match="'scattering' for S parameters"):
+        fit(S, 1 / (S + 1), passive=True)
+    with pytest.raises(InputError, match='as many outputs as inputs'):
+        fit(S, impedance(0, 2, S)[:, :1], passive='immittance')
+    with pytest.raises(InputError, match='passive model is stable'):
+        fit(S, 1 / (S + 1), passive='scattering', stable=False)
+
+
+def test_measured_filter():
+    s, Hs = load_samples(data_file('measured/Agilent_E5071B.s4p'))
+    free, rom = fit(s, Hs, 88), fit(s, Hs, 88, passive='scattering')
+    assert not is_passive(Matrices(*abcd(free)), 'scattering') and swept_violation(free, 'scattering') > 0
+    assert swept_violation(rom, 'scattering') < 0 and rms_error(rom, s, Hs) < 1.5 * rms_error(free, s, Hs)
