@@ -16,11 +16,10 @@ from pymor.core.logger import getLogger
 from pymor_spa.fitting.elimination import backward_elimination
 from pymor_spa.fitting.information import break_even_error, information_criterion
 from pymor_spa.fitting.modes import ROUNDING, Modes
-from pymor_spa.fitting.problem import Problem
-from pymor_spa.fitting.restraint import CLEARLY_BETTER, MOST_EXCESS, released, restrained_fit, settled, tamed
+from pymor_spa.fitting.problem import STEEPEST, Problem
+from pymor_spa.fitting.restraint import MOST_EXCESS, released, restrained_fit, settled, tamed
 from pymor_spa.fitting.starts import data_matrices, extension, truncation, with_outer_poles
 from pymor_spa.fitting.variable_projection import variable_projection
-from pymor_spa.fitting.weights import noise_weights
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import in_threads
@@ -39,6 +38,8 @@ _OVERSHOOT = 3
 _IN_SIGHT = 2
 #: QuadBT keeps up if it starts within this factor of the last fit's error. It then leads to the better minimum.
 _KEEPING_UP = 1.2
+#: With weights that do not follow the noise, spare states lower the error by up to this factor.
+_AS_GOOD = 1.1
 #: Orders to try past the best criterion. A tolerance gets one more, since the user expects to reach it.
 _PATIENCE, _PATIENCE_WITH_TOL = 2, 3
 #: Up to the first order, fits are cheap, and get more starts. From the second on, the patience is one less.
@@ -132,12 +133,9 @@ class OrderSearch:
         return models
 
     def _before_noise(self, models: list[Modes]) -> Modes:
-        """Return the likeliest model. Weights that do not follow the noise flatter large ones, so it has a say too."""
-        response, best = self.problem.response, min(models, key=self._information)
-        by_noise = replace(response, weights=noise_weights(response))
-        close = [modes for modes in models if CLEARLY_BETTER * self._error(modes) <= self._error(best)]
-        close = [modes for modes in close if modes.order <= best.order]
-        return min(close, key=lambda modes: information_criterion(by_noise, modes))
+        """Return the first model that is about as good as the likeliest one."""
+        least = self._error(min(models, key=self._information))
+        return next(modes for modes in models if self._error(modes) <= _AS_GOOD * least)
 
     def _starts(self, r: int, last: Modes | None) -> list[Modes]:
         """Return QuadBT, and the extension of the last model unless QuadBT keeps up."""
@@ -158,7 +156,7 @@ class OrderSearch:
         else:
             self.problem, modes = released(self.problem, modes)
         may_be_last = self._error(modes) <= (goal if goal > ROUNDING else POOR)
-        if may_be_last:
+        if may_be_last and STEEPEST not in self.problem.slopes:
             self.problem, modes = tamed(self.problem, modes)
         return modes
 

@@ -114,9 +114,6 @@ def fit(
         message = _complaint(search.problem, free, modes, r, tol, was_passive)
         if message is None and weights is None:
             message = _feature_complaint(problem.response, free, units, is_uniform=r is not None or tol is not None)
-    if message is not None:
-        warn(message)
-    logger.info(f'The model of order {modes.order} has the relative RMS error {problem.error(modes):.3e}')
 
     system = modes.realization() if stable or units.reciprocal else with_integrators(problem.response, modes)
     system = from_reciprocal(units.restored(system)) if units.reciprocal else units.restored(system)
@@ -124,6 +121,9 @@ def fit(
         require_stable(system, system.order)
     if passive is not None and not is_passive(system, passive):
         raise ConvergenceError(f'The model of order {system.order} fails the test of passivity. Choose another r.')
+    if message is not None:
+        warn(message)
+    logger.info(f'The model of order {modes.order} has the relative RMS error {problem.error(modes):.3e}')
     return system.to_model(name='fit')
 
 
@@ -215,7 +215,7 @@ def _complaint(
             return f'{start} It is met without the isolated outliers. Remove them, or raise tol.'
         if is_poor(problem, before):
             return f'{start} {cause(problem, free, order == r)}'
-        return f'{start} ' + ('Raise r or tol.' if order == r else 'More states gain no more than on noise; raise tol.')
+        return f'{start} ' + ('Raise r or tol.' if order == r else 'More states gain as little as on noise; raise tol.')
     start = f'The best model found, of order {order}, misses the samples by {error:.0%} RMS.'
     if is_poor(problem, before):
         return f'{start} {cause(problem, free, r is not None)}'
