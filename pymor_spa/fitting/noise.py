@@ -121,7 +121,7 @@ def outliers(response: Response) -> Array:
     scaled = pseudo_residuals(omega, response.values) / levels
     levels = levels * median_filter(scaled, (_WINDOW, 1, 1), mode='mirror').clip(1)
     scores = (pseudo_residuals(omega, response.values) / levels).max(axis=(1, 2))
-    for k in sorted(np.flatnonzero(scores > _OUTLYING), key=lambda k: -scores[k]):
+    for k in sorted(np.flatnonzero(scores > _OUTLYING).tolist(), key=lambda k: -scores[k]):
         around = np.arange(max(k - 2 * _NEIGHBOURS, 0), min(k + 2 * _NEIGHBOURS + 1, len(omega)))
         if found[around[abs(around - k) <= _NEIGHBOURS // 2]].any():
             continue

@@ -91,7 +91,7 @@ class OrderSearch:
         models = self._growing(tol, largest or MOST_STATES, _PATIENCE_WITH_TOL)
         best = models[-1]
         if not self.problem.meets(best, tol):
-            best = best if best.order == largest else self._before_noise(models)
+            best = best if best.order == largest else self._before_noise(models, tol)
             others = [self.at_order(best.order, tol)] if self._available(best.order) == best.order else []
             best = min([self._finished(best, tol), *others], key=self._error)
         if not self.problem.meets(best, tol):
@@ -132,10 +132,10 @@ class OrderSearch:
                 break
         return models
 
-    def _before_noise(self, models: list[Modes]) -> Modes:
-        """Return the first model that is about as good as the likeliest one."""
+    def _before_noise(self, models: list[Modes], tol: float) -> Modes:
+        """Return the first model that is about as good as the likeliest one, or meets `tol` but for outliers."""
         least = self._error(min(models, key=self._information))
-        return next(modes for modes in models if self._error(modes) <= _AS_GOOD * least)
+        return next(modes for modes in models if self._error(modes) <= max(_AS_GOOD * least, tol))
 
     def _starts(self, r: int, last: Modes | None) -> list[Modes]:
         """Return QuadBT, and the extension of the last model unless QuadBT keeps up."""

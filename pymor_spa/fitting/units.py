@@ -25,7 +25,7 @@ class Units:
     @classmethod
     def of(cls, response: Response, keep_gain: bool) -> 'Units':
         reciprocal, middle = response.at_zero is not None, np.sqrt(response.omega[0] * response.omega[-1])
-        gain = 1.0 if keep_gain else 2.0 ** np.round(np.log2(response.peak or 1))
+        gain = 1.0 if keep_gain else 2.0 ** round(np.log2(response.peak or 1))
         return cls(1 / middle if reciprocal else middle, gain, reciprocal, response.shape[1] > response.shape[0])
 
     def scaled(self, response: Response) -> Response:

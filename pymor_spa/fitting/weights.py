@@ -57,7 +57,7 @@ def with_weights(response: Response, weights: Any, s: Any) -> Response:
         raise InputError('weights leaves an entry with fewer than two samples above ω = 0. Make more of them positive.')
     response = replace(response, at_zero=at_zero, weights=merged)
     response = replace(response, values=np.where(response.entry_weights > 0, response.values, 0))
-    return response.select(response.entry_weights.any(axis=(1, 2)))
+    return response.select(response.entry_weights.max(axis=(1, 2)) > 0)
 
 
 def _without_zeros(response: Response, levels: Array) -> Array:
