@@ -73,7 +73,7 @@ def test_unstable_poles_are_kept_as_on_the_dense_route(build, kind, variant):
 
 @pytest.mark.parametrize('velocity', [0, 5])
 def test_dozens_of_unstable_poles(velocity):
-    A, B, C, *_ = convection_diffusion_model(24, velocity=velocity).to_matrices()
+    A = convection_diffusion_model(24, velocity=velocity).A.matrix
     A, rng = A + 400 * sps.identity(576), np.random.default_rng(0)
     fom = lti((A.tocsc(), rng.standard_normal((576, 3)), rng.standard_normal((3, 576))))
     count = int(np.sum(np.linalg.eigvals(A.toarray()).real > 0))

@@ -39,7 +39,7 @@ logger = getLogger('pymor.spa.prepare')
 def compress_sparse(
     prepared: Prepared, method: Method, memory_budget: float | None, margin: float | None
 ) -> tuple[Prepared, Intermediate]:
-    """Compress a sparse core with our own solvers. Each unstable pole that they meet is split off, and they start over."""
+    """Compress a sparse core with our own solvers. When they meet an unstable pole, it goes and they start over."""
     split, pencil = cast(Split, prepared.split), cast(MatrixSolves, prepared.reference).pencil
     core = split.core
     margins = partial(_margins, margin or 0.0, core.discrete)

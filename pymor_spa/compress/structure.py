@@ -220,7 +220,7 @@ class _Basis:
 def _rounding(K: Any, Q: Array, model: ModalModel) -> float:
     """Return the relative error that rounding leaves at the first resonance.
 
-    The stiffness of a slender structure's first mode is a sum whose terms nearly cancel, and whose errors add at random.
+    The stiffness of a slender structure's first mode is a sum of terms that nearly cancel. Their errors add at random.
     """
     if len(model.frequencies) == 0:
         return 0.0

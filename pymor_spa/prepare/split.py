@@ -29,7 +29,7 @@ class Split:
     constraints: Array | None = None
     #: The factor of s in the original's transfer function, which the core lacks.
     slope: Array | None = None
-    #: A random right-hand side that misses the infinite poles of a sparse core, if those have no equations of their own.
+    #: A random right-hand side that misses the infinite poles of a sparse core that is not semi-explicit.
     probe: Array | None = None
 
     @classmethod

@@ -44,7 +44,8 @@ def second_order(system: Matrices) -> SecondOrder | None:
 class QuadraticPencil(Pencil):
     """The first-order pencil, solved through K + sD + s²M, which has half the order and is often symmetric.
 
-    For (A − sE)(q, v) = (f, g), the first row gives v = s·q + N⁻¹f, and the second −(K + sD + s²M) q = g + (D + sM) N⁻¹f.
+    For (A − sE)(q, v) = (f, g), the first row gives v = s·q + N⁻¹f, and the second
+    −(K + sD + s²M) q = g + (D + sM) N⁻¹f.
     """
 
     def __init__(self, A: Matrix, E: Matrix, structure: SecondOrder) -> None:

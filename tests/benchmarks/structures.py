@@ -42,7 +42,7 @@ def modal_truncation(fom):
 
 
 def errors(fom, rom, squares, modes):
-    """Return the largest errors, at the 60 resonances and between them, of ours and of 15 modes with static correction."""
+    """Return our largest error, and that of 15 modes with static correction, at 60 resonances and 20 more points."""
     omega = np.sort(np.append(np.sqrt(squares), np.geomspace(100, 1e6, 20)))
     (A, B, C, D), exact, kept = rom, sample(fom, omega).Hs, modes[:, np.argsort(squares)[:15]]
     b, c, w2 = kept.T @ fom.B.matrix, fom.Cp.matrix @ kept, np.sort(squares)[:15]
@@ -79,7 +79,9 @@ def hankel_deviation(free):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('parts', nargs='*', default=['speed', 'large', 'values', 'peers'])
-    parts = parser.parse_args().parts
+    parser.add_argument('--limit', type=float, default=600, help='seconds for each of the peers')
+    arguments = parser.parse_args()
+    parts = arguments.parts
     print_setup()
     if 'speed' in parts:
         header('CELLS', 'ours, s', 'peak, GB', 'eigsh, s', 'ratio', 'error', '15 modes', 'bound')
@@ -96,7 +98,7 @@ def main():
     if 'peers' in parts:
         header('CELLS = 4', 'outcome')
         for name, run in (('SOBTpReductor', second_order_bt), ('MTReductor', modal_truncation)):
-            row(name, limited(partial(bracket, 4), run, 600))
+            row(name, limited(partial(bracket, 4), run, arguments.limit))
 
 
 if __name__ == '__main__':
