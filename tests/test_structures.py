@@ -13,7 +13,7 @@ import scipy.sparse as sps
 from pymor.models.iosys import SecondOrderModel
 from support import assert_same_response, balanced, is_stable, logged, lti, peak, response
 
-from pymor_spa import ConvergenceError, InputError, LRSPAReductor, UnstableModelError
+from pymor_spa import ConvergenceError, InputError, LRSPAReductor, UnstableModelError, sample
 from pymor_spa.cli import main
 from pymor_spa.compress.intermediate import Effort
 from pymor_spa.examples import cantilever_model
@@ -234,3 +234,9 @@ def test_rounding_in_a_slender_structure_is_part_of_the_estimate(monkeypatch):
     monkeypatch.setattr(routes, 'compress_sparse', None)
     reductor = LRSPAReductor(fom)
     assert response(reductor.reduce(6), [0]).item() == pytest.approx(1 / (3 * 175), rel=1e-5)
+
+
+def test_large_structure_is_sampled_by_its_positions():
+    (M, D, K, B, C), omega = cases.triple_chain(400), np.array([0, 0.01, 1])
+    expected = [C @ sps.linalg.splu(K + s * D + s * s * M + 0j * M).solve(B + 0j) for s in 1j * omega]
+    np.testing.assert_allclose(sample(SecondOrderModel.from_matrices(M, D, K, B, C), omega).Hs, expected, rtol=1e-8)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sps
 from support import assert_same_response, logged, lti, random_model, textbook_spa
+from test_model_kinds import passive_model
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning
 from pymor_spa.compress import stage
@@ -105,3 +106,14 @@ def test_preset_gramians_run_algorithm_2_on_the_full_model():
     assert_same_response(LRSPAReductor(fom.with_(presets=presets)).reduce(4), textbook_spa(fom, 4), 1e-6)
     lone = lti((sps.csc_matrix(fom.A.matrix), fom.B.matrix, fom.C.matrix), presets={'c_lr': presets['c_lr']})
     assert_same_response(LRSPAReductor(lone).reduce(4), textbook_spa(fom, 4), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ('balancing', 'factor', 'message'), [('positive_real', -5, 'not passive'), ('bounded_real', 1e3, 'below gamma')]
+)
+def test_lost_property_warns(monkeypatch, balancing, factor, message):
+    spoil(monkeypatch, lambda rom: replace(rom, C=factor * rom.C))
+    with pytest.warns(SPAWarning, match=message):
+        LRSPAReductor(passive_model(0), balancing=balancing, gamma=100 if balancing == 'bounded_real' else None).reduce(
+            4
+        )

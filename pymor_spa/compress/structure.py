@@ -214,7 +214,9 @@ class _Basis:
         M, _, K, _ = pencil.structure
         elastic = self.Q[:, rigid:] @ position[rigid:]
         dual = K @ elastic + M @ (shift * elastic + self.Q[:, :rigid] @ position[:rigid])
-        return NumpyVectorSpace.from_numpy(np.vstack([pencil.solve_N(dual), self.Q @ velocity]))
+        return NumpyVectorSpace.from_numpy(
+            np.vstack([pencil.N_factorization.solve(dual, transposed=True), self.Q @ velocity])
+        )
 
 
 def _rounding(K: Any, Q: Array, model: ModalModel) -> float:

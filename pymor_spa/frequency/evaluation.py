@@ -26,8 +26,9 @@ from pymor_spa.systems.inputs import (
     parse_mu,
     users_linear_solver,
 )
-from pymor_spa.systems.matrices import Matrices, has_matrices, matrices_of, thin_matrix
+from pymor_spa.systems.matrices import SMALL_ORDER, Matrices, has_matrices, matrices_of, thin_matrix
 from pymor_spa.systems.mistakes import instead_of_model
+from pymor_spa.systems.second_order import QuadraticPencil, second_order
 
 #: Beyond this order, sparse factorizations at each point beat one dense decomposition.
 _DECOMPOSED_ORDER = 300
@@ -71,7 +72,9 @@ class MatrixEvaluator:
     def __init__(self, system: Matrices) -> None:
         self.sampling_time = system.sampling_time
         system = system.compact() if system.order > _DECOMPOSED_ORDER else system.densified()
-        self._system = equilibrate_pencil(Split.trivial(system)).core if system.order else system
+        # A large structure is solved by its positions, and scaling would hide its form.
+        self._structure = second_order(system) if system.sparse and system.order > SMALL_ORDER else None
+        self._system = system if self._structure or not system.order else equilibrate_pencil(Split.trivial(system)).core
         self._requests = 0
         entries = max(1, system.order * system.B.shape[1])
         cores, budget = (core_count(), _SPARSE_BATCH) if system.sparse else (1, _DENSE_BATCH)
@@ -107,6 +110,8 @@ class MatrixEvaluator:
 
     @cached_property
     def _pencil(self) -> Pencil:
+        if self._structure:
+            return QuadraticPencil(self._system.A, self._system.mass, self._structure)
         return Pencil(self._system.A, self._system.E)
 
     @cached_property

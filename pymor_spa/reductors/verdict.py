@@ -1,11 +1,15 @@
 """Whether a reduced model can be handed back, and what the user has to be told of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymor_spa.balance.order import choose_order, cuts_equal_values
 from pymor_spa.errors import warn
+from pymor_spa.fitting.passivity import is_passive
 from pymor_spa.reductors.request import warn_of_order
 from pymor_spa.reductors.stages import Stages
+from pymor_spa.systems.cayley import in_continuous_time
 from pymor_spa.systems.matrices import Matrices, thin_matrix
 from pymor_spa.verify.checks import excess_error, is_stable, require_stable
 
@@ -30,7 +34,11 @@ def _failure(stages: Stages, rom: Matrices, order: int) -> str | None:
     if not is_stable(rom):
         return 'The reduced model is unstable.'
     if balancing == 'positive_real':
-        return None
+        return None if is_passive(in_continuous_time(rom), 'immittance') else 'The reduced model is not passive.'
+    if balancing == 'bounded_real':
+        gamma = stages.options.gamma
+        if not is_passive(in_continuous_time(replace(rom, C=rom.C / gamma, D=rom.D / gamma)), 'scattering'):
+            return 'The gain of the reduced model is not below gamma.'
     bound = stages.bounds[order - 1]
     error = excess_error(rom, thin_matrix(stages.balancing.model.D), stages.reference, bound)
     return None if error is None else f'The reduced model is off by {error:.2e}, against an error bound of {bound:.2e}.'

@@ -4,9 +4,8 @@ That form has the states (q, q̇), and the matrices E = [[N, 0], [0, M]] and A =
 usually the identity.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sps
@@ -63,26 +62,31 @@ class QuadraticPencil(Pencil):
         self._kept.clear()
 
     @cached_property
-    def solve_N(self) -> Callable[[Array], Array]:
-        N = self.structure.N
-        if N.count_nonzero() == N.shape[0]:
-            return lambda rhs: rhs / N.diagonal()[:, None]
-        return Pencil(N).factorize(1, 0).solve
+    def N_factorization(self) -> Factorization:
+        return cast(Factorization, Pencil(self.structure.N, self.structure.N).E_factorization)
+
+    @cached_property
+    def E_factorization(self) -> Factorization | None:
+        return Pencil(self.E, self.E).E_factorization
+
+    @property
+    def is_cheap(self) -> bool:
+        return False
 
     def factorize(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization:
-        s = -e / a
-        s, (M, D, *_) = s if s.imag else s.real, self.structure
-        quadratic = self.quadratic(s, threads)
+        a, s = (value if value.imag else value.real for value in (a, -e / a))
+        quadratic, solve_N, (M, D, *_) = self.quadratic(s, threads), self.N_factorization.solve, self.structure
 
         def solve(rhs: Array, transposed: bool) -> Array:
+            f, g = np.vsplit(rhs / a, 2)
             if transposed:
-                raise NotImplementedError('Projection from one side needs no transposed solves.')
-            f, g = np.vsplit(rhs / (a if a.imag else a.real), 2)
-            f = self.solve_N(f)
+                y = -quadratic.solve(f + s * g, transposed=True)
+                return np.vstack([solve_N(g + D.T @ y + s * (M.T @ y), transposed=True), y])
+            f = solve_N(f)
             q = -quadratic.solve(g + D @ f + s * (M @ f) if f.any() else g)
             return np.vstack([q, s * q + f])
 
-        return Factorization(self.A - s * self.E if s else self.A, solve, quadratic.nbytes)
+        return Factorization(a * (self.A - s * self.E if s else self.A), solve, quadratic.nbytes)
 
     def regular(self, a: complex, e: complex) -> Factorization | None:
         """Poles at 0 are known from the rigid-body modes, so only an exact zero pivot counts here."""
