@@ -26,6 +26,7 @@ from pymor_spa import (
     to_control,
 )
 from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.linalg import pencil
 from pymor_spa.reductors import routes
 
 seeds = st.integers(0, 10**6)
@@ -208,3 +209,13 @@ def test_public_benchmarks(name, r, unstable):
     np.testing.assert_allclose(np.sort_complex(poles(rom)[poles(rom).real > 0]), unstable, rtol=2e-3)
     assert_within_bound(fom, rom, reductor, 1j * np.geomspace(0.01, 100, 9))
     assert peak(response(fom, [0]) - response(rom, [0])) < 1e-8 * reductor.hsv()[len(unstable)]
+
+
+def test_saddle_point_matrices_need_no_slow_solver_and_singular_ones_are_still_seen(monkeypatch):
+    pytest.importorskip('rslab')
+    A = cases.stokes(20)[0]
+    redundant = sps.bmat([[A, A[:, -1:]], [A[-1:], None]], 'csc')
+    assert pencil.Pencil(redundant).A_factorization is None
+    monkeypatch.setattr(pencil, 'with_superlu', None)
+    A, B, *_ = cases.stokes(40)
+    np.testing.assert_allclose(A @ pencil.Pencil(A).A_factorization.solve(B), B, atol=1e-10)

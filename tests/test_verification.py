@@ -109,7 +109,7 @@ def test_preset_gramians_run_algorithm_2_on_the_full_model():
 
 
 @pytest.mark.parametrize(
-    ('balancing', 'factor', 'message'), [('positive_real', -5, 'not passive'), ('bounded_real', 1e3, 'below gamma')]
+    ('balancing', 'factor', 'message'), [('positive_real', 50, 'not passive'), ('bounded_real', 1e3, 'below gamma')]
 )
 def test_lost_property_warns(monkeypatch, balancing, factor, message):
     spoil(monkeypatch, lambda rom: replace(rom, C=factor * rom.C))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from threading import Lock
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -22,6 +23,10 @@ _MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 2_000_000, 8
 _PARALLEL_SOLVE_WORK = 1_000_000
 #: Sound pivoting leaves a backward error of a few hundred roundings at most.
 _BACKWARD_ERROR = 1e-11
+#: The share of the Schur complement that stands in for a zero diagonal. Each refinement then gains about five digits.
+_TRACE = 1e-11
+#: The numbers of refinements to try, and the backward error to reach. A singular matrix stays near `_TRACE`.
+_REFINEMENTS, _REFINED_ERROR = (2, 4), 1e-13
 #: The relative error that assembling or transforming a model leaves in its entries.
 ENTRY_NOISE = 10 * EPS
 #: rslab's allocator reserves this much address space when it is loaded, ...
@@ -120,6 +125,34 @@ def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> 
     with _lock:
         _held_by_rslab[factorization] = factor.heap_bytes
     return factorization
+
+
+def with_regularized_constraints(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> Factorization | None:
+    """Factorize a saddle-point matrix with a trace of the Schur complement in place of its zero diagonal entries.
+
+    That needs no pivoting (Vanderbei, SIAM Journal on Optimization 5, 1995), and refinement takes the trace out again.
+    Return `None` if it does not converge, which is also what a singular matrix does.
+    """
+    diagonal = matrix.diagonal()
+    if diagonal.all():
+        return None
+    inverses = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+    regularized = matrix.copy()
+    regularized.setdiag(np.where(diagonal == 0, -_TRACE * (matrix.multiply(matrix.T) @ inverses), diagonal))
+    nearby, magnitude = with_rslab(regularized, analysis, symmetric, threads), abs(matrix)
+
+    def solve(steps: int, rhs: Array, transposed: bool) -> Array:
+        x = nearby.backend(rhs, transposed)
+        for _ in range(steps):
+            x += nearby.backend(rhs - (matrix.T if transposed else matrix) @ x, transposed)
+        return x
+
+    rhs = (random_block(matrix.shape[0], 1) * (magnitude @ np.ones((matrix.shape[0], 1)))).astype(matrix.dtype)
+    for steps in _REFINEMENTS:
+        x = solve(steps, rhs, False)
+        if np.all(abs(matrix @ x - rhs) <= _REFINED_ERROR * (magnitude @ abs(x) + abs(rhs))):
+            return Factorization(matrix, partial(solve, steps), nearby.nbytes)
+    return None
 
 
 def require_room_for_rslab(nbytes: float, purpose: str) -> None:

@@ -10,7 +10,14 @@ import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix, dense
-from pymor_spa.linalg.factorization import Factorization, require_room_for_rslab, with_lapack, with_rslab, with_superlu
+from pymor_spa.linalg.factorization import (
+    Factorization,
+    require_room_for_rslab,
+    with_lapack,
+    with_regularized_constraints,
+    with_rslab,
+    with_superlu,
+)
 from pymor_spa.linalg.machine import core_count
 
 try:
@@ -45,6 +52,8 @@ class Pattern:
         # Stored zeros stay, since they let the ordering treat the unknowns of a node as one.
         sizes = [_relative_sizes(part) for part in parts]
         self.joint: Matrix = sum(sizes[1:], sizes[0])
+        if not self.joint.diagonal().all():  # makes room for regularizing constraints
+            self.joint = self.joint + TINY * sps.identity(self.joint.shape[0], format='csc')
         self.joint.sum_duplicates()
         self.entries = [self._aligned(part) for part in parts]
         self.analysis = self._analyze()
@@ -55,11 +64,16 @@ class Pattern:
         data = sum(weight * entries for weight, entries in zip(weights, self.entries, strict=True))
         matrix = sps.csc_matrix((data, self.joint.indices, self.joint.indptr), self.joint.shape)
         if self.analysis is not None:
-            # rslab pivots within supernodes only. Where that fails, SuperLU pivots freely.
+            # rslab pivots within supernodes only. Where no remedy helps, SuperLU pivots freely.
             with suppress(RuntimeError):
                 factorization = with_rslab(matrix, self.analysis, self.symmetric, threads or core_count())
                 if factorization.is_backward_stable():
                     return factorization
+            with suppress(RuntimeError):
+                if refined := with_regularized_constraints(
+                    matrix, self.analysis, self.symmetric, threads or core_count()
+                ):
+                    return refined
         return with_superlu(matrix)
 
     @property
