@@ -64,7 +64,7 @@ def cantilever_model(cells: int = 3, *, clamped: bool = True) -> SecondOrderMode
     Parameters
     ----------
     cells
-        Elements through the thickness. There are about 150 · `cells`³ unknowns.
+        Elements through the thickness. The number of unknowns is about `150 * cells**3`.
     clamped
         Whether the other end is held. Otherwise the bar is free, and has six rigid-body modes.
 

@@ -65,7 +65,7 @@ def fit(
     dc_gain
         H(0), which is then matched exactly. By default the sample at 0. Without either, the DC gain is left free.
     weights
-        `'uniform'`, `'relative'` for 1/|H| in each entry, or an array of factors on the errors, with the shape of
+        `'uniform'`, `'relative'` for 1/abs(H) in each entry, or an array of factors on the errors, with the shape of
         `s` or (J, outputs, inputs). The best factor is 1 over the standard deviation of the noise, and 0 leaves a
         sample out. The default is `'uniform'` with `r` or `tol`, and otherwise follows the noise of the samples.
     stable
