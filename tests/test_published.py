@@ -88,4 +88,4 @@ def test_mna_1_is_improper():
         with pytest.raises(ImproperModelError, match='improper'):
             to_control(model)
     rom = LRSPAReductor(fom).reduce(41)
-    np.testing.assert_allclose(response(rom, [1e20j]), response(fom, [1e20j]), atol=1e-3 * high)
+    np.testing.assert_allclose(response(rom, [1e20j]).imag, response(fom, [1e20j]).imag, atol=1e-6 * high)

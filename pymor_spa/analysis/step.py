@@ -50,7 +50,7 @@ def step_response(subject: Subject, duration: float, input: int, output: int) ->
     """Return times and one output after a unit step in one input, or raise `ConvergenceError`."""
     if subject.lti is None:
         raise InputError('A step response needs a state-space model. Fit or reduce the samples first.')
-    system = subject.standard if subject.is_small else matrices_of(subject.lti).compact()
+    system = subject.proper if subject.is_small else matrices_of(subject.lti).compact()
     p, m = system.D.shape
     if input not in range(m) or output not in range(p):
         raise InputError(f'The model has the inputs 0 to {m - 1} and outputs 0 to {p - 1}, not {input} and {output}.')

@@ -88,7 +88,7 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
         original = stages_of(reductor).damped_model
     options, quick = check_options(arguments), arguments.check == 'quick'
     figures, rows, guide = _summary(method, original, rom, reductor, seconds, quick=quick, **options)
-    if reductor is not None and stages_of(reductor).options.modal_ratio:
+    if reductor is not None and given(arguments, 'damping_ratio') and stages_of(reductor).options.modal_ratio:
         figures['original_order'] = order = stages_of(reductor).model.order
         rows[1] = (
             'Order',

@@ -110,9 +110,10 @@ def deflate_zero_poles(pencil: Pencil) -> Deflation:
         if len(others) == 0 or shift <= max(others[0] / _CLEAR, _CLEAR * noise):
             break
         shift = others[0] / _CLEAR**2
-    shift = max(shift, _CLEAR * noise)
+    slowest = float(others[0]) if len(others) else _CLEAR * max(shift, _CLEAR * noise)
+    # Any closer to 0, the vectors of a chain would become parallel, and the later ones lose digits.
+    shift = max(slowest / _CLEAR, _CLEAR * noise)
     X, Y = _cluster(pencil, shift, 0, max(noise, shift / 3))
-    slowest = float(others[0]) if len(others) else _CLEAR * shift
     return Deflation(*_biorthogonal(pencil, X, Y), X.shape[1], max(_CLEAR * noise, _CLUSTER * slowest), slowest)
 
 

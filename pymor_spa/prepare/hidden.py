@@ -76,7 +76,9 @@ def _minimal_zero_part(system: Matrices, everything: Matrices, spectrum: Spectru
     difference = triangular_response(found.system, point) - triangular_response(exact.system, point)
     change = gain(difference[0]) / (_gross_gain(everything, origin + 1j * rate + rate) + TINY)
     port_noise = float(np.clip(change, _LEAST_NOISE, _MOST_NOISE))
-    visible = _visible(exact.shifted(origin), system, everything, complex(origin), rate, port_noise).shifted(-origin)
+    # A chain of integrators shows all its links only at rates below its coupling.
+    offset = float(np.clip(norm(exact.system.A) or rate, _OFFSET * rate, rate))
+    visible = _visible(exact.shifted(origin), system, everything, complex(origin), offset, port_noise).shifted(-origin)
     if 0 < visible.order < exact.order:
         visible = nilpotent(visible, port_noise * rate)
     return visible.shifted(origin), change
