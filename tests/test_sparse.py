@@ -82,7 +82,10 @@ def test_tuned_adi_gives_textbook_spa(large, monkeypatch, kind, backend):
 @pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
 def test_memory_budget_does_not_cost_accuracy(large, build):
     fom = build(14)
-    assert_same_response(LRSPAReductor(fom, memory_budget=1).reduce(4), textbook_spa(fom, 4), 1e-6)
+    frugal, plain = LRSPAReductor(fom, memory_budget=1), LRSPAReductor(fom)
+    assert_same_response(frugal.reduce(4), plain.reduce(4), 1e-9)
+    np.testing.assert_allclose(frugal.hsv()[:6], balanced(fom)[1][:6], rtol=1e-6)
+    assert_same_response(frugal.reduce(4), textbook_spa(fom, 4), 1e-6)
 
 
 @pytest.mark.parametrize('build', [heat_model, convection_diffusion_model])
@@ -152,7 +155,7 @@ def test_gramians_and_factorizations_are_reused(monkeypatch):
 def test_progress_is_logged():
     with logged('pymor.spa.ADI') as messages:
         LRSPAReductor(heat_model(50)).hsv()
-    assert any('residual at step' in message for message in messages)
+    assert any('at step' in message for message in messages)
 
 
 def test_assembled_parametric_model_takes_the_tuned_path(large, monkeypatch):

@@ -11,9 +11,11 @@ from test_model_kinds import passive_model
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning
 from pymor_spa.compress import stage
+from pymor_spa.compress.projected_space import ProjectedSpace
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
-from pymor_spa.reductors import lrspa, routes
+from pymor_spa.reductors import routes
+from pymor_spa.residualize import algorithm
 
 MODELS = {
     'dense': lambda: random_model(0),
@@ -28,8 +30,8 @@ def spoil(monkeypatch, change):
         result = residualize(*arguments)
         return replace(result, rom=change(result.rom))
 
-    residualize = lrspa.residualize
-    monkeypatch.setattr(lrspa, 'residualize', spoiled)
+    residualize = algorithm.residualize
+    monkeypatch.setattr(algorithm, 'residualize', spoiled)
 
 
 @pytest.mark.parametrize('kind', MODELS)
@@ -53,14 +55,16 @@ def test_wrong_steady_state_is_not_hidden_in_the_feedthrough(monkeypatch):
 
 
 def test_failed_check_takes_the_careful_route(monkeypatch):
-    fom, galerkin_model = heat_model(65), stage.galerkin_model
-    expected = LRSPAReductor(fom).reduce(6)
+    fom, projected = heat_model(65), ProjectedSpace.model
+    reductor = LRSPAReductor(fom)
+    reductor.hsv()
+    expected = reductor.reduce(6)
 
-    def spoiled(*arguments):
-        model = galerkin_model(*arguments)
-        return model and replace(model, system=replace(model.system, A=1.001 * model.system.A))
+    def spoiled(space):
+        system, *bases = projected(space)
+        return replace(system, A=1.001 * system.A), *bases
 
-    monkeypatch.setattr(stage, 'galerkin_model', spoiled)
+    monkeypatch.setattr(ProjectedSpace, 'model', spoiled)
     with logged('pymor.spa.verify') as messages:
         assert_same_response(LRSPAReductor(fom).reduce(6), expected, 1e-7)
     assert any('more careful' in message for message in messages)
@@ -74,6 +78,7 @@ def test_inaccurate_intermediate_model_warns_and_widens_the_bound(monkeypatch):
         return replace(model, system=replace(model.system, C=1.001 * model.system.C))
 
     monkeypatch.setattr(stage, 'from_factors', spoiled)
+    monkeypatch.setattr(stage, 'galerkin_model', lambda *arguments: arguments[-1]())
     monkeypatch.setattr(routes, '_EFFORTS', ())
     reductor = LRSPAReductor(fom)
     with pytest.warns(SPAWarning, match='reproduced only to'):

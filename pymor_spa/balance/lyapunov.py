@@ -8,7 +8,6 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
 from pymor_spa.linalg.basics import EPS
-from pymor_spa.linalg.factorization import ENTRY_NOISE
 from pymor_spa.linalg.hammarling import gramian_factors
 from pymor_spa.systems.cayley import in_continuous_time
 from pymor_spa.systems.matrices import Matrices
@@ -22,8 +21,7 @@ def lyapunov_balancing(system: Matrices, resolution: float = DENSE_RESOLUTION) -
     twin = in_continuous_time(system)
     U, L = gramian_factors(twin.A, twin.B, twin.C) if system.order else (system.A, system.A)
     reach, sight = np.linalg.norm(U, axis=1), np.linalg.norm(L, axis=1)
-    # This is what LᵀU would amount to had nothing cancelled: a zero transfer function leaves only its rounding errors.
     gross = float(reach @ sight)
     U, L = U[:, sight @ abs(U) > _NEGLIGIBLE * gross], L[:, reach @ abs(L) > _NEGLIGIBLE * gross]
     vectors = NumpyVectorSpace(system.order).from_numpy
-    return Balancing(system.to_model(), vectors(U), vectors(L), resolution, ENTRY_NOISE * gross)
+    return Balancing(system.to_model(), vectors(U), vectors(L), resolution, gross)

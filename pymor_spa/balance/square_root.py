@@ -14,6 +14,7 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.linalg.basics import EPS, Array, svd
+from pymor_spa.linalg.factorization import ENTRY_NOISE
 from pymor_spa.systems.operators import inner
 
 #: The fraction of the largest value down to which factors from a dense solver resolve the others.
@@ -25,13 +26,23 @@ _COLUMNS_AT_ONCE = 32
 class Balancing:
     """The values of `model`, and its bases for every order."""
 
-    def __init__(self, model: LTIModel, U: VectorArray, L: VectorArray, resolution: float, floor: float = 0.0) -> None:
-        """Values below the fraction `resolution` of the largest, or below `floor`, are noise."""
-        self.model, self._U, self._L = model, U, L
+    def __init__(self, model: LTIModel, U: VectorArray, L: VectorArray, resolution: float, gross: float = 0.0) -> None:
+        """Values below the fraction `resolution` of the largest are noise, and so are the rounding errors of `gross`.
+
+        That is what LᵀE U would amount to had nothing cancelled.
+        """
+        self.model, self._U, self._L, self.gross = model, U, L, gross
         self._Z, self.values, self._Yt = svd(_hankel_matrix(model, U, L))
         self.largest: float = self.values.max(initial=0)
-        self.noise = max(resolution * self.largest, floor)
-        self.rank = int(np.sum(self.values > self.noise))
+        self.resolution = resolution
+
+    @property
+    def noise(self) -> float:
+        return max(self.resolution * self.largest, ENTRY_NOISE * self.gross)
+
+    @property
+    def rank(self) -> int:
+        return int(np.sum(self.values > self.noise))
 
     def bases(self, r: int) -> tuple[VectorArray, VectorArray]:
         scale = 1 / np.sqrt(self.values[:r])

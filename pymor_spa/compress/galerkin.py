@@ -1,43 +1,66 @@
-"""The intermediate model of a symmetric definite pencil, by Galerkin projection onto ADI's iterates.
+"""The intermediate model of a dissipative pencil, by Galerkin projection onto ADI's iterates.
 
-The iterates for [B, Cᵀ] span a rational Krylov space with a basis X. The model (XᵀA X, XᵀB, C X, XᵀE X) is stable like
-the original, and matches it and its derivative at the mirror image of each shift. Its Hankel values settle in about
-half the steps that ADI itself needs, since an error in the span enters them squared.
+The iterates for B, and those of the transposed pencil for Cᵀ, together span a rational Krylov space. The model that is
+projected onto it matches the original and its derivative at the mirror image of each shift. Its error is the product
+of the errors of the two sides, so it settles in about half the steps that ADI itself needs.
+
+A cycle solves Vⱼ = (A + pⱼE)⁻¹W for all shifts side by side. ADI's residual after those steps follows from the partial
+fractions of its factor, with conjugate shifts counted too:
+
+    W ← W + E Σ cⱼVⱼ,     cⱼ = −2pⱼ Π (pᵢ + pⱼ) / (pⱼ − pᵢ)  over i ≠ j.
+
+The change that a round of cycles makes on the imaginary axis is the error of the round before it. The error that is
+left is smaller by the rate at which those changes fall.
 
 Druskin, Knizhnerman and Simoncini, "Analysis of the rational Krylov subspace and ADI methods for solving the Lyapunov
 equation", SIAM Journal on Numerical Analysis 49, 2011.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from functools import partial
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import getLogger
-from pymor.vectorarrays.interface import VectorArray
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.compress.adi.wachspress import wachspress_shifts
-from pymor_spa.compress.intermediate import Intermediate
+from pymor_spa.compress.intermediate import Draft, Intermediate
+from pymor_spa.compress.projected_space import ProjectedSpace
 from pymor_spa.compress.survey import Survey
-from pymor_spa.linalg.basics import EPS, TINY, Array, row_energy, triangular_factor
+from pymor_spa.linalg.basics import TINY, Array, gains, row_energy, triangular_factor
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.hammarling import gramian_factors
-from pymor_spa.linalg.machine import core_count, in_threads
-from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.systems.cayley import in_continuous_time, to_disc
+from pymor_spa.linalg.machine import serial_blas
+from pymor_spa.linalg.schur import block_eigenvalues
+from pymor_spa.systems.cayley import to_disc, to_half_plane
 from pymor_spa.systems.matrices import Matrices
+from pymor_spa.systems.triangular import triangular_response
 
-#: With more inputs and outputs the projected equations grow too large, and compressed ADI is better.
-_WIDEST = 40
+#: The eigenvalue problems of a larger space take minutes, and ADI with compressed factors is better.
+_MOST_COLUMNS = 6000
+#: Most models need this many rounds at least for all their Hankel values.
+_USUAL_ROUNDS = 3
 #: One eigendecomposition of the projected pencil leaves the fastest pole few digits beyond this span.
 _STIFFEST = 1e11
 #: The ratio of neighbouring Wachspress shifts. Closer ones save fewer steps than their factorizations cost.
 _SHIFT_SPACING = 15
-#: Each cycle gains about two digits, so more of them would add nothing but rounding errors.
-_MOST_CYCLES = 14
-#: No cycle is trusted to gain more than this factor.
-_BEST_RATE = 0.01
+#: Real shifts gain half as much on complex poles, so a round of a nonsymmetric pencil has this many cycles.
+_NONSYMMETRIC_CYCLES = 2
+#: No round is trusted to gain more than this factor, and the rate may worsen by that one from round to round.
+_BEST_RATE, _WORSENING = 0.01, 4
+#: The projection gives up unless so many rounds gain this factor.
+_PATIENCE, _LEAST_GAIN = 3, 0.1
+#: Resonances with a smaller damping ratio turn up one by one, so the changes between rounds would say nothing.
+_LEAST_DAMPING = 0.03
+#: A shift sits a round out if the last change at its frequencies was below this share of the largest.
+_ACTIVE_SHARE = 0.03
+#: After a round with a worse rate, a complex shift is added at the largest change, ...
+_SLOW_RATE = 0.03
+#: ... in this direction from the origin, unless a shift is already this near, by |s − t| / |s + t̄|.
+_DIRECTION, _NEAR = 0.5 + 1j, 0.4
+#: Changes are measured at so many frequencies a decade, to this factor beyond the poles, and at the least damped poles.
+_POINTS_A_DECADE, _BEYOND, _RESONANCES = 4, 3, 24
 #: The Hankel values have to settle to this multiple of ADI's tolerance, which is what ADI achieves for them.
 _SETTLED = 10
 #: Rounding in the projected matrices limits the Hankel values to this fraction of what they would be if the
@@ -45,150 +68,162 @@ _SETTLED = 10
 _FLOOR = 1e-11
 #: A tail of values that are each off by the resolution adds up to about this many times as much.
 _TAIL = 10
-#: Directions with less of the largest energy are the rounding errors of a Gram matrix.
-_RESOLVED_ENERGY = 50 * EPS
 #: A column that adds less than this to the others depends on them.
 _DEPENDENT = 1e-13
-#: So many rows of the basis stay in the cache.
-_ROW_CHUNK = 2048
 
 logger = getLogger('pymor.spa.ADI')
 
 
-def galerkin_model(core: Matrices, survey: Survey, tolerance: float, step_limit: int) -> Intermediate | None:
-    """Cycle through Wachspress shifts until the Hankel values have settled. Return `None` if ADI has to do the work."""
-    is_suited = survey.is_definite and survey.width <= _WIDEST and survey.span <= _STIFFEST
-    if not is_suited or tolerance < _FLOOR or not core.B.any() or not core.C.any():
-        return None
-    # Projection finds a block's width of the slowest poles by itself, given one solve with A.
-    lowest = min(survey.slow_rates[-1], survey.fastest / 2)
-    shifts = list(wachspress_shifts(lowest, survey.fastest, _SHIFT_SPACING))
-    count = len(shifts)
-    survey.cache.prepare(shifts)
-    space, values, change = _Space(survey.pencil, core), np.zeros(0), 1.0
-    for cycle in range(min(_MOST_CYCLES, step_limit // count)):
-        space.start_cycle(count + (cycle == 0))
-        for shift in shifts:
-            space.step(shift, survey.cache[shift])
-        if cycle == 0:
-            space.step(0, survey.static)
-        space.finish_cycle()
-        shifts.reverse()  # if not all factorizations fit, this starts with those still alive
-
-        system, V, W = space.modal_model()
-        twin = in_continuous_time(system)
-        U, L = gramian_factors(twin.A, twin.B, twin.C)
-        previous, values = values, np.linalg.svd(L.T @ U, compute_uv=False)
-        difference = zip_longest(values, previous, fillvalue=0)
-        earlier, change = change, max(abs(new - old) for new, old in difference) / (values[0] or 1)
-        # The change is the previous cycle's error. This cycle's is smaller by the rate of convergence.
-        error = change * np.clip(change / earlier, _BEST_RATE, 1)
-        logger.info(
-            f'Relative residual at step {count * (cycle + 1)}: {space.residual():.2e}, Hankel values within {error:.1e}'
-        )
-        floor = _FLOOR * np.sqrt(row_energy(U)) @ np.sqrt(row_energy(L)) / (values[0] or TINY)
-        if error <= _SETTLED * tolerance and floor <= _SETTLED * tolerance:
-            resolution = float(max(error, floor))
-            return Intermediate(system, V, W, resolution, _TAIL * resolution * values[0])
-        if error <= _SETTLED * tolerance or (change > earlier and len(previous)):
-            break
-    logger.info('The projected Hankel values do not settle. Starting over with plain ADI.')
-    return None
+def galerkin_model(
+    core: Matrices, survey: Survey, tolerance: float, step_limit: int, fallback: Callable[[], Intermediate]
+) -> Intermediate:
+    """Return the first draft of the model. `fallback` takes over if projection does not suit, or does not settle."""
+    if survey.span > _STIFFEST or tolerance < _FLOOR or not (core.B.any() and core.C.any() and survey.is_dissipative):
+        return fallback()
+    projection = _Projection(core, survey, tolerance, step_limit)
+    return projection.next_model(fallback) if projection.is_affordable(_USUAL_ROUNDS) else fallback()
 
 
-@dataclass(frozen=True)
-class _Basis:
-    """Combinations of the iterates, which are not formed since a reduction needs few of them."""
+@dataclass
+class _Side:
+    """The residual of one ADI iteration."""
 
-    blocks: list[Array]
-    coefficients: Array
-
-    def lincomb(self, coefficients: Array) -> VectorArray:
-        cuts = np.cumsum([block.shape[1] for block in self.blocks])[:-1]
-        parts = np.split(self.coefficients @ coefficients, cuts)
-        return NumpyVectorSpace.from_numpy(sum(block @ part for block, part in zip(self.blocks, parts, strict=True)))
+    W: Array
+    transposed: bool
 
 
-class _Space:
-    """The span of the iterates, with A and E projected onto it."""
+class _Projection:
+    def __init__(self, core: Matrices, survey: Survey, tolerance: float, step_limit: int) -> None:
+        self._survey, self._tolerance, self._step_limit = survey, tolerance, step_limit
+        pencil = survey.pencil
+        self._space = ProjectedSpace(core, pencil)
+        ports = [np.hstack([core.B, core.C.T])] if pencil.symmetric else [core.B, core.C.T]
+        weights = 1 / np.sqrt(pencil.E.diagonal())
+        self._sides = [_Side(_independent_columns(block, weights), bool(i)) for i, block in enumerate(ports)]
+        self._cycles = 1 if pencil.symmetric else _NONSYMMETRIC_CYCLES
+        # Projection finds a block's width of the slowest real poles by itself, given one solve with A.
+        lowest = min(survey.slow_rates[-1 if pencil.symmetric else 0], survey.fastest / 2)
+        #: For each shift, the largest change at its frequencies in the last round that it took part in.
+        self._changes = {complex(p): np.inf for p in wachspress_shifts(lowest, survey.fastest, _SHIFT_SPACING)}
+        self._latest: Intermediate | None = None
+        self._record: list[float] = []
+        self._steps = 0
 
-    def __init__(self, pencil: Pencil, core: Matrices) -> None:
-        self._pencil, self._core = pencil, core
-        self._rhs = np.ascontiguousarray(np.hstack([core.B, core.C.T]))
-        self._W = _independent_columns(self._rhs, 1 / np.sqrt(pencil.E.diagonal()))
-        self._start = self._energy()
-        rows = [slice(start, start + _ROW_CHUNK) for start in range(0, pencil.order, _ROW_CHUNK)]
-        self._chunks = [(chunk, pencil.A[chunk], pencil.E[chunk]) for chunk in rows]
-        self._blocks: list[Array] = []
-        self._filled = 0
-        self._A, self._E, self._projected_rhs = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, self._rhs.shape[1]))
+    def is_affordable(self, rounds: int) -> bool:
+        steps = rounds * self._cycles * len(self._changes)
+        columns = self._space.size + steps * sum(side.W.shape[1] for side in self._sides)
+        return columns <= _MOST_COLUMNS and self._steps + steps <= self._step_limit
 
-    def residual(self) -> float:
-        """Return the relative residual of plain ADI. The projected solution is far more accurate."""
-        return self._energy() / self._start
+    def next_model(self, fallback: Callable[[], Intermediate]) -> Intermediate:
+        with serial_blas():
+            model = self._round()
+            model = self._round() if len(self._record) == 1 else model  # the first has nothing to be compared with
+        if model is None:
+            logger.info('The projected model does not settle. Starting over with plain ADI.')
+            self._space = self._latest = None  # type: ignore[assignment]
+            return fallback()
+        if model.draft is not None:
+            model.draft.finer = partial(self.next_model, fallback)
+        return model
 
-    def start_cycle(self, steps: int) -> None:
-        self._blocks.append(np.empty((self._pencil.order, steps * self._W.shape[1])))
-        self._filled = 0
+    def _round(self) -> Intermediate | None:
+        """Return the next model, or `None` if the projection is getting nowhere."""
+        if self._record and not self.is_affordable(1):
+            return None
+        largest = max(self._changes.values())
+        shifts = [p for p, change in self._changes.items() if change >= _ACTIVE_SHARE * largest]
+        self._extend(shifts)
+        system, V, W = self._space.model()
+        poles = block_eigenvalues(system.A)
+        poles = to_half_plane(poles) if system.discrete else poles
+        if np.any(-poles.real < _LEAST_DAMPING * abs(poles)):
+            return None
+        balancing = lyapunov_balancing(system)
+        earlier, self._latest = self._latest, Intermediate(system, V, W, balancing=balancing)
+        omega = self._frequencies(poles)
+        points = to_disc(1j * omega) if system.discrete else 1j * omega
+        before = system.D if earlier is None else triangular_response(earlier.system, points)  # type: ignore[arg-type]
+        changes = gains(triangular_response(system, points) - before)
+        self._record.append(change := float(changes.max()))
+        if earlier is None or earlier.balancing is None:
+            return None
 
-    def step(self, shift: float, factorization: Factorization) -> None:
-        V = factorization.solve(self._W)
-        columns, cores = self._blocks[-1][:, self._filled : self._filled + V.shape[1]], core_count()
-        self._filled += V.shape[1]
+        rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE, 1))
+        self._plan(shifts, omega, changes, rate)
+        error = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
+        scale = balancing.largest or TINY
+        logger.info(f'Relative error at step {self._steps}: about {error / scale:.1e}')
+        resolution = max(error / _TAIL, _FLOOR * balancing.gross) / scale
+        if resolution <= _SETTLED * self._tolerance:
+            balancing.resolution = resolution
+            return replace(self._latest, error=_TAIL * resolution * scale)
+        has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
+        if has_stalled or error <= _TAIL * _SETTLED * self._tolerance * scale:
+            return None
+        error = _WORSENING * _TAIL * resolution * scale
+        return replace(self._latest, error=error, draft=Draft(earlier.balancing, error / change, points))
 
-        def update(core: int) -> None:
-            for rows, _, E in self._chunks[core::cores]:
-                columns[rows] = V[rows]
-                self._W[rows] -= 2 * shift * (E @ V)
+    def _extend(self, shifts: list[complex]) -> None:
+        width, order = sum(side.W.shape[1] for side in self._sides), self._survey.pencil.order
+        cycles = [[*shifts, *([] if cycle or self._space.size else [0j])] for cycle in range(self._cycles)]
+        sizes = [width * sum(1 + bool(p.imag) for p in cycle) for cycle in cycles]
+        block = np.empty((order, sum(sizes)))
+        for cycle, columns in zip(cycles, np.hsplit(block, np.cumsum(sizes)[:-1]), strict=True):
+            self._cycle(cycle, columns)
+        self._steps += self._cycles * len(shifts)
+        if not self._survey.pencil.symmetric:  # its modes cancel each other, which takes more digits
+            self._space.remove_span(block)
+        self._space.extend(block)
 
-        in_threads(update, range(cores))
+    def _cycle(self, shifts: list[complex], columns: Array) -> None:
+        """Fill `columns` with the real and imaginary parts of the iterates, and move the residuals on."""
+        survey, starts = self._survey, np.cumsum([0, *(1 + bool(p.imag) for p in shifts)])
+        parts = np.hsplit(columns, starts[-1] * np.cumsum([side.W.shape[1] for side in self._sides])[:-1])
 
-    def finish_cycle(self) -> None:
-        """Extend the projected matrices by the new block."""
-        new, cores = self._blocks[-1], core_count()
+        def solve(side: _Side, part: Array, shift: complex, factorization: Factorization) -> None:
+            V = factorization.solve(side.W, transposed=side.transposed)
+            V, first = np.hstack([V.real, V.imag]) if shift.imag else V, starts[shifts.index(shift)] * V.shape[1]
+            part[:, first : first + V.shape[1]] = V
 
-        def products(core: int) -> Array:
-            total = np.zeros((len(self._A) + new.shape[1], 2 * new.shape[1]))
-            for rows, A, E in self._chunks[core::cores]:
-                images = np.hstack([A @ new, E @ new])
-                total += np.vstack([block[rows].T @ images for block in self._blocks])
-            return total
+        pairs = list(zip(self._sides, parts, strict=True))
+        survey.cache.apply([partial(solve, *pair) for pair in pairs], shifts)
+        weights = _partial_fractions(shifts)
+        for side, part in pairs:
+            side.W += survey.pencil.E @ (part @ np.kron(weights[:, None], np.eye(side.W.shape[1])))
 
-        A_columns, E_columns = np.hsplit(np.sum(in_threads(products, range(cores)), axis=0), 2)
-        self._A, self._E = _bordered(self._A, A_columns), _bordered(self._E, E_columns)
-        self._projected_rhs = np.vstack([self._projected_rhs, new.T @ self._rhs])
+    def _frequencies(self, poles: Array) -> Array:
+        lowest, highest = self._survey.slow_rates[0] / _BEYOND, _BEYOND * self._survey.span * self._survey.slow_rates[0]
+        poles = poles[poles.imag > abs(poles.real)]
+        resonances = poles.imag[np.argsort(abs(poles.real) / poles.imag)[:_RESONANCES]]
+        return np.append(np.geomspace(lowest, highest, int(_POINTS_A_DECADE * np.log10(highest / lowest))), resonances)
 
-    def modal_model(self) -> tuple[Matrices, _Basis, _Basis]:
-        """Diagonalize the projected pencil. Return the model, and the bases of its states and its equations."""
-        # The iterates are far from orthogonal, and a Gram matrix resolves only half the digits of their span.
-        scale = 1 / np.sqrt(abs(self._A.diagonal()).clip(TINY**2))
-        energies, vectors = np.linalg.eigh(-scale[:, None] * self._A * scale)
-        resolved = energies > _RESOLVED_ENERGY * energies[-1]
-        basis = scale[:, None] * vectors[:, resolved] / np.sqrt(energies[resolved])
-        time_constants, vectors = np.linalg.eigh(basis.T @ self._E @ basis)
-        resolved = time_constants > EPS * time_constants[-1]
-        rates = 1 / time_constants[resolved]
-        right = basis @ vectors[:, resolved] * np.sqrt(rates)
-        # The E of a discrete-time model is half the difference of the pencil's two matrices.
-        core = self._core
-        poles, left = (to_disc(-rates), right * 2 / (1 + rates)) if core.discrete else (-rates, right)
-        B, Ct = np.hsplit(self._projected_rhs, [core.B.shape[1]])
-        system = replace(core, A=np.diag(poles), B=left.T @ B, C=Ct.T @ right, E=None)
-        return system, _Basis(self._blocks, right), _Basis(self._blocks, left)
+    def _plan(self, active: list[complex], omega: Array, changes: Array, rate: float) -> None:
+        """Credit each change to the nearest shift, and add a shift where none is near."""
+        shifts, targets = -np.array(list(self._changes))[:, None], _DIRECTION * omega
+        distances = abs(targets - shifts) / abs(targets + shifts.conj())
+        for i, shift in enumerate(list(self._changes)):
+            change = float(changes[distances.argmin(axis=0) == i].max(initial=0))
+            self._changes[shift] = change if shift in active else max(change, self._changes[shift])
+        worst = changes.argmax()
+        if rate > _SLOW_RATE and not self._survey.pencil.symmetric and distances[:, worst].min() > _NEAR:
+            self._changes[complex(-targets[worst])] = float(changes[worst])
 
-    def _energy(self) -> float:
-        return float(np.sum(row_energy(self._W) / self._pencil.E.diagonal()))
+
+def _partial_fractions(shifts: list[complex]) -> Array:
+    """Return the weights of the real columns: cⱼ for a real shift, and 2 Re cⱼ and −2 Im cⱼ for a pair."""
+    closed, weights = np.array(shifts + [p.conjugate() for p in shifts if p.imag]), []
+    for j, p in enumerate(shifts):
+        others = np.delete(closed, j)
+        c = -2 * p * np.prod((others + p) / (p - others))
+        weights += [2 * c.real, -2 * c.imag] if p.imag else [c.real]
+    return np.array(weights)
 
 
 def _independent_columns(block: Array, weights: Array) -> Array:
     """Drop zero and dependent columns, such as the second half of [B, Cᵀ] when C = Bᵀ."""
-    weighted = block * weights[:, None]
+    touched = block.any(axis=1)
+    weighted = block[touched] * weights[touched, None]
     lengths = np.sqrt(row_energy(weighted.T)).clip(TINY**2)
     R, order = spla.qr(triangular_factor(weighted / lengths), mode='r', pivoting=True)
-    keep = order[abs(R.diagonal()) > _DEPENDENT]
+    keep = order[: len(R)][abs(R.diagonal()) > _DEPENDENT]
     return np.ascontiguousarray(block[:, keep] / lengths[keep])
-
-
-def _bordered(matrix: Array, columns: Array) -> Array:
-    top, corner = np.vsplit(columns, [len(matrix)])
-    return np.block([[matrix, top], [top.T, (corner + corner.T) / 2]])

@@ -4,6 +4,7 @@ It is their balanced truncation at the numerical rank. Algorithm 2 could use the
 system weights fast modes down, so small errors in the factors would misplace those modes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
+from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.matrices import Matrices
@@ -22,6 +24,22 @@ class Effort(NamedTuple):
 
     accuracy: float
     most_states: int
+
+
+@dataclass
+class Draft:
+    """The state of a compression that has paused, since the request may need no more."""
+
+    #: The balancing of the round before, and what share of the change since then is estimated to be still to come.
+    earlier: Balancing
+    share_left: float
+    #: Where on the boundary of stability to measure changes.
+    points: Array
+    #: Goes on for another round. It is `None` if compression has to start over.
+    finer: Callable[[], 'Intermediate'] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), 'finer': None}  # factorizations cannot be copied
 
 
 @dataclass(frozen=True)
@@ -37,9 +55,11 @@ class Intermediate:
     resolution: float = DENSE_RESOLUTION
     #: What compression is estimated to have left out, as a largest gain.
     error: float = 0.0
-    #: Factors of the Gramians that the user brought along.
-    factors: tuple[VectorArray, VectorArray] | None = None
-    #: Factorizations of A + p·E by p, which the next check may use up.
+    #: Its Lyapunov balancing, if compression had to compute that, or the user brought the Gramians along.
+    balancing: Balancing | None = None
+    #: How it can be improved. It is `None` if compression has finished.
+    draft: Draft | None = None
+    #: The factorizations of A + p·E by p that compression keeps alive. The check uses them up, which frees them.
     spare: dict[complex, Factorization] = field(default_factory=dict)
 
 

@@ -1,7 +1,8 @@
 """The factorizations of A + p·E that a run keeps alive."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.factorization import Factorization
@@ -16,9 +17,20 @@ _MOST_ALIVE = 24
 class ShiftCache:
     """Drops the least recently used factorization to stay within a memory budget. One is always allowed."""
 
-    def __init__(self, pencil: Pencil, budget: float, real_nbytes: int) -> None:
-        self._pencil, self._budget, self._real_nbytes = pencil, budget, real_nbytes
+    def __init__(self, pencil: Pencil, budget: float, static: Factorization) -> None:
+        self._pencil, self._budget, self._static = pencil, budget, static
         self.alive: OrderedDict[complex, Factorization] = OrderedDict()
+
+    def apply(self, tasks: Sequence[Callable[[complex, Factorization], None]], shifts: Sequence[complex]) -> None:
+        """Run each task with each shift, side by side. Those still alive come first, and 0 stands for A itself."""
+        waiting = list(shifts)
+        while waiting:
+            self.prepare([shift for shift in waiting if shift])
+            ready = [shift for shift in waiting if shift == 0 or shift in self.alive] or waiting[:1]
+            jobs = [partial(task, p, self[p] if p else self._static) for p in ready for task in tasks]
+            in_threads(lambda job: job(), jobs)
+            del jobs  # they hold factorizations that may have to go
+            waiting = [shift for shift in waiting if shift not in ready]
 
     def prepare(self, shifts: Sequence[complex]) -> None:
         """Factorize side by side as many of the next shifts as fit, which uses the cores best."""
@@ -37,7 +49,7 @@ class ShiftCache:
 
     def _fits(self, shifts: list[complex]) -> bool:
         used = sum(factorization.nbytes for factorization in self.alive.values())
-        needed = sum(self._real_nbytes * (2 if shift.imag else 1) for shift in shifts)
+        needed = sum(self._static.nbytes * (2 if shift.imag else 1) for shift in shifts)
         return used + needed <= self._budget and len(self.alive) + len(shifts) <= _MOST_ALIVE
 
     def _factorize(self, shift: complex) -> Factorization:

@@ -10,7 +10,7 @@ from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 
-from pymor_spa.balance.square_root import DENSE_RESOLUTION
+from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
 from pymor_spa.compress.adi.solver import adi_factors
 from pymor_spa.compress.external import external_factors, has_presets
 from pymor_spa.compress.galerkin import galerkin_model
@@ -53,6 +53,8 @@ def compress_sparse(
                 survey = Survey(rest, split, sum(core.D.shape), memory_budget)
                 pencil.release_E()
                 intermediate = method(stable_core(core, rest), survey)
+                while margin and intermediate.draft and intermediate.draft.finer:  # a draft may lack such a pole
+                    intermediate = intermediate.draft.finer()
                 point = _within_margin(intermediate, margins)
                 if point is None:
                     break
@@ -67,19 +69,22 @@ def compress_sparse(
         if is_nearly_all(int(np.sum(pencil.A.diagonal() * pencil.E.diagonal() > 0)), pencil.order):
             raise UnstableModelError(f'{failure} {sign_advice(core.discrete)}') from None
         raise
+    intermediate = replace(intermediate, spare=survey.cache.alive)
     if rest is pencil:
-        return prepared, replace(intermediate, spare=dict(survey.cache.alive))
+        return prepared, intermediate
     return with_deflated_poles(prepared, deflation, cast(Matrices, intermediate.system)), intermediate
 
 
 def by_adi(core: Matrices, survey: Survey, *, careful: bool) -> Intermediate:
+    """Project onto ADI's iterates where that is safe, and else truncate by its factors."""
     options = ADILyapunovSolver()
-    tolerance = _TIGHT_TOLERANCE if careful else options.adi_tol
+    settings = core, survey, _TIGHT_TOLERANCE if careful else options.adi_tol, options.adi_maxiter
+    return galerkin_model(*settings, partial(_from_adi_factors, *settings))
+
+
+def _from_adi_factors(core: Matrices, survey: Survey, tolerance: float, step_limit: int) -> Intermediate:
     with serial_blas():
-        intermediate = galerkin_model(core, survey, tolerance, options.adi_maxiter)
-        if intermediate is not None:
-            return intermediate
-        factors, left_out = adi_factors(survey, [(core.B, False), (core.C.T, True)], tolerance, options.adi_maxiter)
+        factors, left_out = adi_factors(survey, [(core.B, False), (core.C.T, True)], tolerance, step_limit)
     model = core.to_model()
     U, L = map(model.solution_space.from_numpy, factors)
     intermediate = from_factors(model, U, L, max(tolerance, DENSE_RESOLUTION))
@@ -104,5 +109,5 @@ def compress_externally(model: LTIModel, solver: Any) -> Intermediate:
     factors = external_factors(model, solver)
     resolution = max(getattr(solver, 'adi_tol', 0), DENSE_RESOLUTION)
     if has_presets(model):
-        return Intermediate(None, resolution=resolution, factors=factors)
+        return Intermediate(None, resolution=resolution, balancing=Balancing(model, *factors, resolution))
     return from_factors(model, *factors, resolution)

@@ -31,7 +31,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_spa.compress.energy_basis import EnergyBasis
 from pymor_spa.compress.modal_model import ModalModel
 from pymor_spa.compress.points import worst_frequencies
-from pymor_spa.linalg.basics import TINY, Array, random_block, svd
+from pymor_spa.linalg.basics import TINY, Array, bordered, random_block, svd
 from pymor_spa.linalg.factorization import ENTRY_NOISE
 from pymor_spa.prepare.rigid_body import Support
 from pymor_spa.systems.matrices import SMALL_ORDER, Matrices
@@ -174,7 +174,7 @@ class _Space:
         M, D, *_ = self._pencil.structure
         self._blocks.append(X)
         MX = M @ X
-        self._M = _bordered(self._M, self._inner(MX), None)
+        self._M = bordered(self._M, self._inner(MX))
         self._projected_ports = np.vstack([self._projected_ports, X.T @ self._ports])
         S = T = np.zeros((0, X.shape[1]))
         if len(coordinates):
@@ -184,7 +184,7 @@ class _Space:
             if not len(coordinates):  # K's rounding errors must not damp a rigid-body mode
                 moves = np.linalg.norm(DX, axis=0) > ENTRY_NOISE * np.linalg.norm(abs(D) @ abs(X), axis=0)
                 self._is_damped = moves
-            self._D = _bordered(self._D, self._inner(DX), self._inner(DtX))
+            self._D = bordered(self._D, self._inner(DX), self._inner(DtX))
             idle = np.flatnonzero(~self._is_damped)
             self._D[idle], self._D[:, idle] = 0, 0
             T = self._basis.absorb_response(DX if len(coordinates) else DX * self._is_damped)
@@ -245,8 +245,3 @@ def _rayleigh_coefficients(pencil: QuadraticPencil) -> tuple[float, float] | Non
 def _sorted_by_damping(modes: Array, D: Any) -> Array:
     """Rotate the rigid-body modes so that those which no damper touches stand apart."""
     return modes @ svd(D @ modes)[2].T if modes.size else modes
-
-
-def _bordered(matrix: Array, columns: Array, transposed_rows: Array | None) -> Array:
-    rows = columns if transposed_rows is None else transposed_rows
-    return np.block([[matrix, columns[: len(matrix)]], [rows[: len(matrix)].T, columns[len(matrix) :]]])

@@ -58,6 +58,12 @@ def triangular_factor(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode='r'))
 
 
+def bordered(matrix: Array, columns: Array, transposed_rows: Array | None = None) -> Array:
+    """Append columns, and rows that are by default their transpose. The corner is that of the columns."""
+    rows = columns if transposed_rows is None else transposed_rows
+    return np.block([[matrix, columns[: len(matrix)]], [rows[: len(matrix)].T, columns[len(matrix) :]]])
+
+
 def random_block(rows: int, columns: int) -> Array:
     """Return normal random numbers, the same at every call, so that results are reproducible."""
     return np.random.default_rng(0).standard_normal((rows, columns))

@@ -195,3 +195,19 @@ def is_symmetric(matrix: Matrix) -> bool:
     asymmetry = sps.coo_matrix(matrix - matrix.T)
     scale = np.sqrt(abs(matrix.diagonal()))
     return bool(np.all(abs(asymmetry.data) <= _ASYMMETRY * scale[asymmetry.row] * scale[asymmetry.col]))
+
+
+def is_positive_definite(matrix: Matrix) -> bool:
+    """Tell it of a sparse symmetric matrix. Without rslab, only a diagonal one is recognized."""
+    entries, diagonal = sps.coo_matrix(matrix), matrix.diagonal()
+    if not np.all(diagonal > 0):
+        return False
+    scale, is_off = np.sqrt(diagonal), (entries.row != entries.col) & (entries.data != 0)
+    if not is_off.any():
+        return True
+    if rslab is None or np.any(is_off & (abs(entries.data) >= scale[entries.row] * scale[entries.col])):
+        return False
+    try:
+        return Pattern(matrix).factorize([1]).positive_count == len(diagonal)
+    except SingularModelError:
+        return False

@@ -55,4 +55,7 @@ def equilibrate_pencil(split: Split, slowdown: float = 1.0) -> Split:
     rows, columns = pencil_scaling(split.core.A, split.core.mass, slowdown)
     if max(rows.max() / rows.min(), columns.max() / columns.min()) <= _NOTABLE_SCALING:
         return split
+    ratios = rows / columns
+    if ratios.max() / ratios.min() <= _NOTABLE_SCALING:
+        columns = rows  # that keeps a symmetric E symmetric, and a dissipative A dissipative
     return split.rescaled(rows, columns)

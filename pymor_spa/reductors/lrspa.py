@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,13 +20,14 @@ from pymor_spa.errors import (
 )
 from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.damping import with_damping
+from pymor_spa.reductors.demand import is_enough
 from pymor_spa.reductors.pipeline import Pipeline
 from pymor_spa.reductors.request import chosen_order, is_out_of_reach
 from pymor_spa.reductors.routes import Options
 from pymor_spa.reductors.stages import Stages
 from pymor_spa.reductors.verdict import report, verify, warn_of_inaccuracy
 from pymor_spa.reductors.weighted import WeightedReduction
-from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
+from pymor_spa.residualize.algorithm import Residualization, reduce_balanced
 from pymor_spa.residualize.states import PROJECTIONS, StateMap, with_orthonormal_basis
 from pymor_spa.systems.inputs import (
     as_lti,
@@ -296,11 +297,12 @@ class LRSPAReductor(BasicObject):
         self, r: int | None, tol: float | None, s0: float, projection: str
     ) -> tuple[Stages, Residualization]:
         while True:
-            stages = self._pipeline.stages  # prepare, compress and balance, on first use
+            stages = self._pipeline.stages_for(partial(is_enough, r=r, tol=tol, s0=s0))  # prepare, compress and balance
             if is_out_of_reach(stages, r, tol) and self._pipeline.take_next_route('The request needs more accuracy.'):
                 continue
             order = chosen_order(stages, r, tol)
-            reduction = _residualize(stages, order - stages.kept_order, s0, projection)
+            reduction = reduce_balanced(stages.balancing, order - stages.kept_order, s0, stages.solves)
+            reduction = _finished(stages, reduction, s0, projection)
             failure = verify(stages, reduction.rom, order)
             if failure is None or not self._pipeline.take_next_route(failure):
                 break
@@ -320,15 +322,6 @@ class LRSPAReductor(BasicObject):
                 f's0 must be a real number of at least {steady:g} for this model, or numpy.inf, not {s0!r}.'
             )
         return steady if s0 is None else float(s0)
-
-
-def _residualize(stages: Stages, r: int, s0: float, projection: str) -> Residualization:
-    model, (V, W) = stages.balancing.model, stages.balancing.bases(r)
-    if np.isinf(s0) or model.order == 0:
-        reduction = truncate(model, V, W)
-    else:
-        reduction = residualize(model, V, W, s0, stages.solves.resolvent(s0))
-    return _finished(stages, reduction, s0, projection)
 
 
 def _finished(stages: Stages, reduction: Residualization, s0: float, projection: str) -> Residualization:

@@ -10,8 +10,10 @@ from pymor_spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.balance.order import tail_sums
 from pymor_spa.balance.riccati import riccati_balancing
 from pymor_spa.balance.square_root import Balancing
+from pymor_spa.compress.intermediate import Intermediate
 from pymor_spa.linalg.basics import Array
-from pymor_spa.reductors.routes import Options, Route
+from pymor_spa.prepare.stage import Prepared
+from pymor_spa.reductors.routes import Options
 from pymor_spa.residualize.algorithm import Residualization
 from pymor_spa.residualize.states import Embedding, StateMap
 from pymor_spa.systems.failures import improper, unstable_pole
@@ -27,11 +29,14 @@ _UNSEEN = 4
 class Stages:
     """A model that is prepared, compressed and balanced, with the values to verify reduced models against."""
 
-    def __init__(self, model: LTIModel, route: Route, options: Options) -> None:
-        self.model, self.options = model, options
-        self.prepared, self.intermediate = route.run(model, options)
-        self.reference = Reference(self.prepared, self.intermediate)
+    def __init__(self, model: LTIModel, options: Options, prepared: Prepared, intermediate: Intermediate) -> None:
+        self.model, self.options, self.prepared, self.intermediate = model, options, prepared, intermediate
         self.balancing, self.kept = self._balance()
+
+    @cached_property
+    def reference(self) -> Reference:
+        """It costs solves, which a draft that is too coarse anyway does not need."""
+        return Reference(self.prepared, self.intermediate)
 
     def _balance(self) -> tuple[Balancing, Matrices]:
         """Also return the part that stays as it is."""
@@ -39,8 +44,8 @@ class Stages:
         system = intermediate.system
         if self.prepared.slope is not None and options.balancing != 'lyapunov':
             raise improper(1, discrete=False)
-        if intermediate.factors is not None:
-            return Balancing(self.model, *intermediate.factors, intermediate.resolution), kept
+        if options.balancing == 'lyapunov' and intermediate.balancing is not None:
+            return intermediate.balancing, kept
         if options.balancing == 'lyapunov' and system is not None:
             return lyapunov_balancing(system, intermediate.resolution), kept
         if kept.order and (options.balancing != 'lqg' or kept.discrete):

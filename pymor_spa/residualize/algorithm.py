@@ -20,11 +20,12 @@ import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_spa.balance.square_root import Balancing
 from pymor_spa.linalg.basics import Array, svd
 from pymor_spa.systems.matrices import Matrices, thin_matrix
 from pymor_spa.systems.operators import inner, input_vectors, output_vectors
 from pymor_spa.systems.reciprocal import reciprocal_matrices
-from pymor_spa.systems.solves import Resolvent
+from pymor_spa.systems.solves import Resolvent, Solves
 from pymor_spa.systems.time_scales import MILD_SPAN, NARROW_SPAN, triangular_form
 
 #: Each round of grading sets ten decades apart, and double precision has no use for more than thirty.
@@ -48,6 +49,14 @@ class Residualization:
         rom = replace(rom, A=R @ rom.A @ inverse, B=R @ rom.B, C=rom.C @ inverse)
         coefficients = self.coefficients @ spla.block_diag(inverse, np.eye(rom.B.shape[1]))
         return Residualization(rom, self.V.lincomb(inverse), self.W.lincomb(R.T), self.states, coefficients)
+
+
+def reduce_balanced(balancing: Balancing, r: int, s0: float, solves: Solves) -> Residualization:
+    """Keep the first r balanced states. `solves` are those of the model that was balanced."""
+    model, (V, W) = balancing.model, balancing.bases(r)
+    if np.isinf(s0) or model.order == 0:
+        return truncate(model, V, W)
+    return residualize(model, V, W, s0, solves.resolvent(s0))
 
 
 def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solve: Resolvent) -> Residualization:

@@ -66,7 +66,8 @@ class Reference:
         mix = np.sign(random_block(len(self._all_inputs), 1))
         self._probe = self._all_inputs if self.point_count >= _FEWEST_POINTS else mix / norm(mix)
 
-        self._add(self._spare_points(intermediate.spare), self._probe)
+        if not prepared.unstable.order:  # else they solve without the kept poles
+            self._add(self._spare_points(intermediate.spare), self._probe)
         intermediate.spare.clear()
         self.matched(self.steady_point)
         system = intermediate.system

@@ -1,0 +1,52 @@
+"""Whether a draft of the intermediate model is accurate enough for a request.
+
+The reduced model of the draft and that of the round before it differ by about the older one's error. That takes in how
+sensitive the cut is, which a gap between two Hankel values would only bound. The draft's own error is smaller by the
+rate of convergence.
+"""
+
+import numpy as np
+
+from pymor_spa.linalg.basics import gains
+from pymor_spa.reductors.stages import Stages
+from pymor_spa.residualize.algorithm import reduce_balanced
+from pymor_spa.systems.solves import solves_for
+from pymor_spa.verify.checks import values_at
+
+#: The reduced model may differ by this share of its bound from the one that the finished compression gives.
+_REDUCED_SHARE = 1e-3
+#: What the draft leaves out may widen the bound by this share.
+_BOUND_SHARE = 1e-2
+#: The error of a draft counts this many times in its bounds: as estimated, and as measured against the original.
+_ERROR_IN_BOUND = 2
+
+
+def is_enough(stages: Stages, r: int | None, tol: float | None, s0: float) -> bool:
+    draft = stages.intermediate.draft
+    if draft is None or stages.options.balancing != 'lyapunov':
+        return draft is None
+    order = _certain_order(stages, r, tol)
+    if order is None or not 0 < order - stages.kept_order < min(draft.earlier.rank, stages.balancing.rank):
+        return False
+    tail = stages.tails[order - 1]
+    if not stages.intermediate.error <= _BOUND_SHARE * tail:
+        return False
+    new, old = (
+        values_at(reduce_balanced(balancing, order - stages.kept_order, s0, solves).rom, draft.points)
+        for balancing, solves in ((stages.balancing, stages.solves), (draft.earlier, solves_for(draft.earlier.model)))
+    )
+    return bool(draft.share_left * gains(new - old).max() <= _REDUCED_SHARE * tail)
+
+
+def _certain_order(stages: Stages, r: int | None, tol: float | None) -> int | None:
+    """Return the order that the request leads to, unless the finished model could lead to another."""
+    draft = stages.intermediate.draft
+    if tol is None or draft is None:
+        return r
+    new, old = stages.balancing.values, draft.earlier.values
+    drift = abs(new[: len(old)] - old[: len(new)]).sum() + new[len(old) :].sum() + old[len(new) :].sum()
+    slack = 2 * draft.share_left * drift + _ERROR_IN_BOUND * stages.intermediate.error
+    earliest, latest = (1 + int(np.sum(stages.tails + side * slack > tol)) for side in (-1, 1))
+    if r is not None and r < earliest:
+        return r
+    return earliest if earliest == latest else None
