@@ -19,20 +19,24 @@ equation", SIAM Journal on Numerical Analysis 49, 2011.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import getLogger
 
 from pymor_spa.balance.lyapunov import lyapunov_balancing
+from pymor_spa.balance.square_root import Balancing
 from pymor_spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.compress.intermediate import Draft, Intermediate
-from pymor_spa.compress.projected_space import ProjectedSpace
+from pymor_spa.compress.projected_space import Combinations, ProjectedSpace
+from pymor_spa.compress.residual_bound import residual_bound
 from pymor_spa.compress.survey import Survey
 from pymor_spa.linalg.basics import TINY, Array, gains, row_energy, triangular_factor
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.schur import block_eigenvalues
+from pymor_spa.prepare.deflation import DeflatedPencil
 from pymor_spa.systems.cayley import to_disc, to_half_plane
 from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.triangular import triangular_response
@@ -68,6 +72,8 @@ _SETTLED = 10
 _FLOOR = 1e-11
 #: A tail of values that are each off by the resolution adds up to about this many times as much.
 _TAIL = 10
+#: Projecting onto more blocks from other parameter values would cost as much as making new ones.
+_MOST_SHARED = 6
 #: A column that adds less than this to the others depends on them.
 _DEPENDENT = 1e-13
 
@@ -75,12 +81,21 @@ logger = getLogger('pymor.spa.ADI')
 
 
 def galerkin_model(
-    core: Matrices, survey: Survey, tolerance: float, step_limit: int, fallback: Callable[[], Intermediate]
+    core: Matrices,
+    survey: Survey,
+    tolerance: float,
+    step_limit: int,
+    shared: list[Array],
+    fallback: Callable[[], Intermediate],
 ) -> Intermediate:
-    """Return the first draft of the model. `fallback` takes over if projection does not suit, or does not settle."""
-    if survey.span > _STIFFEST or tolerance < _FLOOR or not (core.B.any() and core.C.any() and survey.is_dissipative):
+    """Return the first draft of the model. `fallback` takes over if projection does not suit, or does not settle.
+
+    The basis starts with the `shared` blocks, which come from other parameter values, and adds its own to them.
+    """
+    if survey.span > _STIFFEST or tolerance < _FLOOR or not (core.B.any() and core.C.any() and survey.dissipation):
         return fallback()
-    projection = _Projection(core, survey, tolerance, step_limit)
+    shared = [] if isinstance(survey.pencil, DeflatedPencil) else shared  # its basis has to miss the kept poles
+    projection = _Projection(core, survey, tolerance, step_limit, shared)
     return projection.next_model(fallback) if projection.is_affordable(_USUAL_ROUNDS) else fallback()
 
 
@@ -92,39 +107,79 @@ class _Side:
     transposed: bool
 
 
+@dataclass(frozen=True)
+class _Step:
+    """A projected model, and how much it differs from the one before at the frequencies `omega`."""
+
+    system: Matrices
+    V: Combinations
+    W: Combinations
+    balancing: Balancing
+    earlier: Balancing | None
+    omega: Array
+    points: Array
+    changes: Array
+
+    @property
+    def model(self) -> Intermediate:
+        return Intermediate(self.system, self.V, self.W, balancing=self.balancing)
+
+    def draft(self, error: float) -> Intermediate:
+        share_left = error / (self.changes.max() or TINY)
+        return replace(self.model, error=error, draft=Draft(cast(Balancing, self.earlier), share_left, self.points))
+
+
 class _Projection:
-    def __init__(self, core: Matrices, survey: Survey, tolerance: float, step_limit: int) -> None:
-        self._survey, self._tolerance, self._step_limit = survey, tolerance, step_limit
+    def __init__(self, core: Matrices, survey: Survey, tolerance: float, step_limit: int, shared: list[Array]) -> None:
+        self._core, self._survey, self._tolerance, self._step_limit = core, survey, tolerance, step_limit
+        self._shared = shared
         pencil = survey.pencil
         self._space = ProjectedSpace(core, pencil)
         ports = [np.hstack([core.B, core.C.T])] if pencil.symmetric else [core.B, core.C.T]
         weights = 1 / np.sqrt(pencil.E.diagonal())
         self._sides = [_Side(_independent_columns(block, weights), bool(i)) for i, block in enumerate(ports)]
+        self._width = sum(side.W.shape[1] for side in self._sides)
         self._cycles = 1 if pencil.symmetric else _NONSYMMETRIC_CYCLES
         # Projection finds a block's width of the slowest real poles by itself, given one solve with A.
         lowest = min(survey.slow_rates[-1 if pencil.symmetric else 0], survey.fastest / 2)
         #: For each shift, the largest change at its frequencies in the last round that it took part in.
         self._changes = {complex(p): np.inf for p in wachspress_shifts(lowest, survey.fastest, _SHIFT_SPACING)}
-        self._latest: Intermediate | None = None
+        self._latest: _Step | None = None
         self._record: list[float] = []
         self._steps = 0
 
     def is_affordable(self, rounds: int) -> bool:
         steps = rounds * self._cycles * len(self._changes)
-        columns = self._space.size + steps * sum(side.W.shape[1] for side in self._sides)
+        columns = self._space.size + steps * self._width
         return columns <= _MOST_COLUMNS and self._steps + steps <= self._step_limit
 
     def next_model(self, fallback: Callable[[], Intermediate]) -> Intermediate:
         with serial_blas():
-            model = self._round()
-            model = self._round() if len(self._record) == 1 else model  # the first has nothing to be compared with
+            if self._latest is not None:
+                model = self._round()
+            elif len(self._shared) > 1:
+                model = self._inherited()
+            else:  # the first round has nothing to be compared with
+                model = self._round() and self._round()
         if model is None:
             logger.info('The projected model does not settle. Starting over with plain ADI.')
-            self._space = self._latest = None  # type: ignore[assignment]
+            self._space, self._latest = ProjectedSpace(self._core, self._survey.pencil), None
+            self._shared.clear()
             return fallback()
         if model.draft is not None:
             model.draft.finer = partial(self.next_model, fallback)
         return model
+
+    def _inherited(self) -> Intermediate | None:
+        """Return the model on the shared blocks. The last of them stands for a round."""
+        *blocks, last = self._shared
+        for block in blocks:
+            self._space.extend(block)
+        if self._project() is None:
+            return None
+        self._space.extend(last)
+        step = self._project()
+        return None if step is None else self._bounded(step)
 
     def _round(self) -> Intermediate | None:
         """Return the next model, or `None` if the projection is getting nowhere."""
@@ -133,47 +188,58 @@ class _Projection:
         largest = max(self._changes.values())
         shifts = [p for p, change in self._changes.items() if change >= _ACTIVE_SHARE * largest]
         self._extend(shifts)
+        if (step := self._project()) is None:
+            return None
+        self._record.append(change := float(step.changes.max()))
+        if len(self._record) == 1:
+            return step.model if step.earlier is None else self._bounded(step)
+
+        rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE, 1))
+        self._plan(shifts, step.omega, step.changes, rate)
+        error = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
+        scale = step.balancing.largest or TINY
+        logger.info(f'Relative error at step {self._steps}: about {error / scale:.1e}')
+        resolution = max(error / _TAIL, _FLOOR * step.balancing.gross) / scale
+        if resolution <= _SETTLED * self._tolerance:
+            step.balancing.resolution = resolution
+            return replace(step.model, error=_TAIL * resolution * scale)
+        has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
+        if has_stalled or error <= _TAIL * _SETTLED * self._tolerance * scale:
+            return None
+        return step.draft(_WORSENING * _TAIL * resolution * scale)
+
+    def _bounded(self, step: _Step) -> Intermediate:
+        """Judge a model by its residuals, since the blocks of other parameter values show no rate of convergence."""
+        dissipation = cast(Factorization, self._survey.dissipation)
+        bound = residual_bound(self._core, dissipation, step.system, step.V, step.W, step.points)
+        logger.info(f'Relative error on the shared basis: at most {bound / (step.balancing.largest or TINY):.1e}')
+        return step.draft(max(bound, _TAIL * _FLOOR * step.balancing.gross))
+
+    def _project(self) -> _Step | None:
+        """Return the model on the basis so far, unless it has sharp resonances."""
         system, V, W = self._space.model()
         poles = block_eigenvalues(system.A)
         poles = to_half_plane(poles) if system.discrete else poles
         if np.any(-poles.real < _LEAST_DAMPING * abs(poles)):
             return None
-        balancing = lyapunov_balancing(system)
-        earlier, self._latest = self._latest, Intermediate(system, V, W, balancing=balancing)
-        omega = self._frequencies(poles)
+        omega, earlier, balancing = self._frequencies(poles), self._latest, lyapunov_balancing(system)
         points = to_disc(1j * omega) if system.discrete else 1j * omega
-        before = system.D if earlier is None else triangular_response(earlier.system, points)  # type: ignore[arg-type]
+        before = system.D if earlier is None else triangular_response(earlier.system, points)
         changes = gains(triangular_response(system, points) - before)
-        self._record.append(change := float(changes.max()))
-        if earlier is None or earlier.balancing is None:
-            return None
-
-        rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE, 1))
-        self._plan(shifts, omega, changes, rate)
-        error = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
-        scale = balancing.largest or TINY
-        logger.info(f'Relative error at step {self._steps}: about {error / scale:.1e}')
-        resolution = max(error / _TAIL, _FLOOR * balancing.gross) / scale
-        if resolution <= _SETTLED * self._tolerance:
-            balancing.resolution = resolution
-            return replace(self._latest, error=_TAIL * resolution * scale)
-        has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
-        if has_stalled or error <= _TAIL * _SETTLED * self._tolerance * scale:
-            return None
-        error = _WORSENING * _TAIL * resolution * scale
-        return replace(self._latest, error=error, draft=Draft(earlier.balancing, error / change, points))
+        self._latest = _Step(system, V, W, balancing, earlier.balancing if earlier else None, omega, points, changes)
+        return self._latest
 
     def _extend(self, shifts: list[complex]) -> None:
-        width, order = sum(side.W.shape[1] for side in self._sides), self._survey.pencil.order
-        cycles = [[*shifts, *([] if cycle or self._space.size else [0j])] for cycle in range(self._cycles)]
-        sizes = [width * sum(1 + bool(p.imag) for p in cycle) for cycle in cycles]
-        block = np.empty((order, sum(sizes)))
+        cycles = [[*shifts, *([] if cycle or self._steps else [0j])] for cycle in range(self._cycles)]
+        sizes = [self._width * sum(1 + bool(p.imag) for p in cycle) for cycle in cycles]
+        block = np.empty((self._survey.pencil.order, sum(sizes)))
         for cycle, columns in zip(cycles, np.hsplit(block, np.cumsum(sizes)[:-1]), strict=True):
             self._cycle(cycle, columns)
         self._steps += self._cycles * len(shifts)
         if not self._survey.pencil.symmetric:  # its modes cancel each other, which takes more digits
             self._space.remove_span(block)
         self._space.extend(block)
+        self._shared[:] = [*self._shared, block][-_MOST_SHARED:]
 
     def _cycle(self, shifts: list[complex], columns: Array) -> None:
         """Fill `columns` with the real and imaginary parts of the iterates, and move the residuals on."""
@@ -186,7 +252,7 @@ class _Projection:
             part[:, first : first + V.shape[1]] = V
 
         pairs = list(zip(self._sides, parts, strict=True))
-        survey.cache.apply([partial(solve, *pair) for pair in pairs], shifts)
+        survey.cache.apply([partial(solve, *pair) for pair in pairs], shifts, self._width)
         weights = _partial_fractions(shifts)
         for side, part in pairs:
             side.W += survey.pencil.E @ (part @ np.kron(weights[:, None], np.eye(side.W.shape[1])))

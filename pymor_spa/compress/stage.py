@@ -75,11 +75,11 @@ def compress_sparse(
     return with_deflated_poles(prepared, deflation, cast(Matrices, intermediate.system)), intermediate
 
 
-def by_adi(core: Matrices, survey: Survey, *, careful: bool) -> Intermediate:
+def by_adi(core: Matrices, survey: Survey, *, careful: bool, shared: list[Array]) -> Intermediate:
     """Project onto ADI's iterates where that is safe, and else truncate by its factors."""
     options = ADILyapunovSolver()
     settings = core, survey, _TIGHT_TOLERANCE if careful else options.adi_tol, options.adi_maxiter
-    return galerkin_model(*settings, partial(_from_adi_factors, *settings))
+    return galerkin_model(*settings, shared, partial(_from_adi_factors, *settings))
 
 
 def _from_adi_factors(core: Matrices, survey: Survey, tolerance: float, step_limit: int) -> Intermediate:

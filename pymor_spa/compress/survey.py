@@ -10,8 +10,8 @@ from pymor_spa.compress.shift_cache import ShiftCache
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import Array, Matrix, fastest_rate, norm, random_block, row_energy
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.machine import default_memory_budget, in_threads
-from pymor_spa.linalg.pencil import Pencil, is_positive_definite, is_symmetric
+from pymor_spa.linalg.machine import in_threads
+from pymor_spa.linalg.pencil import Pencil, definite_factorization, is_symmetric
 from pymor_spa.prepare.deflation import MOST_KEPT, DeflatedPencil
 from pymor_spa.prepare.split import Split
 from pymor_spa.systems.failures import found_unstable, too_many_unstable, unstable
@@ -51,19 +51,23 @@ class Survey:
                 else found_unstable(evidence, self._beyond_unstable_poles())
             )
         self.is_definite = E_is_definite and self.static.positive_count == 0
-        self.cache = ShiftCache(pencil, memory_budget or default_memory_budget(), self.static)
+        self.cache = ShiftCache(pencil, memory_budget, self.static)
 
     @property
     def span(self) -> float:
         return max(1.0, self.fastest / self.slow_rates[0])
 
     @cached_property
-    def is_dissipative(self) -> bool:
-        """Whether E is positive definite and A + Aᵀ negative definite, which proves all poles stable."""
+    def dissipation(self) -> Factorization | None:
+        """The symmetric part of A, if it is negative definite and E positive definite. That proves all poles stable.
+
+        The sign of the factorized matrix is left open.
+        """
         pencil = self.pencil
         if pencil.symmetric or not self._solves_with_mass or isinstance(pencil, DeflatedPencil):
-            return self.is_definite
-        return is_symmetric(pencil.E) and all(map(is_positive_definite, (pencil.E, -pencil.A - pencil.A.T)))
+            return self.static if self.is_definite else None
+        has_energy = is_symmetric(pencil.E) and definite_factorization(pencil.E) is not None
+        return definite_factorization(-(pencil.A + pencil.A.T) / 2) if has_energy else None
 
     def _beyond_unstable_poles(self) -> float:
         """Return a point just beyond the most unstable of the real poles, by the inertia of A − sE."""

@@ -19,6 +19,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sps.issparse(matrix) else np.asarray(matrix)
 
 
+def are_equal(first: Matrix, second: Matrix) -> bool:
+    """Compare two sparse matrices."""
+    return bool(first.shape == second.shape and (first != second).nnz == 0)
+
+
 def norm(matrix: Array) -> float:
     """Return the Frobenius norm."""
     return float(np.linalg.norm(matrix))

@@ -18,7 +18,7 @@ from pymor_spa.linalg.machine import require_address_space
 _SINGULAR = 'The matrix is singular.'
 #: Each rslab factor keeps a workspace of several times its largest right-hand side, so these are the most entries
 #: that it is given at once, unless that leaves too few columns for its block kernels.
-_MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 2_000_000, 8
+_MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 1_250_000, 4
 #: Below this work, waking rslab's threads takes longer than the solve. Left to itself, rslab decides by the clock.
 _PARALLEL_SOLVE_WORK = 1_000_000
 #: Sound pivoting leaves a backward error of a few hundred roundings at most.
@@ -60,6 +60,8 @@ class Factorization:
         return solution + self.solve(rhs - self.matrix @ solution)
 
     def is_backward_stable(self) -> bool:
+        if self.positive_count in (0, self.matrix.shape[0]):  # pivots of one sign cannot grow
+            return True
         rhs = self.matrix @ random_block(self.matrix.shape[0], 1)
         x = self.solve(rhs)
         return bool(np.all(abs(self.matrix @ x - rhs) <= _BACKWARD_ERROR * (abs(self.matrix) @ abs(x) + abs(rhs))))
@@ -79,6 +81,11 @@ class Factorization:
             for _ in range(3):
                 x = self.solve(signs * (magnitude @ abs(x / abs(x).max())))
         return not abs(x).max() < 1 / ENTRY_NOISE
+
+
+def with_diagonal(matrix: Matrix) -> Factorization:
+    diagonal = matrix.diagonal()
+    return Factorization(matrix, lambda rhs, _: rhs / diagonal[:, None], 0, int(np.sum(diagonal > 0)))
 
 
 def with_lapack(matrix: Array) -> Factorization:

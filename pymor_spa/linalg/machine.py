@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -22,9 +23,13 @@ _ASSUMED_MEMORY = 8e9
 #: Each thread reserves address space for its heap, its stack and its workspace.
 _ADDRESS_SPACE_A_THREAD = 4e9
 
+_worker = threading.local()
+
 
 def core_count() -> int:
-    """Return how many threads to work with."""
+    """Return how many threads to work with. A worker of `in_threads` gets its share of them."""
+    if hasattr(_worker, 'cores'):
+        return int(_worker.cores)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
     return int(max(1, min(cores, _address_space_limit() / _ADDRESS_SPACE_A_THREAD)))
 
@@ -89,5 +94,6 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     workers = min(len(items), core_count())
     if workers <= 1:
         return [function(item) for item in items]
-    with serial_blas(), ThreadPoolExecutor(workers) as pool:
+    share = _worker, 'cores', core_count() // workers
+    with serial_blas(), ThreadPoolExecutor(workers, initializer=setattr, initargs=share) as pool:
         return list(pool.map(function, items))

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix, dense
+from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix, are_equal, dense
 from pymor_spa.linalg.factorization import (
     Factorization,
     require_room_for_rslab,
+    with_diagonal,
     with_lapack,
     with_regularized_constraints,
     with_rslab,
@@ -41,12 +42,16 @@ _SOLVE_ENTRY, _SOLVE_ENTRY_COLUMN, _SOLVE_ROW_COLUMN = 2.5, 0.55, 8
 _SUPERLU_FACTOR, _SUPERLU_COLUMN = 40, 0.5
 #: Ordering takes about these bytes for each entry of the matrix.
 _ORDERING_BYTES = 100
+#: Other cheap orderings hardly ever win, and large models still try nested dissection. Smaller supernodes than by
+#: default take a seventh less memory, and no more time.
+_ANALYSIS: dict[str, Any] = {'race_candidates': ['amf'], 'nemin': 8}
 
 
 class Pattern:
     """Linear combinations of sparse matrices, which share one ordering and symbolic analysis."""
 
-    def __init__(self, *matrices: Matrix) -> None:
+    def __init__(self, *matrices: Matrix, like: 'Pattern | None' = None) -> None:
+        """The analysis of `like` is taken over if its entries are in the same places."""
         self.symmetric = all(map(is_symmetric, matrices))
         parts = [sps.csc_matrix(matrix) for matrix in matrices]
         # Stored zeros stay, since they let the ordering treat the unknowns of a node as one.
@@ -56,7 +61,7 @@ class Pattern:
             self.joint = self.joint + TINY * sps.identity(self.joint.shape[0], format='csc')
         self.joint.sum_duplicates()
         self.entries = [self._aligned(part) for part in parts]
-        self.analysis = self._analyze()
+        self.analysis: Any = like.analysis if like and self._matches(like) else self._analyze()
 
     def factorize(self, weights: Sequence[complex], threads: int | None = None) -> Factorization:
         """Factorize the sum of the weighted matrices, or raise `SingularModelError` at a zero pivot."""
@@ -80,6 +85,11 @@ class Pattern:
     def factor_entries(self) -> int:
         return _SUPERLU_FILL * self.joint.nnz if self.analysis is None else self.analysis.factor_nnz
 
+    def _matches(self, other: 'Pattern') -> bool:
+        places = self.joint.indptr, self.joint.indices
+        is_same = all(map(np.array_equal, places, (other.joint.indptr, other.joint.indices)))
+        return is_same and self.symmetric == other.symmetric
+
     def _aligned(self, matrix: Matrix) -> Array:
         if matrix.has_canonical_format and matrix.nnz == self.joint.nnz:
             return matrix.data
@@ -91,15 +101,22 @@ class Pattern:
             return None
         require_room_for_rslab(_ORDERING_BYTES * self.joint.nnz, 'Ordering a sparse matrix')
         try:
-            return rslab.analyze(self.joint, path='ldlt' if self.symmetric else 'lu', threads=core_count())
+            return rslab.analyze(self.joint, path='ldlt' if self.symmetric else 'lu', threads=core_count(), **_ANALYSIS)
         except (RuntimeError, ValueError):
             return None
+
+
+class Precedent(NamedTuple):
+    """The work on a sparse pencil that a similar one can take over."""
+
+    pattern: Pattern
+    mass: Factorization | None
 
 
 class Pencil:
     """The matrices a·A + e·E, dense or sparse."""
 
-    def __init__(self, A: Matrix, E: Matrix | None = None) -> None:
+    def __init__(self, A: Matrix, E: Matrix | None = None, like: Precedent | None = None) -> None:
         self.order: int = A.shape[0]
         self.sparse: bool = sps.issparse(A)
         self.A: Matrix
@@ -108,9 +125,12 @@ class Pencil:
         if not self.sparse:
             self.A, self.E, self.symmetric = A, dense(E), False
             return
-        self.A, self.E = sps.csr_matrix(A), sps.csr_matrix(E)
-        self.pattern = Pattern(self.A, self.E)
+        self.pattern = Pattern(A, E, like=like.pattern if like else None)
         self.symmetric = self.pattern.symmetric
+        # The columns of a symmetric matrix serve as its rows, which spares a copy.
+        self.A, self.E = (sps.csr_matrix(M.T if self.symmetric and M.format == 'csc' else M) for M in (A, E))
+        if like and like.mass and self.symmetric == like.pattern.symmetric and are_equal(like.mass.matrix, self.E):
+            vars(self)['E_factorization'] = like.mass
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Leave the analysis and the factors behind, which cannot be copied."""
@@ -141,8 +161,11 @@ class Pencil:
         if not np.all(abs(self.E) @ np.ones(self.order)):
             return None
         if self.sparse and self.E.nnz == len(diagonal) and diagonal.all():
-            return Factorization(self.E, lambda rhs, _: rhs / diagonal[:, None], 0, int(np.sum(diagonal > 0)))
+            return with_diagonal(self.E)
         return self.regular(0, 1)
+
+    def precedent(self) -> Precedent:
+        return Precedent(self.pattern, vars(self).get('E_factorization'))
 
     def release_E(self) -> None:
         vars(self).pop('E_factorization', None)
@@ -197,17 +220,18 @@ def is_symmetric(matrix: Matrix) -> bool:
     return bool(np.all(abs(asymmetry.data) <= _ASYMMETRY * scale[asymmetry.row] * scale[asymmetry.col]))
 
 
-def is_positive_definite(matrix: Matrix) -> bool:
-    """Tell it of a sparse symmetric matrix. Without rslab, only a diagonal one is recognized."""
+def definite_factorization(matrix: Matrix) -> Factorization | None:
+    """Factorize a sparse symmetric matrix if it is positive definite. Without rslab, it has to be diagonal."""
     entries, diagonal = sps.coo_matrix(matrix), matrix.diagonal()
     if not np.all(diagonal > 0):
-        return False
+        return None
     scale, is_off = np.sqrt(diagonal), (entries.row != entries.col) & (entries.data != 0)
     if not is_off.any():
-        return True
+        return with_diagonal(matrix)
     if rslab is None or np.any(is_off & (abs(entries.data) >= scale[entries.row] * scale[entries.col])):
-        return False
+        return None
     try:
-        return Pattern(matrix).factorize([1]).positive_count == len(diagonal)
+        factorization = Pattern(matrix).factorize([1])
     except SingularModelError:
-        return False
+        return None
+    return factorization if factorization.positive_count == len(diagonal) else None

@@ -11,7 +11,7 @@ from pymor.models.iosys import LTIModel
 
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import in_threads
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.linalg.pencil import Pencil, Precedent
 from pymor_spa.prepare.boundary import condense
 from pymor_spa.prepare.constraints import absorb_constraints, eliminate_constraints
 from pymor_spa.prepare.deflation import DeflatedPencil, Deflation
@@ -20,6 +20,7 @@ from pymor_spa.prepare.polynomial import without_polynomial_part
 from pymor_spa.prepare.spectrum import Spectrum, divide_spectrum
 from pymor_spa.prepare.split import Split, equilibrate_pencil
 from pymor_spa.prepare.zero_poles import without_debris
+from pymor_spa.systems.cayley import continuous_pencil
 from pymor_spa.systems.matrices import Matrices, parallel, zero_system
 from pymor_spa.systems.second_order import QuadraticPencil, SecondOrder, second_order
 from pymor_spa.systems.solves import MatrixSolves, Solves, StructureSolves, solves_for
@@ -63,12 +64,19 @@ def as_given(model: LTIModel) -> Prepared:
     return Prepared(None, Part.empty(none), solves_for(model), None, none)
 
 
-def prepare_sparse(system: Matrices, *, rescales: bool) -> Prepared:
-    """Return a core that is as sparse as the model. Its unstable poles show in the next stage, and go then."""
+def prepare_sparse(
+    system: Matrices, *, rescales: bool, scales: tuple[Array, Array] | None = None, like: Precedent | None = None
+) -> Prepared:
+    """Return a core that is as sparse as the model. Its unstable poles show in the next stage, and go then.
+
+    The `scales` of the equations and states, and the work on the pencil, may come from a similar model.
+    """
     split = condense(Split.trivial(system))
     split = replace(split, core=split.core.sparsified())
+    if scales is not None and len(scales[0]) == split.core.order:
+        split = split.rescaled(*scales)
     split = absorb_constraints(equilibrate_pencil(split) if rescales else split)
-    reference, finite = MatrixSolves(split.core), split
+    reference, finite = MatrixSolves(split.core, continuous_pencil(split.core, like)), split
     if split.constraints is None and split.core.E is not None:
         pencil = Pencil(split.core.A, split.core.E) if system.discrete else reference.pencil
         # The next stage needs the factorization of A, and it costs nothing beside that of E.

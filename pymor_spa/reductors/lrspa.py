@@ -14,10 +14,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.balance.order import check_request
 from pymor_spa.balance.weights import checked_weighting
-from pymor_spa.errors import (
-    InputError,
-    NoErrorBoundError,
-)
+from pymor_spa.compress.family import Family
+from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.damping import with_damping
 from pymor_spa.reductors.demand import is_enough
@@ -149,6 +147,7 @@ class LRSPAReductor(BasicObject):
         self.damping_ratio, self.rayleigh = damping_ratio, rayleigh
         self._model, self._modal_ratio = with_damping(self._model, damping_ratio, rayleigh)
         self._states: StateMap | None = None
+        self._family = Family() if getattr(fom, 'parametric', False) else None
         self.band, self.input_weight, self.output_weight = band, input_weight, output_weight
         shape, step = (self._model.dim_output, self._model.dim_input), self._model.sampling_time
         self._weighting = checked_weighting(band, input_weight, output_weight, balancing == 'relative', shape, step)
@@ -177,6 +176,24 @@ class LRSPAReductor(BasicObject):
     @property
     def W(self) -> VectorArray | None:
         return None if self._states is None else self._states.W
+
+    def at(self, mu: Any) -> 'LRSPAReductor':
+        """Return a reductor for other parameter values, with the same options. This one stays as it is.
+
+        For a large sparse model, the reductors share their work: the ordering of the unknowns, and the basis from the
+        shifted solves. Where that basis is not accurate enough, it is extended. Each result has its own bound and
+        check, and is within 0.1% of that bound from the one of a new reductor.
+
+        Raises
+        ------
+        InputError
+            If the model has no parameters, or `mu` does not match them.
+        """
+        if not getattr(self.fom, 'parametric', False):
+            raise InputError('The model has no parameters. Pass a parametric pyMOR model, or make a new reductor.')
+        reductor = type(self)(self.fom, mu, **{name: getattr(self, name) for name in _OPTIONS})
+        reductor._family = self._family
+        return reductor
 
     @progress('Reducing')
     def hsv(self) -> Array:
@@ -287,7 +304,7 @@ class LRSPAReductor(BasicObject):
         is_realization = is_transfer_function(self.fom)
         balancing = self.balancing if self._weighting is None else 'lyapunov'
         options = Options(balancing, self.gamma or 1.0, self.memory_budget, self.stability_margin, is_realization)
-        return Pipeline(self._model, replace(options, modal_ratio=self._modal_ratio))
+        return Pipeline(self._model, replace(options, modal_ratio=self._modal_ratio, family=self._family))
 
     @cached_property
     def _weighted(self) -> WeightedReduction | None:
@@ -322,6 +339,9 @@ class LRSPAReductor(BasicObject):
                 f's0 must be a real number of at least {steady:g} for this model, or numpy.inf, not {s0!r}.'
             )
         return steady if s0 is None else float(s0)
+
+
+_OPTIONS = tuple(LRSPAReductor.__init__.__kwdefaults__ or ())
 
 
 def _finished(stages: Stages, reduction: Residualization, s0: float, projection: str) -> Residualization:

@@ -10,6 +10,7 @@ from pymor.solvers.matrix_equations.default import DefaultLyapunovSolver, Defaul
 
 from pymor_spa.compress.adi.operators import WatchedADISolver
 from pymor_spa.compress.external import has_presets
+from pymor_spa.compress.family import Family
 from pymor_spa.compress.fast_solver import FastLyapunovSolver
 from pymor_spa.compress.intermediate import Effort, Intermediate
 from pymor_spa.compress.rational_krylov import rational_krylov_model
@@ -46,6 +47,8 @@ class Options:
     is_realization: bool = False
     #: The modal damping ratio that the projection of a structure has to add.
     modal_ratio: float = 0.0
+    #: It is `None` unless the model has parameters.
+    family: Family | None = None
 
 
 Result = tuple[Prepared, Intermediate]
@@ -89,7 +92,8 @@ class Sparse:
     careful: bool = False
 
     def run(self, model: LTIModel, options: Options) -> Result:
-        prepared, method = prepare_sparse(self.system, rescales=True), partial(by_adi, careful=self.careful)
+        prepared, blocks = (options.family or Family()).prepare(self.system)
+        method = partial(by_adi, careful=self.careful, shared=blocks)
         return compress_sparse(prepared, method, options.memory_budget, options.stability_margin)
 
 

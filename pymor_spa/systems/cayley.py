@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.linalg.pencil import Pencil, Precedent
 from pymor_spa.systems.matrices import Matrices
 
 #: The factor of B and C.
@@ -39,12 +39,13 @@ def discrete_pair(A: Any, E: Any) -> tuple[Any, Any]:
     return (E + A) / 2, (E - A) / 2
 
 
-def continuous_pencil(system: Matrices) -> Pencil:
+def continuous_pencil(system: Matrices, like: Precedent | None = None) -> Pencil:
     """Return the pencil whose Lyapunov equations give the system's Gramians."""
-    return Pencil(*transformed_pair(system.A, system.mass)) if system.discrete else Pencil(system.A, system.E)
+    A, E = transformed_pair(system.A, system.mass) if system.discrete else (system.A, system.E)
+    return Pencil(A, E, like)
 
 
-def pencil_weights(point: complex, discrete: bool) -> tuple[complex, complex]:
+def pencil_weights(point: Any, discrete: bool) -> tuple[Any, Any]:
     """Return the weights of the two matrices of `continuous_pencil` that make A − point·E."""
     return ((1 + point) / 2, (1 - point) / 2) if discrete else (1, -point)
 

@@ -32,6 +32,8 @@ _SAME_POINT = 0.2
 _AFFORDABLE_ENTRIES = 1e6
 #: A dense model's Schur form costs more than the fewer of these points, and an operator's ADI run too.
 _FEWEST_POINTS, _MOST_POINTS = 4, 24
+#: A compressed model with more inputs counts as large.
+_MOST_PROBES = 16
 #: Of the factorizations that compression leaves, one is used for each such span of the poles.
 _SPAN_A_SPARE = 1e4
 
@@ -64,12 +66,14 @@ class Reference:
         # On a large model, one mix of the inputs tells nearly as much as all of them.
         self._all_inputs = np.eye(prepared.unstable.B.shape[1])
         mix = np.sign(random_block(len(self._all_inputs), 1))
-        self._probe = self._all_inputs if self.point_count >= _FEWEST_POINTS else mix / norm(mix)
+        is_small = self.point_count >= _FEWEST_POINTS and (intermediate.V is None or len(mix) <= _MOST_PROBES)
+        self._probe = self._all_inputs if is_small else mix / norm(mix)
 
-        if not prepared.unstable.order:  # else they solve without the kept poles
-            self._add(self._spare_points(intermediate.spare), self._probe)
+        # Beside kept poles, the spare factorizations are those of a deflated pencil.
+        spare = {} if prepared.unstable.order else self._spare_points(intermediate.spare)
         intermediate.spare.clear()
-        self.matched(self.steady_point)
+        self._add({**({} if prepared.zero_count else {self.steady_point: None}), **spare}, self.steady_point)
+        del spare
         system = intermediate.system
         #: The largest distance of the intermediate model from the original that was found, and the largest gain.
         self.deviation = self.gain = 0.0
@@ -94,7 +98,7 @@ class Reference:
         """Return the value at a matching point, or `None` if the original has a pole there."""
         is_known = s0 in self.samples and self.samples[s0].inputs is self._all_inputs
         if not is_known and not (s0 == self.steady_point and self._prepared.zero_count):
-            self._add({s0: None}, self._all_inputs)
+            self._add({s0: None}, s0)
         return self.samples.get(s0)
 
     def cover(self, poles: Array, count: int, least_damping: float = 0.0, *, turns_real_poles: bool = False) -> None:
@@ -117,7 +121,7 @@ class Reference:
             if all(abs(s - t) > _SAME_POINT * abs(s + np.conj(t)) for t in known):
                 known.append(s)
                 new[complex(to_disc(s) if self._discrete else s)] = None
-        self._add(new, self._probe)
+        self._add(new)
 
     def _spare_points(self, spare: dict[complex, Factorization]) -> dict[complex, Factorization | None]:
         shifts = sorted(spare, key=abs, reverse=True)
@@ -125,8 +129,11 @@ class Reference:
         chosen = [shifts[round(k)] for k in np.linspace(0, len(shifts) - 1, count)]
         return {complex(to_disc(-p) if self._discrete else -p): spare[p] for p in chosen if p != -1}
 
-    def _add(self, points: dict[complex, Factorization | None], inputs: Array) -> None:
+    def _add(self, points: dict[complex, Factorization | None], matched: float | None = None) -> None:
+        """The `matched` point gets all inputs."""
+
         def sample(s: complex) -> Sample | None:
+            inputs = self._all_inputs if s == matched else self._probe
             try:
                 evaluation = self._solves.evaluate(s, inputs, points[s])
             except SingularModelError:
