@@ -13,10 +13,17 @@ Matrix: TypeAlias = Any  # an Array or a SciPy sparse matrix
 EPS = float(np.finfo(float).eps)
 #: Keeps a divisor away from zero, and can be squared.
 TINY = 1e-150
+#: Beyond this order, and with so few entries to a row, the fill of sparse factors is far from that of dense ones.
+_SPARSE_ORDER, _SPARSE_ROW = 300, 10
 
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sps.issparse(matrix) else np.asarray(matrix)
+
+
+def is_sparse(matrix: Array) -> bool:
+    """Tell whether sparse algorithms would be far faster on a square array."""
+    return len(matrix) > _SPARSE_ORDER and np.count_nonzero(matrix) <= _SPARSE_ROW * len(matrix)
 
 
 def are_equal(first: Matrix, second: Matrix) -> bool:

@@ -5,13 +5,15 @@ Applications 35, 2014; Ward, "Balancing the generalized eigenvalue problem", SIA
 Computing 2, 1981.
 """
 
-import warnings
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 
-from pymor_spa.linalg.basics import TINY, Array, Matrix, row_energy
+from pymor_spa.errors import SingularModelError
+from pymor_spa.linalg.basics import TINY, Array, Matrix, dense, is_sparse, row_energy
+from pymor_spa.linalg.factorization import with_lapack, with_superlu
 
 #: Sinkhorn's iteration ends when all sums lie within this power of two of 1, since the factors are rounded anyway.
 _EVEN_ENOUGH = 0.25
@@ -117,13 +119,14 @@ def _balancing(A: Array) -> Array:
 
 def gramian_diagonals(A: Array, E: Array, B: Array, C: Array, points: Array) -> tuple[Array, Array]:
     """Estimate the roots of both Gramians' diagonals from a few resolvents, which scaling does not upset."""
-    reach, sight = np.zeros(len(A)), np.zeros(len(A))
-    with warnings.catch_warnings(), np.errstate(all='ignore'):
-        warnings.simplefilter('ignore', spla.LinAlgWarning)
-        for s in points:
+    reach, sight, factorize = np.zeros(len(A)), np.zeros(len(A)), with_lapack
+    if is_sparse(A) and is_sparse(E):
+        A, E, factorize = sps.csc_matrix(A), sps.csc_matrix(E), with_superlu
+    for s in points:
+        with suppress(SingularModelError), np.errstate(all='ignore'):
             matrix = s * E - A
-            rows = 1 / abs(matrix).max(axis=1, keepdims=True).clip(TINY)
-            factors = spla.lu_factor(rows * matrix)
-            reach += s * row_energy(spla.lu_solve(factors, rows * B))
-            sight += s * row_energy(E.T @ (rows * spla.lu_solve(factors, C.T, trans=1)))
+            rows = 1 / dense(abs(matrix).max(axis=1)).reshape(-1, 1).clip(TINY)
+            factors = factorize(scaled(matrix, rows[:, 0], np.ones(len(rows))))
+            reach += s * row_energy(factors.solve(rows * B))
+            sight += s * row_energy(E.T @ (rows * factors.solve(C.T, transposed=True)))
     return np.sqrt(reach), np.sqrt(sight)

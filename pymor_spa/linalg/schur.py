@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.sparse as sps
+from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.errors import ConvergenceError
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, is_sparse
 
 #: Below this size, LAPACK's unblocked Sylvester solver is faster than further halving.
 _BLOCK = 48
@@ -22,6 +24,17 @@ class InvariantSubspace(NamedTuple):
     block: Array
     right: Array
     left: Array
+
+
+def real_schur(matrix: Array) -> tuple[Array, Array]:
+    """Return T and Q. States that do not interact, as in a modal model, are decomposed apart."""
+    count, labels = connected_components(sps.csr_matrix(matrix), directed=False) if is_sparse(matrix) else (1, None)
+    if count == 1:
+        return spla.schur(matrix)
+    order = np.argsort(labels, kind='stable')
+    groups = np.split(order, np.cumsum(np.bincount(labels))[:-1])
+    triangles, rotations = zip(*(spla.schur(matrix[np.ix_(group, group)]) for group in groups), strict=True)
+    return spla.block_diag(*triangles), spla.block_diag(*rotations)[np.argsort(order)]
 
 
 def block_eigenvalues(T: Array) -> Array:

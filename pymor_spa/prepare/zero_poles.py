@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymor_spa.linalg.basics import EPS, Array, norm, svd
+from pymor_spa.linalg.basics import EPS, Array, is_sparse, norm, svd
 from pymor_spa.linalg.factorization import ENTRY_NOISE
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.matrices import Matrices
@@ -48,6 +48,7 @@ def without_debris(system: Matrices) -> Matrices:
 
 def is_singular_at(system: Matrices, offset: float) -> bool:
     """Tell whether noise could put a pole at this distance from the steady state's point."""
+    system = system.sparsified() if is_sparse(system.A) and is_sparse(system.mass) else system
     return Pencil(system.A, system.E).regular(1, -(system.steady_point + offset)) is None
 
 

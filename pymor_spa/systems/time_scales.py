@@ -26,7 +26,7 @@ from pymor_spa.linalg.factorization import ENTRY_NOISE, Factorization, with_lapa
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.refinement import solve_accurately
 from pymor_spa.linalg.scaling import gramian_diagonals, scaled, state_scaling, two_sided_scaling, weighted_balancing
-from pymor_spa.linalg.schur import block_eigenvalues, invariant_subspaces, stability_margin
+from pymor_spa.linalg.schur import block_eigenvalues, invariant_subspaces, real_schur, stability_margin
 from pymor_spa.systems.matrices import Matrices
 from pymor_spa.systems.triangular import Part, joined
 
@@ -51,7 +51,7 @@ def schur_part(system: Matrices) -> tuple[Part, Array]:
     mass = None if system.E is None else _ScaledLU(system.E)
     A, B = (system.A, system.B) if mass is None else (mass.solve(system.A), mass.solve(system.B))
     d = state_scaling(A, B, system.C)
-    T, Q = spla.schur(scaled(A, 1 / d, d))
+    T, Q = real_schur(scaled(A, 1 / d, d))
     right, left = d[:, None] * Q, Q / d[:, None]
     form = replace(system, A=T, B=left.T @ B, C=system.C @ right, D=np.zeros_like(system.D), E=None)
     part = Part(form, right, left if mass is None else mass.solve(left, transposed=True))
