@@ -17,7 +17,7 @@ equation", SIAM Journal on Numerical Analysis 49, 2011.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -25,21 +25,18 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import getLogger
 
-from pymor_spa.balance.lyapunov import lyapunov_balancing
-from pymor_spa.balance.square_root import Balancing
 from pymor_spa.compress.adi.wachspress import wachspress_shifts
-from pymor_spa.compress.intermediate import Draft, Intermediate
-from pymor_spa.compress.projected_space import Combinations, ProjectedSpace
-from pymor_spa.compress.residual_bound import residual_bound
+from pymor_spa.compress.intermediate import Intermediate, finished
+from pymor_spa.compress.projected_model import FLOOR, ProjectedModel
+from pymor_spa.compress.projected_space import ProjectedSpace
+from pymor_spa.compress.recycling import recycled_model
+from pymor_spa.compress.shared_basis import SharedBasis
 from pymor_spa.compress.survey import Survey
-from pymor_spa.linalg.basics import TINY, Array, gains, row_energy, triangular_factor
+from pymor_spa.linalg.basics import TINY, Array, row_energy, triangular_factor
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import serial_blas
-from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.prepare.deflation import DeflatedPencil
-from pymor_spa.systems.cayley import to_disc, to_half_plane
 from pymor_spa.systems.matrices import Matrices
-from pymor_spa.systems.triangular import triangular_response
 
 #: The eigenvalue problems of a larger space take minutes, and ADI with compressed factors is better.
 _MOST_COLUMNS = 6000
@@ -55,25 +52,14 @@ _NONSYMMETRIC_CYCLES = 2
 _BEST_RATE, _WORSENING = 0.01, 4
 #: The projection gives up unless so many rounds gain this factor.
 _PATIENCE, _LEAST_GAIN = 3, 0.1
-#: Resonances with a smaller damping ratio turn up one by one, so the changes between rounds would say nothing.
-_LEAST_DAMPING = 0.03
 #: A shift sits a round out if the last change at its frequencies was below this share of the largest.
 _ACTIVE_SHARE = 0.03
 #: After a round with a worse rate, a complex shift is added at the largest change, ...
 _SLOW_RATE = 0.03
 #: ... in this direction from the origin, unless a shift is already this near, by |s − t| / |s + t̄|.
 _DIRECTION, _NEAR = 0.5 + 1j, 0.4
-#: Changes are measured at so many frequencies a decade, to this factor beyond the poles, and at the least damped poles.
-_POINTS_A_DECADE, _BEYOND, _RESONANCES = 4, 3, 24
-#: The Hankel values have to settle to this multiple of ADI's tolerance, which is what ADI achieves for them.
-_SETTLED = 10
-#: Rounding in the projected matrices limits the Hankel values to this fraction of what they would be if the
-#: contributions of the modes did not cancel.
-_FLOOR = 1e-11
-#: A tail of values that are each off by the resolution adds up to about this many times as much.
-_TAIL = 10
-#: Projecting onto more blocks from other parameter values would cost as much as making new ones.
-_MOST_SHARED = 6
+#: Changes are measured at so many frequencies a decade.
+_POINTS_A_DECADE = 4
 #: A column that adds less than this to the others depends on them.
 _DEPENDENT = 1e-13
 
@@ -85,18 +71,24 @@ def galerkin_model(
     survey: Survey,
     tolerance: float,
     step_limit: int,
-    shared: list[Array],
+    shared: SharedBasis,
     fallback: Callable[[], Intermediate],
 ) -> Intermediate:
-    """Return the first draft of the model. `fallback` takes over if projection does not suit, or does not settle.
-
-    The basis starts with the `shared` blocks, which come from other parameter values, and adds its own to them.
-    """
-    if survey.span > _STIFFEST or tolerance < _FLOOR or not (core.B.any() and core.C.any() and survey.dissipation):
+    """Return the first draft of the model. `fallback` takes over if projection does not suit, or does not settle."""
+    if tolerance < FLOOR or not (core.B.any() and core.C.any() and survey.dissipation):
         return fallback()
-    shared = [] if isinstance(survey.pencil, DeflatedPencil) else shared  # its basis has to miss the kept poles
-    projection = _Projection(core, survey, tolerance, step_limit, shared)
-    return projection.next_model(fallback) if projection.is_affordable(_USUAL_ROUNDS) else fallback()
+    shared = SharedBasis() if isinstance(survey.pencil, DeflatedPencil) else shared  # its basis misses the kept poles
+
+    def from_scratch() -> Intermediate:
+        if survey.span > _STIFFEST:
+            return fallback()
+        is_successor = bool(shared.blocks)
+        projection = _Projection(core, survey, tolerance, step_limit, shared)
+        model = projection.next_model(fallback) if projection.is_affordable(_USUAL_ROUNDS) else fallback()
+        # A draft's basis has proved too coarse for the family, and the next member will try this one.
+        return finished(model) if is_successor and shared.pause == 0 else model
+
+    return recycled_model(core, survey, tolerance, shared, from_scratch) if shared.take_turn() else from_scratch()
 
 
 @dataclass
@@ -107,30 +99,8 @@ class _Side:
     transposed: bool
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A projected model, and how much it differs from the one before at the frequencies `omega`."""
-
-    system: Matrices
-    V: Combinations
-    W: Combinations
-    balancing: Balancing
-    earlier: Balancing | None
-    omega: Array
-    points: Array
-    changes: Array
-
-    @property
-    def model(self) -> Intermediate:
-        return Intermediate(self.system, self.V, self.W, balancing=self.balancing)
-
-    def draft(self, error: float) -> Intermediate:
-        share_left = error / (self.changes.max() or TINY)
-        return replace(self.model, error=error, draft=Draft(cast(Balancing, self.earlier), share_left, self.points))
-
-
 class _Projection:
-    def __init__(self, core: Matrices, survey: Survey, tolerance: float, step_limit: int, shared: list[Array]) -> None:
+    def __init__(self, core: Matrices, survey: Survey, tolerance: float, step_limit: int, shared: SharedBasis) -> None:
         self._core, self._survey, self._tolerance, self._step_limit = core, survey, tolerance, step_limit
         self._shared = shared
         pencil = survey.pencil
@@ -144,7 +114,7 @@ class _Projection:
         lowest = min(survey.slow_rates[-1 if pencil.symmetric else 0], survey.fastest / 2)
         #: For each shift, the largest change at its frequencies in the last round that it took part in.
         self._changes = {complex(p): np.inf for p in wachspress_shifts(lowest, survey.fastest, _SHIFT_SPACING)}
-        self._latest: _Step | None = None
+        self._latest: ProjectedModel | None = None
         self._record: list[float] = []
         self._steps = 0
 
@@ -155,79 +125,51 @@ class _Projection:
 
     def next_model(self, fallback: Callable[[], Intermediate]) -> Intermediate:
         with serial_blas():
-            if self._latest is not None:
-                model = self._round()
-            elif len(self._shared) > 1:
-                model = self._inherited()
-            else:  # the first round has nothing to be compared with
-                model = self._round() and self._round()
+            if self._latest is None:  # the first round has nothing to be compared with
+                self._advance()
+            model = self._round() if cast(ProjectedModel, self._latest).is_well_damped else None
         if model is None:
             logger.info('The projected model does not settle. Starting over with plain ADI.')
-            self._space, self._latest = ProjectedSpace(self._core, self._survey.pencil), None
-            self._shared.clear()
+            self._shared.replace(())
+            del self._space, self._latest
             return fallback()
+        self._shared.replace(self._space.blocks)
         if model.draft is not None:
             model.draft.finer = partial(self.next_model, fallback)
         return model
 
-    def _inherited(self) -> Intermediate | None:
-        """Return the model on the shared blocks. The last of them stands for a round."""
-        *blocks, last = self._shared
-        for block in blocks:
-            self._space.extend(block)
-        if self._project() is None:
-            return None
-        self._space.extend(last)
-        step = self._project()
-        return None if step is None else self._bounded(step)
-
     def _round(self) -> Intermediate | None:
         """Return the next model, or `None` if the projection is getting nowhere."""
-        if self._record and not self.is_affordable(1):
+        if not self.is_affordable(1):
             return None
-        largest = max(self._changes.values())
+        earlier = cast(ProjectedModel, self._latest)
+        model, omega, changes, shifts = self._advance()
+        if not model.is_well_damped:
+            return None
+        change = self._record[-1]
+        rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE, 1))
+        self._plan(shifts, omega, changes, rate)
+        estimate = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
+        logger.info(f'Relative error at step {self._steps}: about {estimate / model.scale:.1e}')
+        error = max(estimate, model.rounding)
+        if model.has_settled(error, self._tolerance):
+            return model.finished(error)
+        has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
+        if has_stalled or model.has_settled(estimate, self._tolerance):
+            return None
+        return model.draft(_WORSENING * error, earlier, change, omega)
+
+    def _advance(self) -> tuple[ProjectedModel, Array, Array, list[complex]]:
+        """Return the model after another round, frequencies, the changes there, and the shifts that took part."""
+        largest, slowest = max(self._changes.values()), self._survey.slow_rates[0]
         shifts = [p for p, change in self._changes.items() if change >= _ACTIVE_SHARE * largest]
         self._extend(shifts)
-        if (step := self._project()) is None:
-            return None
-        self._record.append(change := float(step.changes.max()))
-        if len(self._record) == 1:
-            return step.model if step.earlier is None else self._bounded(step)
-
-        rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE, 1))
-        self._plan(shifts, step.omega, step.changes, rate)
-        error = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
-        scale = step.balancing.largest or TINY
-        logger.info(f'Relative error at step {self._steps}: about {error / scale:.1e}')
-        resolution = max(error / _TAIL, _FLOOR * step.balancing.gross) / scale
-        if resolution <= _SETTLED * self._tolerance:
-            step.balancing.resolution = resolution
-            return replace(step.model, error=_TAIL * resolution * scale)
-        has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
-        if has_stalled or error <= _TAIL * _SETTLED * self._tolerance * scale:
-            return None
-        return step.draft(_WORSENING * _TAIL * resolution * scale)
-
-    def _bounded(self, step: _Step) -> Intermediate:
-        """Judge a model by its residuals, since the blocks of other parameter values show no rate of convergence."""
-        dissipation = cast(Factorization, self._survey.dissipation)
-        bound = residual_bound(self._core, dissipation, step.system, step.V, step.W, step.points)
-        logger.info(f'Relative error on the shared basis: at most {bound / (step.balancing.largest or TINY):.1e}')
-        return step.draft(max(bound, _TAIL * _FLOOR * step.balancing.gross))
-
-    def _project(self) -> _Step | None:
-        """Return the model on the basis so far, unless it has sharp resonances."""
-        system, V, W = self._space.model()
-        poles = block_eigenvalues(system.A)
-        poles = to_half_plane(poles) if system.discrete else poles
-        if np.any(-poles.real < _LEAST_DAMPING * abs(poles)):
-            return None
-        omega, earlier, balancing = self._frequencies(poles), self._latest, lyapunov_balancing(system)
-        points = to_disc(1j * omega) if system.discrete else 1j * omega
-        before = system.D if earlier is None else triangular_response(earlier.system, points)
-        changes = gains(triangular_response(system, points) - before)
-        self._latest = _Step(system, V, W, balancing, earlier.balancing if earlier else None, omega, points, changes)
-        return self._latest
+        earlier, model = self._latest, ProjectedModel(*self._space.model())
+        omega = model.frequencies(slowest, self._survey.span * slowest, _POINTS_A_DECADE)
+        changes = model.changes(earlier, omega)
+        self._latest = model
+        self._record.append(float(changes.max()))
+        return model, omega, changes, shifts
 
     def _extend(self, shifts: list[complex]) -> None:
         cycles = [[*shifts, *([] if cycle or self._steps else [0j])] for cycle in range(self._cycles)]
@@ -239,7 +181,6 @@ class _Projection:
         if not self._survey.pencil.symmetric:  # its modes cancel each other, which takes more digits
             self._space.remove_span(block)
         self._space.extend(block)
-        self._shared[:] = [*self._shared, block][-_MOST_SHARED:]
 
     def _cycle(self, shifts: list[complex], columns: Array) -> None:
         """Fill `columns` with the real and imaginary parts of the iterates, and move the residuals on."""
@@ -256,12 +197,6 @@ class _Projection:
         weights = _partial_fractions(shifts)
         for side, part in pairs:
             side.W += survey.pencil.E @ (part @ np.kron(weights[:, None], np.eye(side.W.shape[1])))
-
-    def _frequencies(self, poles: Array) -> Array:
-        lowest, highest = self._survey.slow_rates[0] / _BEYOND, _BEYOND * self._survey.span * self._survey.slow_rates[0]
-        poles = poles[poles.imag > abs(poles.real)]
-        resonances = poles.imag[np.argsort(abs(poles.real) / poles.imag)[:_RESONANCES]]
-        return np.append(np.geomspace(lowest, highest, int(_POINTS_A_DECADE * np.log10(highest / lowest))), resonances)
 
     def _plan(self, active: list[complex], omega: Array, changes: Array, rate: float) -> None:
         """Credit each change to the nearest shift, and add a shift where none is near."""

@@ -30,8 +30,8 @@ class Effort(NamedTuple):
 class Draft:
     """The state of a compression that has paused, since the request may need no more."""
 
-    #: The balancing of the round before, and what share of the change since then is estimated to be still to come.
-    earlier: Balancing
+    #: The balancing of a model on a slightly different basis, and the draft's error in units of their distance.
+    neighbour: Balancing
     share_left: float
     #: Where on the boundary of stability to measure changes.
     points: Array
@@ -61,6 +61,13 @@ class Intermediate:
     draft: Draft | None = None
     #: The factorizations of A + p·E by p that compression keeps alive. The check uses them up, which frees them.
     spare: dict[complex, Factorization] = field(default_factory=dict)
+
+
+def finished(intermediate: Intermediate) -> Intermediate:
+    """Take a new draft to the end."""
+    while intermediate.draft and intermediate.draft.finer:
+        intermediate = intermediate.draft.finer()
+    return intermediate
 
 
 def from_factors(model: LTIModel, U: VectorArray, L: VectorArray, resolution: float) -> Intermediate:

@@ -4,13 +4,15 @@ With E positive definite and A + Aᵀ negative definite, that model is stable fo
 comes, and made orthonormal only in the small matrices.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_spa.linalg.basics import EPS, TINY, Array, bordered
+from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix, bordered
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.cayley import discrete_pair, to_disc
@@ -21,6 +23,8 @@ from pymor_spa.systems.time_scales import stable_schur_form
 _RESOLVED_ENERGY = 50 * EPS
 #: So many rows of the basis stay in the cache.
 _ROW_CHUNK = 2048
+#: Ports that touch less than this share of the states are multiplied faster as sparse matrices.
+_SPARSE_PORTS = 0.05
 
 
 @dataclass(frozen=True)
@@ -52,26 +56,32 @@ class ProjectedSpace:
         self.blocks: tuple[Array, ...] = ()
         self._A = self._E = np.zeros((0, 0))
         self._B, self._C = core.B[:0], core.C[:, :0]
+        self._ports = _thin(core.B.T), _thin(core.C)
         self._orthonormal: Array | None = None
 
     @property
     def size(self) -> int:
         return len(self._A)
 
+    def start_with(self, blocks: tuple[Array, ...], A: Array, E: Array) -> None:
+        """Take over blocks whose projections are known."""
+        self.blocks, self._A, self._E = blocks, A, E
+        self._B, self._C = self._projected_ports(blocks)
+
     def extend(self, new: Array) -> None:
         """Add a block, which must not change afterwards."""
         self.blocks += (new,)
         matrices = [self._pencil.E, self._pencil.A, *([] if self._At is None else [self._At])]
-        E, A, *transposed = self._products(matrices, new)
+        E, A, *transposed = _products(self.blocks, matrices, new)
         self._A, self._E = bordered(self._A, A, *transposed), bordered(self._E, E)
-        self._B, self._C = np.vstack([self._B, new.T @ self._core.B]), np.hstack([self._C, self._core.C @ new])
-        self._orthonormal = None
+        B, C = self._projected_ports([new])
+        self._B, self._C, self._orthonormal = np.vstack([self._B, B]), np.hstack([self._C, C]), None
 
     def remove_span(self, new: Array) -> None:
         """Make a block E-orthogonal to the space, in place. A Gram matrix then resolves more of what it adds."""
         if self.blocks:
             basis = self._orthonormal_basis()
-            (overlap,) = self._products([self._pencil.E], new)
+            (overlap,) = _products(self.blocks, [self._pencil.E], new)
             new -= Combinations(self.blocks, basis).lincomb(basis.T @ overlap).to_numpy()
 
     def model(self) -> tuple[Matrices, Combinations, Combinations]:
@@ -105,17 +115,31 @@ class ProjectedSpace:
             self._orthonormal = basis @ vectors[:, resolved] * np.sqrt(self._rates)
         return self._orthonormal
 
-    def _products(self, matrices: list, new: Array) -> list[Array]:
-        """Return XᵀM `new` for each matrix M, in one pass over X."""
+    def _projected_ports(self, blocks: Sequence[Array]) -> tuple[Array, Array]:
+        Bt, C = self._ports
+        return np.hstack([Bt @ block for block in blocks]).T, np.hstack([C @ block for block in blocks])
 
-        def total(chunks: list[slice]) -> Array:
-            result = np.zeros((sum(block.shape[1] for block in self.blocks), len(matrices) * new.shape[1]))
-            for rows in chunks:
-                images = np.hstack([matrix[rows] @ new for matrix in matrices])
-                result += np.vstack([block[rows].T @ images for block in self.blocks])
-            return result
 
-        return np.hsplit(np.sum(in_threads(total, _chunks_by_core(len(new))), axis=0), len(matrices))
+def projected(matrix: Matrix, blocks: Sequence[Array]) -> Array:
+    """Return XᵀM X for the blocks of X."""
+    return _products(blocks, [matrix], *blocks)[0]
+
+
+def _products(blocks: Sequence[Array], matrices: list[Matrix], *new: Array) -> list[Array]:
+    """Return XᵀM Y for each matrix M, in one pass over the `blocks` of X and the `new` ones of Y."""
+
+    def total(chunks: list[slice]) -> Array:
+        result = np.zeros((1, 1))
+        for rows in chunks:
+            images = np.hstack([part @ block for part in (matrix[rows] for matrix in matrices) for block in new])
+            result = result + np.vstack([block[rows].T @ images for block in blocks])
+        return result
+
+    return np.hsplit(np.sum(in_threads(total, _chunks_by_core(len(new[0]))), axis=0), len(matrices))
+
+
+def _thin(ports: Array) -> Matrix:
+    return sps.csr_matrix(ports) if np.count_nonzero(ports) < _SPARSE_PORTS * ports.size else ports
 
 
 def _chunks_by_core(order: int) -> list[list[slice]]:

@@ -14,7 +14,8 @@ from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
 from pymor_spa.compress.adi.solver import adi_factors
 from pymor_spa.compress.external import external_factors, has_presets
 from pymor_spa.compress.galerkin import galerkin_model
-from pymor_spa.compress.intermediate import Intermediate, from_factors
+from pymor_spa.compress.intermediate import Intermediate, finished, from_factors
+from pymor_spa.compress.shared_basis import SharedBasis
 from pymor_spa.compress.survey import Survey
 from pymor_spa.errors import UnstableModelError
 from pymor_spa.linalg.basics import Array
@@ -53,8 +54,7 @@ def compress_sparse(
                 survey = Survey(rest, split, sum(core.D.shape), memory_budget)
                 pencil.release_E()
                 intermediate = method(stable_core(core, rest), survey)
-                while margin and intermediate.draft and intermediate.draft.finer:  # a draft may lack such a pole
-                    intermediate = intermediate.draft.finer()
+                intermediate = finished(intermediate) if margin else intermediate  # a draft may lack such a pole
                 point = _within_margin(intermediate, margins)
                 if point is None:
                     break
@@ -75,7 +75,7 @@ def compress_sparse(
     return with_deflated_poles(prepared, deflation, cast(Matrices, intermediate.system)), intermediate
 
 
-def by_adi(core: Matrices, survey: Survey, *, careful: bool, shared: list[Array]) -> Intermediate:
+def by_adi(core: Matrices, survey: Survey, *, careful: bool, shared: SharedBasis) -> Intermediate:
     """Project onto ADI's iterates where that is safe, and else truncate by its factors."""
     options = ADILyapunovSolver()
     settings = core, survey, _TIGHT_TOLERANCE if careful else options.adi_tol, options.adi_maxiter

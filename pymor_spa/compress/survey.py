@@ -1,7 +1,7 @@
 """What a few solves tell of a sparse pencil: its slowest and fastest poles, and whether it is symmetric definite."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,9 @@ class Survey:
         self.probe = random_block(pencil.order, 1) if split.probe is None else split.probe
         if isinstance(pencil, DeflatedPencil):
             self.probe = pencil.projected(self.probe)
-        ends: list[Any] = in_threads(lambda task: task(), [self._slow_end, self._fast_end])
-        (self.static, self.slow_rates), (E_is_definite, self.fastest) = ends
+        factorizations: list[Any] = in_threads(lambda task: task(), [self._factorize_A, self._factorize_E])
+        self.static, self._mass = factorizations
+        E_is_definite = pencil.symmetric and self._mass is not None and self._mass.positive_count == pencil.order
         if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
             evidence = f'{count} of its {pencil.order} poles are unstable'
             raise (
@@ -52,6 +53,22 @@ class Survey:
             )
         self.is_definite = E_is_definite and self.static.positive_count == 0
         self.cache = ShiftCache(pencil, memory_budget, self.static)
+
+    @cached_property
+    def _ends(self) -> list[Any]:
+        slow_end = partial(_slow_rates, self.static.solve, self.pencil.E, min(self.width, _SLOW_POLES))
+        tasks: list[Callable[[], Any]] = [slow_end, self._fastest_rate]
+        ends = in_threads(lambda task: task(), tasks)
+        self._mass = None
+        return ends
+
+    @property
+    def slow_rates(self) -> Array:
+        return self._ends[0]
+
+    @property
+    def fastest(self) -> float:
+        return self._ends[1]
 
     @property
     def span(self) -> float:
@@ -76,31 +93,34 @@ class Survey:
             point *= _SEARCH_STEP
         return point
 
-    def _slow_end(self) -> tuple[Factorization, Array]:
+    def _factorize_A(self) -> Factorization:
         static = self.pencil.A_factorization
         if static is None:
             raise unstable(
                 'A (in discrete time, A - E) is singular to double precision, so it has an integrator, a pole too '
                 'slow to tell from one, or a singular pencil'
             )
-        return static, _slow_rates(static.solve, self.pencil.E, min(self.width, _SLOW_POLES))
+        return static
 
-    def _fast_end(self) -> tuple[bool, float]:
-        """Tell whether E is positive definite in a symmetric pencil, and estimate the fastest pole."""
-        pencil = self.pencil
+    def _factorize_E(self) -> Factorization | None:
         if not self._solves_with_mass:
-            return False, fastest_rate(pencil.A, pencil.E)
-        mass = pencil.E_factorization
+            return None
+        mass = self.pencil.E_factorization
         if mass is None:
             raise (
                 unstable('it has a pole at z = -1')
                 if self.discrete
                 else SingularModelError('E is singular. Use LRSPAReductor, which removes the algebraic part.')
             )
-        x = random_block(pencil.order, 1)
+        return mass
+
+    def _fastest_rate(self) -> float:
+        if self._mass is None:
+            return fastest_rate(self.pencil.A, self.pencil.E)
+        x = random_block(self.pencil.order, 1)
         for _ in range(_POWER_STEPS):
-            x = mass.solve(pencil.A @ (x / (norm(x) or 1)))
-        return pencil.symmetric and mass.positive_count == pencil.order, _UNDERESTIMATE * norm(x)
+            x = self._mass.solve(self.pencil.A @ (x / (norm(x) or 1)))
+        return _UNDERESTIMATE * norm(x)
 
 
 def _slow_rates(solve: Callable[[Array], Array], E: Matrix, count: int) -> Array:

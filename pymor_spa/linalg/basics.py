@@ -23,7 +23,7 @@ def dense(matrix: Matrix) -> Array:
 
 def is_sparse(matrix: Array) -> bool:
     """Tell whether sparse algorithms would be far faster on a square array."""
-    return len(matrix) > _SPARSE_ORDER and np.count_nonzero(matrix) <= _SPARSE_ROW * len(matrix)
+    return len(matrix) > _SPARSE_ORDER and int(np.count_nonzero(matrix)) <= _SPARSE_ROW * len(matrix)
 
 
 def are_equal(first: Matrix, second: Matrix) -> bool:
@@ -76,6 +76,6 @@ def bordered(matrix: Array, columns: Array, transposed_rows: Array | None = None
     return np.block([[matrix, columns[: len(matrix)]], [rows[: len(matrix)].T, columns[len(matrix) :]]])
 
 
-def random_block(rows: int, columns: int) -> Array:
+def random_block(rows: int, columns: int, seed: int = 0) -> Array:
     """Return normal random numbers, the same at every call, so that results are reproducible."""
-    return np.random.default_rng(0).standard_normal((rows, columns))
+    return np.random.default_rng(seed).standard_normal((rows, columns))

@@ -61,13 +61,12 @@ class Pattern:
             self.joint = self.joint + TINY * sps.identity(self.joint.shape[0], format='csc')
         self.joint.sum_duplicates()
         self.entries = [self._aligned(part) for part in parts]
-        self.analysis: Any = like.analysis if like and self._matches(like) else self._analyze()
+        self.analysis: Any = like.analysis if like and self.matches(like) else self._analyze()
 
     def factorize(self, weights: Sequence[complex], threads: int | None = None) -> Factorization:
         """Factorize the sum of the weighted matrices, or raise `SingularModelError` at a zero pivot."""
         weights = weights if np.any(np.imag(weights)) else [weight.real for weight in weights]
-        data = sum(weight * entries for weight, entries in zip(weights, self.entries, strict=True))
-        matrix = sps.csc_matrix((data, self.joint.indices, self.joint.indptr), self.joint.shape)
+        matrix = self.matrix(sum(weight * entries for weight, entries in zip(weights, self.entries, strict=True)))
         if self.analysis is not None:
             # rslab pivots within supernodes only. Where no remedy helps, SuperLU pivots freely.
             with suppress(RuntimeError):
@@ -81,11 +80,14 @@ class Pattern:
                     return refined
         return with_superlu(matrix)
 
+    def matrix(self, entries: Any) -> Matrix:
+        return sps.csc_matrix((entries, self.joint.indices, self.joint.indptr), self.joint.shape)
+
     @property
     def factor_entries(self) -> int:
         return _SUPERLU_FILL * self.joint.nnz if self.analysis is None else self.analysis.factor_nnz
 
-    def _matches(self, other: 'Pattern') -> bool:
+    def matches(self, other: 'Pattern') -> bool:
         places = self.joint.indptr, self.joint.indices
         is_same = all(map(np.array_equal, places, (other.joint.indptr, other.joint.indices)))
         return is_same and self.symmetric == other.symmetric

@@ -28,9 +28,9 @@ class InvariantSubspace(NamedTuple):
 
 def real_schur(matrix: Array) -> tuple[Array, Array]:
     """Return T and Q. States that do not interact, as in a modal model, are decomposed apart."""
-    count, labels = connected_components(sps.csr_matrix(matrix), directed=False) if is_sparse(matrix) else (1, None)
-    if count == 1:
+    if not is_sparse(matrix):
         return spla.schur(matrix)
+    labels = connected_components(sps.csr_matrix(matrix), directed=False)[1]
     order = np.argsort(labels, kind='stable')
     groups = np.split(order, np.cumsum(np.bincount(labels))[:-1])
     triangles, rotations = zip(*(spla.schur(matrix[np.ix_(group, group)]) for group in groups), strict=True)

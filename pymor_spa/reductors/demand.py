@@ -1,8 +1,8 @@
 """Whether a draft of the intermediate model is accurate enough for a request.
 
-The reduced model of the draft and that of the round before it differ by about the older one's error. That takes in how
-sensitive the cut is, which a gap between two Hankel values would only bound. The draft's own error is smaller by the
-rate of convergence.
+The reduced models of the draft and of its neighbour, such as the round before it, show what a change in the
+intermediate model does to the result. That takes in how sensitive the cut is, which a gap between two Hankel values
+would only bound. The draft's own error is taken to have the same effect, in proportion to its size.
 """
 
 import numpy as np
@@ -26,14 +26,15 @@ def is_enough(stages: Stages, r: int | None, tol: float | None, s0: float) -> bo
     if draft is None or stages.options.balancing != 'lyapunov':
         return draft is None
     order = _certain_order(stages, r, tol)
-    if order is None or not 0 < order - stages.kept_order < min(draft.earlier.rank, stages.balancing.rank):
+    if order is None or not 0 < order - stages.kept_order < min(draft.neighbour.rank, stages.balancing.rank):
         return False
     tail = stages.tails[order - 1]
     if not stages.intermediate.error <= _BOUND_SHARE * tail:
         return False
+    pairs = (stages.balancing, stages.solves), (draft.neighbour, solves_for(draft.neighbour.model))
     new, old = (
         values_at(reduce_balanced(balancing, order - stages.kept_order, s0, solves).rom, draft.points)
-        for balancing, solves in ((stages.balancing, stages.solves), (draft.earlier, solves_for(draft.earlier.model)))
+        for balancing, solves in pairs
     )
     return bool(draft.share_left * gains(new - old).max() <= _REDUCED_SHARE * tail)
 
@@ -43,7 +44,7 @@ def _certain_order(stages: Stages, r: int | None, tol: float | None) -> int | No
     draft = stages.intermediate.draft
     if tol is None or draft is None:
         return r
-    new, old = stages.balancing.values, draft.earlier.values
+    new, old = stages.balancing.values, draft.neighbour.values
     drift = abs(new[: len(old)] - old[: len(new)]).sum() + new[len(old) :].sum() + old[len(new) :].sum()
     slack = 2 * draft.share_left * drift + _ERROR_IN_BOUND * stages.intermediate.error
     earliest, latest = (1 + int(np.sum(stages.tails + side * slack > tol)) for side in (-1, 1))

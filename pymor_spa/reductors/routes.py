@@ -92,8 +92,8 @@ class Sparse:
     careful: bool = False
 
     def run(self, model: LTIModel, options: Options) -> Result:
-        prepared, blocks = (options.family or Family()).prepare(self.system)
-        method = partial(by_adi, careful=self.careful, shared=blocks)
+        prepared, shared = (options.family or Family()).prepare(self.system)
+        method = partial(by_adi, careful=self.careful, shared=shared)
         return compress_sparse(prepared, method, options.memory_budget, options.stability_margin)
 
 

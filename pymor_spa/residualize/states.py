@@ -13,6 +13,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, Matrix, triangular_factor
+from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.split import Split
 from pymor_spa.residualize.algorithm import Residualization
 from pymor_spa.systems.matrices import Matrices
@@ -139,7 +140,8 @@ def _orthonormalized(V: VectorArray, *, needs_Q: bool = True) -> tuple[VectorArr
     if not all(isinstance(space, NumpyVectorSpace) for space in getattr(V.space, 'subspaces', [V.space])):
         return gram_schmidt(V, return_R=True, atol=0, rtol=0, check=False)
     if not needs_Q:
-        return V, triangular_factor(V.to_numpy())
+        with serial_blas():  # threads only slow down the QR decomposition of a thin matrix
+            return V, triangular_factor(V.to_numpy())
     Q, R = spla.qr(V.to_numpy(), mode='economic', check_finite=False)
     return V.space.from_numpy(Q), R
 
