@@ -148,6 +148,8 @@ def test_gramians_and_factorizations_are_reused(monkeypatch):
         pencil.Pencil, 'factorize', lambda self, *args: orders.append(self.order) or factorize(self, *args)
     )
     assert reductor.reduce(4).order == 4 and max(orders) < 1000
+    reductor.hsv()
+    orders.clear()
     # Another order has another fastest pole to check at.
     assert reductor.reduce(8).order == 8 and orders.count(250**2) <= 1
 

@@ -151,13 +151,14 @@ class _Projection:
         self._plan(shifts, omega, changes, rate)
         estimate = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
         logger.info(f'Relative error at step {self._steps}: about {estimate / model.scale:.1e}')
-        error = max(estimate, model.rounding)
-        if model.has_settled(error, self._tolerance):
-            return model.finished(error)
+        # The rate of a symmetric pencil is steady by the end.
+        caution = 1 if self._survey.pencil.symmetric else _WORSENING
+        if model.has_settled(final := max(caution * estimate, model.rounding), self._tolerance):
+            return model.finished(final)
         has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
-        if has_stalled or model.has_settled(estimate, self._tolerance):
+        if has_stalled or model.has_settled(caution * estimate, self._tolerance):
             return None
-        return model.draft(_WORSENING * error, earlier, change, omega)
+        return model.draft(max(_WORSENING * estimate, model.rounding), earlier, change, omega)
 
     def _advance(self) -> tuple[ProjectedModel, Array, Array, list[complex]]:
         """Return the model after another round, frequencies, the changes there, and the shifts that took part."""

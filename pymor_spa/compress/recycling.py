@@ -37,6 +37,10 @@ _SUMS = 4
 _POINTS_A_DECADE = 1.5
 #: A new basis costs less than more extensions than these, or than going on after two that gain less than this.
 _MOST_EXTENSIONS, _LEAST_GAIN = 5, 2
+#: An extension mends only a part of the error, and the rest may do this much more to a reduced model.
+_UNLIKE = 2
+#: A projection from scratch usually ends this far below its tolerance, and the finished models should agree.
+_STRICTER = 10
 
 logger = getLogger('pymor.spa.ADI')
 
@@ -82,14 +86,14 @@ class _Recycling:
         bounds.append(bound)
         if self._shared.blocks is self._start:
             self._shared.added, self._shared.failures = self._added, 0
-        if model.has_settled(bound, self._tolerance):
+        if model.has_settled(bound, self._tolerance / _STRICTER):
             return model.finished(bound)
         block = np.hstack(corrections)
         if not self._survey.pencil.symmetric:  # else Galerkin's condition has done that
             self._space.remove_span(block)
         self._space.extend(block)
         self._model, self._added = ProjectedModel(*self._space.model()), (*self._added, block)
-        return model.draft(bound, self._model, model.changes(self._model, omega).max(), omega)
+        return model.draft(bound, self._model, model.changes(self._model, omega).max() / _UNLIKE, omega)
 
     def _residual(self, points: Array, transposed: bool) -> tuple[float, Array]:
         """Return the norm of the random sums of R or of S, and the solutions for them."""

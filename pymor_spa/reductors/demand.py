@@ -14,7 +14,7 @@ from pymor_spa.systems.solves import solves_for
 from pymor_spa.verify.checks import values_at
 
 #: The reduced model may differ by this share of its bound from the one that the finished compression gives.
-_REDUCED_SHARE = 1e-3
+REDUCED_SHARE = 1e-3
 #: What the draft leaves out may widen the bound by this share.
 _BOUND_SHARE = 1e-2
 #: The error of a draft counts this many times in its bounds: as estimated, and as measured against the original.
@@ -36,7 +36,7 @@ def is_enough(stages: Stages, r: int | None, tol: float | None, s0: float) -> bo
         values_at(reduce_balanced(balancing, order - stages.kept_order, s0, solves).rom, draft.points)
         for balancing, solves in pairs
     )
-    return bool(draft.share_left * gains(new - old).max() <= _REDUCED_SHARE * tail)
+    return bool(draft.share_left * gains(new - old).max() <= REDUCED_SHARE * tail)
 
 
 def _certain_order(stages: Stages, r: int | None, tol: float | None) -> int | None:
@@ -46,7 +46,7 @@ def _certain_order(stages: Stages, r: int | None, tol: float | None) -> int | No
         return r
     new, old = stages.balancing.values, draft.neighbour.values
     drift = abs(new[: len(old)] - old[: len(new)]).sum() + new[len(old) :].sum() + old[len(new) :].sum()
-    slack = 2 * draft.share_left * drift + _ERROR_IN_BOUND * stages.intermediate.error
+    slack = 2 * draft.share_left * drift + _ERROR_IN_BOUND * stages.intermediate.error + REDUCED_SHARE * tol
     earliest, latest = (1 + int(np.sum(stages.tails + side * slack > tol)) for side in (-1, 1))
     if r is not None and r < earliest:
         return r

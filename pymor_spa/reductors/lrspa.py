@@ -18,7 +18,7 @@ from pymor_spa.compress.family import Family
 from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.damping import with_damping
-from pymor_spa.reductors.demand import is_enough
+from pymor_spa.reductors.demand import REDUCED_SHARE, is_enough
 from pymor_spa.reductors.pipeline import Pipeline
 from pymor_spa.reductors.request import chosen_order, is_out_of_reach
 from pymor_spa.reductors.routes import Options
@@ -67,8 +67,9 @@ class LRSPAReductor(BasicObject):
     """Low-rank singular perturbation approximation: a small stable model with the same steady state.
 
     This is Algorithm 2 of Liljegren-Sailer and Gosea, "Data-driven and low-rank implementations of Balanced
-    Singular Perturbation Approximation". The Gramians are computed once, on first use. Solvers and preset
-    Gramians of the model are honoured. Unstable poles of a small model are kept exactly.
+    Singular Perturbation Approximation". The Gramians are computed on first use, and for a large model only as
+    accurately as the request needs; later calls go on from there. Solvers and preset Gramians of the model are
+    honoured. Unstable poles of a small model are kept exactly.
 
     Parameters
     ----------
@@ -147,6 +148,7 @@ class LRSPAReductor(BasicObject):
         self.damping_ratio, self.rayleigh = damping_ratio, rayleigh
         self._model, self._modal_ratio = with_damping(self._model, damping_ratio, rayleigh)
         self._states: StateMap | None = None
+        self._orders_from_drafts: set[int] = set()
         self._family = Family() if getattr(fom, 'parametric', False) else None
         self.band, self.input_weight, self.output_weight = band, input_weight, output_weight
         shape, step = (self._model.dim_output, self._model.dim_input), self._model.sampling_time
@@ -199,7 +201,7 @@ class LRSPAReductor(BasicObject):
     def hsv(self) -> Array:
         """Return the Hankel singular values in descending order, with `inf` for each state that must be kept.
 
-        A large model has fewer of them than states: the rest are negligible.
+        A large model has fewer of them than states: the rest are negligible. They take longer than a low order does.
         With a Riccati balancing, a band, weights or `'relative'`, these are the characteristic values of that choice.
         """
         warn_of_inaccuracy(self._pipeline.stages, 0)
@@ -226,7 +228,9 @@ class LRSPAReductor(BasicObject):
                 'or check with compare(..., relative=True).'
             )
         factor = 1 if self._weighted is None else self._weighted.search.yardstick.magnification
-        return factor * self._pipeline.stages.bounds[:-1]
+        bounds = factor * self._pipeline.stages.bounds[:-1]
+        # Some models attain the bound, so it has to allow for results that came before compression had finished.
+        return bounds * (1 + REDUCED_SHARE * np.isin(1 + np.arange(len(bounds)), list(self._orders_from_drafts)))
 
     @progress('Reducing')
     def reduce(
@@ -324,6 +328,8 @@ class LRSPAReductor(BasicObject):
             if failure is None or not self._pipeline.take_next_route(failure):
                 break
         report(stages, reduction.rom, order, tol, failure)
+        if stages.intermediate.draft is not None:
+            self._orders_from_drafts.add(order)
         return stages, reduction
 
     def _require_bound(self) -> None:

@@ -1,0 +1,190 @@
+"""Compression goes only as far as a request needs, and the reductors of a parametric model share their work."""
+
+import copy
+import pickle
+from unittest.mock import patch
+
+import cases
+import numpy as np
+import pytest
+import scipy.sparse as sps
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
+from support import assert_same_response, axis, balanced, logged, lti, peak, response, textbook_spa
+from test_sparse import crank_nicolson, large  # noqa: F401
+
+from pymor_spa import InputError, LRSPAReductor
+from pymor_spa.compress import galerkin, recycling, shared_basis
+from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.linalg import pencil
+from pymor_spa.reductors import routes
+from pymor_spa.systems.inputs import as_lti
+
+pytestmark = pytest.mark.usefixtures('large')
+pytest.importorskip('rslab', reason='Without the inertia from rslab, no model is projected.')
+
+MODELS = {
+    'heat': lambda: heat_model(16),
+    'flow': lambda: convection_diffusion_model(16, velocity=30),
+    'discrete flow': lambda: crank_nicolson(convection_diffusion_model(16, velocity=30), 1e-2),
+    'many ports': lambda: lti(cases.power_grid(16, 12)),
+}
+
+
+def rounds(action):
+    with logged('pymor.spa.ADI') as messages:
+        action()
+    return sum('at step' in message for message in messages)
+
+
+def assert_near_textbook(rom, fom, s0=None):
+    """The promise: within 0.1% of the bound from exact SPA."""
+    points = axis(rom)
+    distance = peak(response(rom, points) - response(textbook_spa(fom, rom.order, s0), points))
+    assert distance <= 1e-3 * 2 * balanced(fom)[1][rom.order :].sum()
+
+
+@pytest.mark.parametrize('kind', MODELS)
+def test_low_order_needs_fewer_rounds_and_the_order_of_calls_hardly_matters(kind):
+    fom = MODELS[kind]()
+    reductor, everything = LRSPAReductor(fom), rounds(LRSPAReductor(fom).hsv)
+    first = rounds(lambda: reductor.reduce(2))
+    assert 0 < first < everything
+    assert first + rounds(reductor.hsv) == everything
+    np.testing.assert_allclose(reductor.hsv()[:8], balanced(fom)[1][:8], rtol=1e-5)
+    reductor = LRSPAReductor(fom)
+    for r, s0 in ((2, None), (3, np.inf), (7, 3.0), (2, None)):
+        assert_near_textbook(reductor.reduce(r, s0=s0), fom, s0)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 10**6), st.floats(0, 80), st.floats(-9, 9), st.integers(1, 9))
+def test_random_flows(seed, velocity, decades, r):
+    rng = np.random.default_rng(seed)
+    A = convection_diffusion_model(12, velocity=velocity).A.matrix
+    B, C = (cases.unit(144, *rng.choice(144, rng.integers(1, 4), replace=False)) for _ in range(2))
+    fom = lti((A, B, C.T, None, sps.diags(10 ** (decades + rng.uniform(0, 1, 144)), format='csc')))
+    values = balanced(fom)[1]
+    r = min(r, int(np.sum(values > 1e-4 * values[0])))
+    with patch.multiple(routes, TINY_ORDER=0, SMALL_ORDER=0, DENSE_LIMIT=0):
+        assert_near_textbook(LRSPAReductor(fom).reduce(r), fom)
+
+
+@pytest.mark.parametrize('kind', ['heat', 'flow'])
+@pytest.mark.parametrize('factor', [1 - 1e-5, 1 + 1e-5, 1.3])
+def test_tolerance_gives_the_order_of_the_finished_model(kind, factor):
+    finished = LRSPAReductor(MODELS[kind]())
+    tol = factor * finished.error_bounds()[2]
+    assert LRSPAReductor(MODELS[kind]()).reduce(tol=tol).order == finished.reduce(tol=tol).order == 3 + (factor < 1)
+
+
+@pytest.mark.parametrize('r', [1, 2, 3])
+def test_bound_holds_for_a_draft_that_attains_it(r):
+    A, B, *_ = cases.rod(300)
+    reductor = LRSPAReductor(lti((A, B, B.T)))
+    error = abs(reductor.reduce(r).D.matrix).max()  # at infinity
+    assert 0.997 * reductor.error_bounds()[r - 1] <= error <= reductor.error_bounds()[r - 1]
+
+
+@pytest.mark.parametrize('duplicate', [copy.deepcopy, lambda reductor: pickle.loads(pickle.dumps(reductor))])
+def test_copy_of_a_draft_can_be_finished(duplicate):
+    reductor = LRSPAReductor(parametric('cooling'), 1)
+    reductor.reduce(2)
+    twin = duplicate(reductor)
+    np.testing.assert_allclose(twin.hsv()[:8], reductor.hsv()[:8], rtol=1e-6)
+    assert_near_textbook(twin.at(2).reduce(3), as_lti(twin.fom, 2))
+
+
+def test_interrupted_round_leaves_no_trace():
+    fom = heat_model(16)
+    reductor = LRSPAReductor(fom)
+    reductor.reduce(2)
+    with patch.object(galerkin, '_partial_fractions', side_effect=KeyboardInterrupt), pytest.raises(KeyboardInterrupt):
+        reductor.hsv()
+    np.testing.assert_allclose(reductor.hsv()[:8], balanced(fom)[1][:8], rtol=1e-6)
+
+
+def test_flow_that_is_not_dissipative_takes_plain_adi():
+    A, B, C, *_ = convection_diffusion_model(14).to_matrices()
+    shear = sps.identity(196) + 0.9 * sps.eye(196, k=14)
+    fom = lti(((shear @ A).tocsc(), shear @ B, C, None, shear.tocsc()))
+    with patch.object(galerkin, '_Projection', None):
+        assert_same_response(LRSPAReductor(fom).reduce(4), textbook_spa(fom, 4), 1e-6)
+
+
+def parametric(kind, k=16):
+    """Return a model with A = A₀ + μ A₁, or for 'capacity' with E = I + μ E₁."""
+    plain, half = heat_model(k), sps.diags(1.0 * (np.arange(k * k) < k * k // 2))
+    A, flow = plain.A.matrix, convection_diffusion_model(k, velocity=10).A.matrix
+    part = {'cooling': -sps.identity(k * k), 'flow': flow - A, 'conductivity': half @ A @ half, 'capacity': half}
+    term = NumpyMatrixOperator(sps.csc_matrix(part.get(kind, part['flow']))) * ProjectionParameterFunctional('mu')
+    if kind == 'capacity':
+        return plain.with_(E=NumpyMatrixOperator(sps.identity(k * k, format='csc')) + term)
+    if kind == 'discrete':
+        discrete = crank_nicolson(plain, 1e-2)
+        return discrete.with_(A=discrete.A + 5e-3 * term, E=discrete.E - 5e-3 * term)
+    return plain.with_(A=plain.A + term)
+
+
+@pytest.mark.parametrize('kind', ['cooling', 'flow', 'conductivity', 'capacity', 'discrete'])
+def test_other_parameter_values_give_textbook_spa(kind):
+    fom = parametric(kind, 12)
+    reductor = LRSPAReductor(fom, 1)
+    first = reductor.reduce(4)
+    for mu in (1.01, 1.5, 0, 30, 2):
+        member, exact = reductor.at(mu), as_lti(fom, mu)
+        assert_near_textbook(rom := member.reduce(4), exact)
+        assert_same_response(rom, exact, 1e-10, [float(kind == 'discrete')])
+    np.testing.assert_allclose(member.hsv()[:6], balanced(exact)[1][:6], rtol=1e-5)
+    assert reductor.mu == 1
+    assert_same_response(reductor.reduce(4), first, 1e-12)
+
+
+def test_members_share_the_ordering_the_basis_and_the_projected_terms():
+    reductor = LRSPAReductor(parametric('cooling'), 1)
+    reductor.hsv()
+    reductor.at(2).reduce(4), reductor.at(3).reduce(4)
+    analyze, orders = pencil.Pattern._analyze, []
+    with (
+        patch.object(pencil.Pattern, '_analyze', lambda self: orders.append(self.joint.shape[0]) or analyze(self)),
+        patch.object(shared_basis, 'projected', None),
+    ):
+        assert rounds(lambda: reductor.at(5).reduce(4)) == 0
+    assert 256 not in orders
+
+
+@pytest.mark.parametrize('kind', ['conductivity', 'flow', 'discrete'])
+def test_residuals_bound_the_error_on_a_foreign_basis(kind):
+    reductor, drafts, step = LRSPAReductor(parametric(kind), 1), [], recycling._Recycling._step
+    reductor.reduce(2)
+    with patch.object(recycling._Recycling, '_step', lambda self: drafts.append(step(self)) or drafts[-1]):
+        reductor.at(5).reduce(2)
+    exact, model = as_lti(reductor.fom, 5), drafts[0].system.to_model()
+    error = peak(response(exact, axis(model)) - response(model, axis(model)))
+    assert error <= drafts[0].error <= 1e3 * error
+
+
+def test_basis_that_keeps_failing_is_tried_less_often():
+    reductor = LRSPAReductor(parametric('conductivity', 12), 1)
+    with patch.object(recycling._Recycling, '_step', return_value=None) as step:
+        for mu in range(1, 9):
+            reductor.at(mu).reduce(2)
+    assert step.call_count == 3
+
+
+def test_member_may_be_unstable():
+    reductor = LRSPAReductor(parametric('cooling'), 1)
+    reductor.reduce(4)
+    assert np.isinf(reductor.at(-25).hsv()).sum() == 1  # the slowest pole was near −2π²
+    assert_near_textbook(reductor.at(2).reduce(4), as_lti(reductor.fom, 2))
+
+
+def test_at_keeps_the_options_and_checks_its_argument():
+    member = LRSPAReductor(parametric('cooling'), 1, band=(1, 10), memory_budget=1e7).at({'mu': 2})
+    assert (member.band, member.memory_budget, member.mu) == ((1, 10), 1e7, {'mu': 2})
+    with pytest.raises(InputError, match='Pass matching values'):
+        member.at({'nu': 2})
+    with pytest.raises(InputError, match='no parameters'):
+        LRSPAReductor(heat_model(8)).at(2)
