@@ -18,8 +18,18 @@ def load_dense(name):
 
 
 def ours(r, fom):
+    LRSPAReductor(fom).reduce(r)
+
+
+def results(r, fom):
+    """Return the model as the first call gives it, the same after `hsv`, the Hankel values and the bound."""
     reductor = LRSPAReductor(fom)
-    return reductor.reduce(r).to_matrices(), reductor.hsv(), reductor.error_bounds()[r - 1]
+    first, values = reductor.reduce(r), reductor.hsv()
+    return first, reductor.reduce(r), values, reductor.error_bounds()[r - 1]
+
+
+def all_values(fom):
+    LRSPAReductor(fom).hsv()
 
 
 def balanced_truncation(r, fom):
@@ -41,11 +51,9 @@ def balred(r, system):
     control.balred(system, r, 'matchdc')
 
 
-def worst_error(fom, A, B, C, D, _):
-    return max(
-        np.linalg.norm(fom.transfer_function.eval_tf(s) - D - C @ np.linalg.solve(s * np.eye(len(A)) - A, B), 2)
-        for s in 1j * np.geomspace(1e-5, 1e3, 17)
-    )
+def distance(one, other):
+    points = 1j * np.geomspace(1e-5, 1e3, 17)
+    return max(np.linalg.norm(one.transfer_function.eval_tf(s) - other.transfer_function.eval_tf(s), 2) for s in points)
 
 
 def main():
@@ -53,19 +61,20 @@ def main():
     parser.add_argument('models', nargs='*', default=['rail_79841', 'rail_refined_20209'])
     names = parser.parse_args().models
     print_setup()
-    seconds = 'ours, s', 'peak, GB', 'BTReductor, s', 'ratio', 'with FastLyapunovSolver, s', 'ratio'
-    header('Model', *seconds, 'Hankel values 1-36 differ by', 'error', 'bound')
+    seconds = 'ours, s', 'peak, GB', 'BTReductor, s', 'ratio', 'with FastLyapunovSolver, s', 'ratio', 'hsv(), s'
+    header('Model', *seconds, 'Hankel values 1-36 differ by', 'error', 'bound', 'from the finished model / bound')
     for name in names:
         prepare = partial(load, name)
-        seconds, memory, (rom, values, bound) = isolated(prepare, partial(ours, 12), repeats=3)
+        seconds, memory, _ = isolated(prepare, partial(ours, 12), repeats=5)
         peer = isolated(prepare, partial(balanced_truncation, 12))[0]
         fast = isolated(prepare, partial(fast_balanced_truncation, 12))[0]
+        times = seconds, memory, peer, peer / seconds, fast, peer / fast, isolated(prepare, all_values, repeats=3)[0]
+        first, finished, values, bound = results(12, prepare())
         deviation = abs(values[:36] / isolated(prepare, wachspress_values)[2][:36] - 1).max()
-        figures = deviation, worst_error(prepare(), *rom), bound
-        row(name, seconds, memory, peer, peer / seconds, fast, peer / fast, *figures)
+        row(name, *times, deviation, distance(prepare(), first), bound, distance(first, finished) / bound)
     if find_spec('slycot'):
         header('ISS12A', 'ours, s', 'control.balred, s', 'ratio')
-        seconds = isolated(partial(load, 'iss12a'), partial(ours, 100), repeats=3)[0]
+        seconds = isolated(partial(load, 'iss12a'), partial(ours, 100), repeats=5)[0]
         peer = isolated(partial(load_dense, 'iss12a'), partial(balred, 100), repeats=3)[0]
         row('r = 100', seconds, peer, peer / seconds)
 

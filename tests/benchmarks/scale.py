@@ -67,7 +67,7 @@ def hundred_states(fom):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('rails', nargs='*', type=Path, help='.mat files of further Rail refinements')
-    rails = [data_file('models/rail_refined_79841.mat'), *parser.parse_args().rails]
+    rails = [data_file('models/rail_79841.mat'), *parser.parse_args().rails]
     print_setup()
     header('Model', 'n', 'ours, s', 'peak, GB', 'factorizations', 'solves', 'rest', 'BTReductor, s', 'ratio')
     for path in rails:
@@ -77,8 +77,9 @@ def main():
     for name, build in (
         ('3D heat', partial(heat_model, 31, dimension=3)),
         ('Convection-diffusion', partial(convection_diffusion_model, 200)),
+        ('anemometer', partial(load, 'anemometer')),
     ):
-        seconds, memory, (order, shares) = isolated(build, ours, 3)
+        seconds, memory, (order, shares) = isolated(build, ours, 5)
         peer = isolated(build, balanced_truncation)[0]
         row(name, order, seconds, memory, *shares, peer, peer / seconds)
     seconds, memory, outcome = isolated(detuned_space_stations, hundred_states)
