@@ -59,6 +59,7 @@ class Pattern:
         self.joint: Matrix = sum(sizes[1:], sizes[0])
         if not self.joint.diagonal().all():  # makes room for regularizing constraints
             self.joint = self.joint + TINY * sps.identity(self.joint.shape[0], format='csc')
+        self.joint = self.joint.copy()  # a sum keeps room for the entries of both terms
         self.joint.sum_duplicates()
         self.entries = [self._aligned(part) for part in parts]
         self.analysis: Any = like.analysis if like and self.matches(like) else self._analyze()
