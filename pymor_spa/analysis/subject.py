@@ -8,8 +8,8 @@ import numpy as np
 from pymor_spa.analysis.poles import SCATTER, poles_of
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.frequency.evaluation import evaluator_for
-from pymor_spa.frequency.samples import Samples, gains, response_of, unpack
-from pymor_spa.linalg.basics import Array
+from pymor_spa.frequency.samples import Samples, response_of, unpack
+from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.prepare.descriptor import finite_part, standard_form
 from pymor_spa.prepare.split import Split
 from pymor_spa.systems.inputs import as_lti, is_control, is_state_space

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.frequency.samples import gains
+from pymor_spa.linalg.basics import gains
 from pymor_spa.systems.matrices import matrices_of
 
 #: The samples of a lossless network, printed with six digits, exceed the limit by this much.

@@ -21,9 +21,9 @@ from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.limits import value_at_infinity
 from pymor_spa.frequency.rules import trapezoid_rule
-from pymor_spa.frequency.samples import Response, Samples, checked_band, distinct, gains, response_of, unpack
+from pymor_spa.frequency.samples import Response, Samples, checked_band, distinct, response_of, unpack
 from pymor_spa.frequency.sampling import Sampler, sampler
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.systems.progress import progress
 
 #: The first grid has this many samples, or this many a decade, which is just enough to start interpolating.

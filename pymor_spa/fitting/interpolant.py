@@ -18,8 +18,8 @@ from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.stable_part import stable_part
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.evaluation import largest_error
-from pymor_spa.frequency.samples import Response, gains, nearest
-from pymor_spa.linalg.basics import Array
+from pymor_spa.frequency.samples import Response, nearest
+from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.systems.matrices import DENSE_LIMIT, Matrices
 
 #: An error beyond this fraction of the data's peak is worth a warning.

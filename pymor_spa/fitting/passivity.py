@@ -23,8 +23,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import gains
-from pymor_spa.linalg.basics import TINY, Array, norm
+from pymor_spa.linalg.basics import TINY, Array, gains, norm
 from pymor_spa.systems.matrices import Matrices
 
 KINDS = ('scattering', 'immittance')

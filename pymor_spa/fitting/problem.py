@@ -17,8 +17,8 @@ import numpy as np
 
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.noise import noise_share
-from pymor_spa.frequency.samples import Response, gains
-from pymor_spa.linalg.basics import TINY, Array
+from pymor_spa.frequency.samples import Response
+from pymor_spa.linalg.basics import TINY, Array, gains
 
 #: f: a guard at the gain S adds this fraction to the cost, so that all of them together add under 1%.
 _GUARD_SHARE = 1e-4

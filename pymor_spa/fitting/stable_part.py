@@ -15,8 +15,8 @@ from scipy.ndimage import maximum_filter1d
 
 from pymor_spa.fitting.least_squares import LinearFit
 from pymor_spa.fitting.modes import ROUNDING, TINY, Modes
-from pymor_spa.frequency.samples import Response, gains, nearest
-from pymor_spa.linalg.basics import norm
+from pymor_spa.frequency.samples import Response, nearest
+from pymor_spa.linalg.basics import gains, norm
 
 #: A pole with a damping ratio below this is a resonance, and affects only the samples near it.
 _RESONANT = 0.1

@@ -11,8 +11,8 @@ from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import IdentityOperator
 
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
-from pymor_spa.frequency.samples import Response, gains
-from pymor_spa.linalg.basics import Array, fastest_rate
+from pymor_spa.frequency.samples import Response
+from pymor_spa.linalg.basics import Array, fastest_rate, gains
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.resolvent import SchurResolvent

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.systems.inputs import is_control
 from pymor_spa.systems.mistakes import check_sample_arguments
 
@@ -98,11 +98,6 @@ class Response:
     def identity_rows(self, size: int) -> Array:
         """Return the `rows` of a constant identity matrix."""
         return self.rows(np.tile(np.eye(size), (len(self.omega), 1, 1)))
-
-
-def gains(values: Array) -> Array:
-    """Return the largest singular value of each sample."""
-    return np.linalg.norm(values, 2, axis=(1, 2))
 
 
 def frequencies(s: Any, name: str = 's') -> Array:

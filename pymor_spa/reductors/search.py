@@ -21,7 +21,7 @@ from pymor_spa.balance.weights import Weighting, axis_points
 from pymor_spa.balance.yardstick import Yardstick, schur_form
 from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg.basics import TINY, Array
-from pymor_spa.residualize.algorithm import Residualization, residualize, truncate
+from pymor_spa.residualize.algorithm import Residualization, reduce_onto, truncate
 from pymor_spa.systems.matrices import Matrices, zero_system
 from pymor_spa.systems.operators import inner, input_vectors
 from pymor_spa.systems.solves import Solves
@@ -140,10 +140,7 @@ class Search:
         return [Balancing(model, vectors(U), vectors(L), DENSE_RESOLUTION) for U, L in pairs]
 
     def _reduced(self, V: VectorArray, W: VectorArray, s0: float) -> Residualization:
-        model = self._plain.model
-        if np.isinf(s0) or model.order == 0:
-            return truncate(model, V, W)
-        return residualize(model, V, W, s0, self._solves.resolvent(s0))
+        return reduce_onto(self._plain.model, V, W, s0, self._solves)
 
     def _candidate(self, reduction: Residualization) -> Candidate:
         return Candidate(reduction, self.yardstick.error(reduction.rom, rough=True), is_stable(reduction.rom))

@@ -53,7 +53,11 @@ class Residualization:
 
 def reduce_balanced(balancing: Balancing, r: int, s0: float, solves: Solves) -> Residualization:
     """Keep the first r balanced states. `solves` are those of the model that was balanced."""
-    model, (V, W) = balancing.model, balancing.bases(r)
+    return reduce_onto(balancing.model, *balancing.bases(r), s0, solves)
+
+
+def reduce_onto(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solves: Solves) -> Residualization:
+    """Residualize, or truncate if the matching point is infinite."""
     if np.isinf(s0) or model.order == 0:
         return truncate(model, V, W)
     return residualize(model, V, W, s0, solves.resolvent(s0))
