@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
+from statistics import median
 
 from pymor.core.logger import set_log_levels
 
@@ -61,6 +62,21 @@ def isolated(prepare, run, repeats=1):
             runs.append(pool.submit(_measured, prepare, run).result())
     times, peaks, results = zip(*runs, strict=True)
     return sorted(times)[repeats // 2], max(peaks), results[0]
+
+
+def side_by_side(ours, peer, rounds):
+    """Return our seconds and gigabytes, the peer's seconds, and the ratio with its range over the rounds.
+
+    Each of the two is a pair (prepare, run). A shared machine's speed drifts, so ours runs before and after the peer.
+    """
+    results = []
+    for _ in range(rounds):
+        before, other, after = [isolated(*ours) for _ in range(3)], isolated(*peer), [isolated(*ours) for _ in range(3)]
+        seconds, peaks, _ = zip(*before, *after, strict=True)
+        results.append((median(seconds), max(peaks), other[0], other[0] / median(seconds)))
+    seconds, peaks, others, ratios = zip(*results, strict=True)
+    spread = f' ({min(ratios):.3g} to {max(ratios):.3g})' if rounds > 1 else ''
+    return median(seconds), max(peaks), median(others), f'{median(ratios):.3g}{spread}'
 
 
 def _report(prepare, run, connection):

@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from harness import header, isolated, print_setup, row
+from pymor.models.iosys import LTIModel
 
 from pymor_spa import LRSPAReductor
 
@@ -16,7 +17,7 @@ from pymor_spa import LRSPAReductor
 def grid(points):
     from cases import power_grid
 
-    return power_grid(points, 100)
+    return LTIModel.from_matrices(*power_grid(points, 100))
 
 
 def reduce(fom):

@@ -5,7 +5,7 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-from harness import header, isolated, load, print_setup, row
+from harness import header, isolated, load, print_setup, row, side_by_side
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
@@ -65,18 +65,16 @@ def main():
     header('Model', *seconds, 'Hankel values 1-36 differ by', 'error', 'bound', 'from the finished model / bound')
     for name in names:
         prepare = partial(load, name)
-        seconds, memory, _ = isolated(prepare, partial(ours, 12), repeats=5)
-        peer = isolated(prepare, partial(balanced_truncation, 12))[0]
-        fast = isolated(prepare, partial(fast_balanced_truncation, 12))[0]
-        times = seconds, memory, peer, peer / seconds, fast, peer / fast, isolated(prepare, all_values, repeats=3)[0]
+        times = side_by_side((prepare, partial(ours, 12)), (prepare, partial(balanced_truncation, 12)), 3)
+        fast = isolated(prepare, partial(fast_balanced_truncation, 12), repeats=3)[0]
+        times = *times, fast, times[2] / fast, isolated(prepare, all_values, repeats=3)[0]
         first, finished, values, bound = results(12, prepare())
         deviation = abs(values[:36] / isolated(prepare, wachspress_values)[2][:36] - 1).max()
         row(name, *times, deviation, distance(prepare(), first), bound, distance(first, finished) / bound)
     if find_spec('slycot'):
-        header('ISS12A', 'ours, s', 'control.balred, s', 'ratio')
-        seconds = isolated(partial(load, 'iss12a'), partial(ours, 100), repeats=5)[0]
-        peer = isolated(partial(load_dense, 'iss12a'), partial(balred, 100), repeats=3)[0]
-        row('r = 100', seconds, peer, peer / seconds)
+        header('ISS12A', 'ours, s', 'peak, GB', 'control.balred, s', 'ratio')
+        peer = partial(load_dense, 'iss12a'), partial(balred, 100)
+        row('r = 100', *side_by_side((partial(load, 'iss12a'), partial(ours, 100)), peer, 3))
 
 
 if __name__ == '__main__':

@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sps
-from harness import data_file, header, isolated, load, print_setup, row
+from harness import data_file, header, isolated, load, print_setup, row, side_by_side
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
@@ -74,14 +74,14 @@ def main():
         repeats = 3 if path.stat().st_size < 3e7 else 1
         seconds, memory, (order, shares) = isolated(partial(load_model, path), ours, repeats)
         row('Rail', order, seconds, memory, *shares, '', '')
-    for name, build in (
-        ('3D heat', partial(heat_model, 31, dimension=3)),
-        ('Convection-diffusion', partial(convection_diffusion_model, 200)),
-        ('anemometer', partial(load, 'anemometer')),
+    for name, build, rounds in (
+        ('Convection-diffusion', partial(convection_diffusion_model, 200), 3),
+        ('anemometer', partial(load, 'anemometer'), 3),
+        ('3D heat', partial(heat_model, 31, dimension=3), 1),
     ):
-        seconds, memory, (order, shares) = isolated(build, ours, 5)
-        peer = isolated(build, balanced_truncation)[0]
-        row(name, order, seconds, memory, *shares, peer, peer / seconds)
+        seconds, memory, *peer = side_by_side((build, ours), (build, balanced_truncation), rounds)
+        order, shares = isolated(build, ours)[2]
+        row(name, order, seconds, memory, *shares, *peer)
     seconds, memory, outcome = isolated(detuned_space_stations, hundred_states)
     print(f'\nTen detuned copies of ISS12A, after {seconds:.1f} s and at {memory:.2f} GB: {outcome}')
 
