@@ -90,7 +90,7 @@ class LRSPAReductor(BasicObject):
     gamma
         The gain bound of `'bounded_real'`, by default 1.
     memory_budget
-        Bytes for the sparse factorizations that ADI keeps alive. By default, an eighth of the memory
+        Bytes for the sparse factorizations that ADI keeps alive. By default, up to an eighth of the memory
         that the process may use.
     stability_margin
         For a model whose slow poles are in doubt: poles with a real part of −`stability_margin` or more (in discrete
