@@ -107,6 +107,12 @@ def test_multiple_and_outer_poles_reach_the_noise(Hs):
     assert is_stable(rom) and worst(rom, WIDE, Hs) < 0.035
 
 
+@pytest.mark.parametrize('seed', [0, 1, 3])
+def test_guards_that_were_firmed_for_more_states_do_not_spoil_fewer(seed):
+    samples = noisy(1 + WIDE / 200, seed)
+    assert rms_error(fit(WIDE, samples), WIDE, samples) < 0.015  # the noise is 0.01
+
+
 def test_unstable_plant_with_a_double_integrator():
     Hs = (WIDE + 0.3) / (WIDE**2 * (WIDE - 2))
     rom = fit(WIDE, noisy(Hs, 0), stable=False)

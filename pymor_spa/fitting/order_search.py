@@ -17,7 +17,7 @@ from pymor_spa.fitting.elimination import backward_elimination
 from pymor_spa.fitting.information import break_even_error, information_criterion
 from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.problem import STEEPEST, Problem
-from pymor_spa.fitting.restraint import MOST_EXCESS, released, restrained_fit, settled, tamed
+from pymor_spa.fitting.restraint import MOST_EXCESS, polished, released, restrained_fit, settled, tamed
 from pymor_spa.fitting.starts import data_matrices, extension, truncation, with_outer_poles
 from pymor_spa.fitting.variable_projection import variable_projection
 from pymor_spa.frequency.data_matrices import DataMatrices
@@ -208,8 +208,7 @@ class OrderSearch:
         return settled(self.problem, variable_projection(self.problem, start, _FULL_STEPS, goal, give_up=True))
 
     def _finished(self, modes: Modes, goal: float) -> Modes:
-        self.problem, modes = released(self.problem, modes)
-        self.problem, modes = tamed(self.problem, restrained_fit(self.problem, modes, _FULL_STEPS, goal))
+        self.problem, modes = polished(self.problem, modes, _FULL_STEPS, goal)
         return modes
 
     def _available(self, r: int) -> int:

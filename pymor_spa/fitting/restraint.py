@@ -93,6 +93,17 @@ def tamed(problem: Problem, modes: Modes) -> tuple[Problem, Modes]:
     return firm, trial
 
 
+def polished(problem: Problem, modes: Modes, steps: int, goal: float) -> tuple[Problem, Modes]:
+    """Fit to the end, with the gain beyond the band that the samples demand of this model."""
+    problem, modes = released(problem, modes)
+    firm, held = tamed(problem, restrained_fit(problem, modes, steps, goal))
+    if np.all(problem.firmness == 1) or not _demands_gain(problem, modes, held):
+        return firm, held
+    # The guards were made firm for a model with more states, which could do without that gain.
+    loose = replace(problem, firmness=1.0)
+    return tamed(loose, restrained_fit(loose, modes, steps, goal))
+
+
 def stabilized(problem: Problem, modes: Modes) -> Modes:
     """Mirror each unstable pole that is not worth as much to the information criterion as a state."""
     for k in np.flatnonzero(modes.poles.real > 0):
