@@ -31,6 +31,12 @@ def load(name):
     return load_model(data_file(f'models/{name}.mat'))
 
 
+def distance(one, other, omega):
+    from support import peak, response  # it imports pytest, which would count in each peak of memory
+
+    return peak(response(one, 1j * omega) - response(other, 1j * omega))
+
+
 def print_setup():
     packages = ', '.join(f'{name} {version(name)}' for name in ('pymor', 'scipy', 'numpy'))
     print(f'{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}\n')

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 import scipy.sparse as sps
-from harness import header, isolated, load, print_setup, row, timed
+from harness import distance, header, isolated, load, print_setup, row, timed
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
@@ -64,9 +64,8 @@ def checked(case):
     """Return the seconds for all values, and how far the last result is from a finished one, over its bound."""
     seconds, roms = timed(twenty, case)
     reductor = LRSPAReductor(case[0], case[1][-1])
-    bound, gap = reductor.error_bounds()[11], roms[-1] - reductor.reduce(12)
-    distance = max(np.linalg.norm(gap.transfer_function.eval_tf(s), 2) for s in 1j * np.geomspace(1e-6, 1e7, 131))
-    return seconds, distance / bound
+    bound = reductor.error_bounds()[11]
+    return seconds, distance(roms[-1], reductor.reduce(12), np.geomspace(1e-6, 1e7, 131)) / bound
 
 
 def main():
@@ -77,8 +76,8 @@ def main():
     header('Parameter', 'one value, s', '20 values, s', 'ratio', 'from the finished model / bound')
     for name in names:
         single = isolated(CASES[name], one, 3)[0]
-        seconds, distance = isolated(CASES[name], checked)[2]
-        row(name, single, seconds, seconds / single, distance)
+        seconds, deviation = isolated(CASES[name], checked)[2]
+        row(name, single, seconds, seconds / single, deviation)
 
 
 if __name__ == '__main__':

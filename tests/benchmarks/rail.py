@@ -5,7 +5,7 @@ from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
-from harness import header, isolated, load, print_setup, row, side_by_side
+from harness import distance, header, isolated, load, print_setup, row, side_by_side
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
@@ -51,11 +51,6 @@ def balred(r, system):
     control.balred(system, r, 'matchdc')
 
 
-def distance(one, other):
-    points = 1j * np.geomspace(1e-5, 1e3, 17)
-    return max(np.linalg.norm(one.transfer_function.eval_tf(s) - other.transfer_function.eval_tf(s), 2) for s in points)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('models', nargs='*', default=['rail_79841', 'rail_refined_20209'])
@@ -70,7 +65,8 @@ def main():
         times = *times, fast, times[2] / fast, isolated(prepare, all_values, repeats=3)[0]
         first, finished, values, bound = results(12, prepare())
         deviation = abs(values[:36] / isolated(prepare, wachspress_values)[2][:36] - 1).max()
-        row(name, *times, deviation, distance(prepare(), first), bound, distance(first, finished) / bound)
+        omega = np.geomspace(1e-5, 1e3, 17)
+        row(name, *times, deviation, distance(prepare(), first, omega), bound, distance(first, finished, omega) / bound)
     if find_spec('slycot'):
         header('ISS12A', 'ours, s', 'peak, GB', 'control.balred, s', 'ratio')
         peer = partial(load_dense, 'iss12a'), partial(balred, 100)
