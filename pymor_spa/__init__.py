@@ -25,8 +25,9 @@ if TYPE_CHECKING:
     from pymor_spa.frequency.samples import Samples
     from pymor_spa.frequency.sampling import sample
     from pymor_spa.io.balred import balred
-    from pymor_spa.io.models import load_model, save_model
+    from pymor_spa.io.models import load_model
     from pymor_spa.io.samples import load_samples, save_samples
+    from pymor_spa.io.saving import save_model
     from pymor_spa.io.to_control import to_control
     from pymor_spa.parametric.check import RangeCheck
     from pymor_spa.reductors.controller import reduce_controller
@@ -62,7 +63,8 @@ _MODULES = {
     'frequency.samples': ('Samples',),
     'frequency.sampling': ('sample',),
     'io.balred': ('balred',),
-    'io.models': ('load_model', 'save_model'),
+    'io.models': ('load_model',),
+    'io.saving': ('save_model',),
     'io.samples': ('load_samples', 'save_samples'),
     'parametric.check': ('RangeCheck',),
     'reductors.controller': ('reduce_controller',),

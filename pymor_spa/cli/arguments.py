@@ -99,7 +99,18 @@ def parser() -> argparse.ArgumentParser:
     size.add_argument(
         '--modes', type=_positive(int, 'integer'), metavar='N', help='keep the N modes of a structure that matter most'
     )
-    reduce.add_argument('-o', '--output', type=_path, metavar='OUT', help='save the reduced model (.mat or .npz)')
+    reduce.add_argument(
+        '-o',
+        '--output',
+        type=_path,
+        metavar='OUT',
+        help='save the reduced model: .mat, .npz, .fmu, or for SPICE .cir or .sp',
+    )
+    reduce.add_argument(
+        '--ports',
+        choices=['scattering', 'impedance', 'admittance', 'signal'],
+        help="what the pins of a SPICE subcircuit mean (default: a Touchstone file's kind, or else signal)",
+    )
     reduce.add_argument(
         '--check',
         choices=['quick', 'full'],

@@ -33,19 +33,22 @@ from pymor_spa.cli.options import (
 from pymor_spa.cli.passivity import passivity
 from pymor_spa.errors import InputError, warn
 from pymor_spa.examples import heat_model
+from pymor_spa.export.blocks import block_form
+from pymor_spa.export.ports import network_at_pins
+from pymor_spa.export.spice import check_continuous, foster_lines, foster_table
 from pymor_spa.io.file_samples import FileSamples
 from pymor_spa.io.files import existing, output_path, writing
 from pymor_spa.io.headings import FREQUENCY_UNITS
-from pymor_spa.io.models import UNDAMPED, load_model, save_model
+from pymor_spa.io.models import UNDAMPED, load_model
 from pymor_spa.io.samples import holds_samples, load_samples
+from pymor_spa.io.saving import SUFFIXES, is_netlist, save_model
 from pymor_spa.io.to_control import to_control
-from pymor_spa.io.variables import SUFFIXES
 from pymor_spa.reductors.fit import fit
 from pymor_spa.reductors.lrspa import LRSPAReductor, bounds_of
 from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.progress import progress
-from pymor_spa.systems.signals import TREATMENT, ports_of, signals_of
+from pymor_spa.systems.signals import NETWORK, TREATMENT, ports_of, signals_of
 from pymor_spa.systems.state_space import StateSpace
 
 _PICTURES = ('.png', '.pdf', '.svg')
@@ -78,6 +81,7 @@ def demo(_: Namespace) -> tuple[dict[str, Any], str]:
 def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     _check_outputs(arguments)
     original, method = _load(arguments, for_samples='fit')
+    _check_subcircuit(original, arguments)
     start, r, tol = time.perf_counter(), arguments.order, arguments.tol
     if r is None and tol is None and arguments.modes is None and method != 'fit':
         raise UsageError('-r or --tol is required, except to fit samples. The command hsv helps to choose')
@@ -92,7 +96,7 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     seconds = time.perf_counter() - start
     if arguments.output:  # before the check and the plots, so that trouble there does not lose the model
         _check_unused(arguments.output, arguments)
-        save_model(rom, arguments.output)
+        save_model(rom, arguments.output, ports=arguments.ports)
     options, quick = check_options(arguments), arguments.check == 'quick'
     source = source_of(original, [rom], None, reductor) if method in MODEL_METHODS else original
     figures, rows, surrogate = _summary(method, source, rom, reductor, seconds, quick=quick, **options)
@@ -111,11 +115,15 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
         balanced = None if arguments.modes else reductor
         figure = reduction_figure(arguments.file.name, source, rom, balanced, surrogate, marks=marks, unit=unit)
         _save_figure(figure, arguments)
-    if not arguments.modes:
-        return figures, format_rows(rows)
-    table = cast(Any, reductor).modes
-    figures['modes'] = {key: value.tolist() for key, value in asdict(table).items() if key != 'error_bound'}
-    return figures, f'{format_rows(rows)}\n\n{table}'
+    tables = [format_rows(rows)]
+    if arguments.modes:
+        table = cast(Any, reductor).modes
+        figures['modes'] = {key: value.tolist() for key, value in asdict(table).items() if key != 'error_bound'}
+        tables.append(str(table))
+    if arguments.ports == 'impedance' and rom.dim_input == 1 and (foster := foster_table(block_form(as_lti(rom)))):
+        figures['foster'] = {'resistances': [R for R, _ in foster], 'time_constants': [tau for _, tau in foster]}
+        tables.append('\n'.join(['Foster table', *foster_lines(foster)]))
+    return figures, '\n\n'.join(tables)
 
 
 def hsv(arguments: Namespace) -> tuple[dict[str, Any], str]:
@@ -162,7 +170,7 @@ def _reductor(original: Any, method: str, arguments: Namespace) -> Any:
     if method in MODEL_METHODS:
         return LRSPAReductor(original, **model_options(arguments))
     reductor = QuadSPAReductor if method == 'quadspa' else QuadBTReductor
-    return reductor(*original, gramians=arguments.gramians or 'quadrature', **given(arguments, 'dc_gain'))
+    return reductor(original, gramians=arguments.gramians or 'quadrature', **given(arguments, 'dc_gain'))
 
 
 def _bounds(reductor: LRSPAReductor, options: dict[str, Any]) -> Any:
@@ -218,6 +226,20 @@ def _check_outputs(arguments: Namespace) -> None:
     for path, suffixes in ((getattr(arguments, 'output', None), SUFFIXES), (arguments.plot, _PICTURES)):
         if path is not None:
             _check_unused(output_path(path, suffixes), arguments)
+
+
+def _check_subcircuit(original: Any, arguments: Namespace) -> None:
+    """Refuse before the reduction what would be refused after it."""
+    if arguments.output is None or not is_netlist(arguments.output):
+        if arguments.ports:
+            raise InputError('--ports is for a SPICE subcircuit. Leave it out, or pass -o with a .cir or .sp file.')
+    elif isinstance(original, FileSamples):
+        network_at_pins(original.network, arguments.ports, None, original.Hs.shape[1:])
+    else:
+        check_continuous(original.sampling_time)
+        network_at_pins(
+            signals_of(original).get(NETWORK), arguments.ports, None, (original.dim_output, original.dim_input)
+        )
 
 
 def _check_unused(path: Path, arguments: Namespace) -> None:

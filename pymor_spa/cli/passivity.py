@@ -14,7 +14,7 @@ _PRINTED_DIGITS = 1e-5
 def kind_of(samples: Any) -> str | None:
     """Return the sense in which a Touchstone file's parameters can be passive."""
     network = getattr(samples, 'network', None)
-    return None if network is None else 'scattering' if network.parameter == 'S' else 'immittance'
+    return None if network is None else network.passivity
 
 
 def passivity(samples: Any, rom: Any, requested: str | None) -> bool | None:

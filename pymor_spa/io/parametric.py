@@ -13,6 +13,7 @@ from pymor_spa.io.variables import Variables
 from pymor_spa.linalg.basics import dense
 from pymor_spa.systems.affine import AffineMatrix, affine_matrix
 from pymor_spa.systems.formulas import Formula, formula_of
+from pymor_spa.systems.initial_state import constant_start
 from pymor_spa.systems.signals import RANGES, signals_of, with_signals
 from pymor_spa.systems.state_space import checked_matrices, real_matrix
 
@@ -27,8 +28,7 @@ def parametric_variables(model: LTIModel) -> dict[str, Any]:
     try:
         matrices = {name: affine_matrix(name, getattr(model, name)) for name in TERMS}
         coefficients = {name: list(map(formula_of, each.coefficients)) for name, each in matrices.items()}
-        if model.T is not None and model.initial_data.parametric:
-            raise InputError('The initial_data depends on the parameters.')
+        constant_start(model)
     except InputError as error:
         raise InputError(f'{error} To save the model for one value, pass mu.') from None
     description = {'sizes': dict(model.parameters), 'ranges': signals_of(model).get(RANGES, {}), **coefficients}

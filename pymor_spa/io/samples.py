@@ -8,7 +8,7 @@ import numpy as np
 from pymor_spa.errors import InputError
 from pymor_spa.frequency.samples import checked_samples, frequencies, unpack
 from pymor_spa.io import touchstone
-from pymor_spa.io.file_samples import USUAL_REFERENCE, FileSamples, Network, file_samples, noted_network
+from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.files import PathLike, check_bytes, decode, existing, output_path, reading, writing
 from pymor_spa.io.formats import head_text, refuse_unread
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
@@ -17,6 +17,7 @@ from pymor_spa.io.tables import LAYOUTS, read_table, write_table
 from pymor_spa.io.variables import SUFFIXES, read_variables, variable_names, write_variables
 from pymor_spa.io.workbooks import OLD_EXCEL_MARK, ZIP_MARK, sheet_text
 from pymor_spa.systems.mistakes import check_path_last
+from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network, noted_network
 
 _MOST_TEXT_BYTES = 500_000_000
 _NETWORK = 'pymor_spa_network'
@@ -117,7 +118,7 @@ def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = Non
         ohms = reference_impedance
         if ohms is None:
             ohms = known.reference if len(set(known.reference)) > 1 else known.reference[0]
-        network = touchstone.checked_network(known.parameter, ohms, samples.Hs.shape[1], known.modes)
+        network = checked_network(known.parameter, ohms, samples.Hs.shape[1], known.modes)
     if suffix in SUFFIXES:
         write_variables(path, ({} if network is None else {_NETWORK: network.note()}) | samples._asdict())
         return

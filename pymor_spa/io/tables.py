@@ -11,11 +11,12 @@ import numpy as np
 from pymor_spa.errors import InputError, warn
 from pymor_spa.frequency.samples import Samples
 from pymor_spa.io.cells import complex_parts, decimal_mark, looks_like_number, to_number
-from pymor_spa.io.file_samples import FileSamples, Network, file_samples, noted_network
+from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, Heading, parse_heading, settled_unit
 from pymor_spa.io.table_layout import Layout, find_layout
 from pymor_spa.io.traces import EXAMPLE, HOW_TO_CHOOSE, Column, channels_of, pair_of, with_trace
 from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.network import Network, noted_network
 
 LAYOUTS = {'re_im': ('re', 'im'), 'mag_phase': ('mag', 'phase'), 'db_phase': ('db', 'phase')}
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from pymor_spa.errors import ImproperModelError, InputError
 from pymor_spa.prepare.descriptor import standard_form
+from pymor_spa.systems.failures import fast_pole
 from pymor_spa.systems.inputs import as_lti
 from pymor_spa.systems.signals import control_keywords
 from pymor_spa.systems.state_space import matrices_of
@@ -53,19 +54,8 @@ def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
         raise ImproperModelError(
             'The model is improper: its gain grows without bound with the frequency, as that of an inductor does. '
             'A python-control StateSpace has no matrix E, so its gain always tends to D. Add a fast pole first: '
-            f'{_fast_pole(model)} Do so once for each power by which the gain grows.'
+            f'{fast_pole(model, "to_control")} Do so once for each power by which the gain grows.'
         ) from error
     return control.ss(
         system.A, system.B, system.C, system.D, **{'dt': system.sampling_time, **control_keywords(model), **kwargs}
-    )
-
-
-def _fast_pole(model: Any) -> str:
-    identity = f'I = numpy.eye({model.dim_input})'
-    if model.sampling_time:
-        delay = f'LTIModel.from_matrices(0 * I, I, I, sampling_time={model.sampling_time!r})'
-        return f'with {identity}, to_control(model * {delay}) delays the inputs by one step.'
-    return (
-        f'with {identity} and w in rad/s about 100 times the highest frequency that matters, '
-        'call to_control(model * LTIModel.from_matrices(-w * I, w * I, I)).'
     )

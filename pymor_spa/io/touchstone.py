@@ -9,10 +9,11 @@ import numpy as np
 from pymor_spa.errors import InputError, warn
 from pymor_spa.frequency.samples import Samples, checked_samples
 from pymor_spa.io.cells import to_number
-from pymor_spa.io.file_samples import USUAL_REFERENCE, FileSamples, Network, file_samples
+from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.files import import_extra
 from pymor_spa.io.headings import frequency_unit, settled_unit
 from pymor_spa.linalg.basics import Array
+from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network
 
 SUFFIX = re.compile(r'\.(?:[ghsyz](\d+)p|ts)', re.IGNORECASE)
 
@@ -72,19 +73,6 @@ def read_touchstone(text: str, suffix: str, unit: str | None) -> FileSamples:
     if 'version' not in keywords:
         values = values * _normalization(network)
     return file_samples(checked_samples(2j * np.pi * frequency, values), stated, network)
-
-
-def checked_network(parameter: str, reference: object, ports: int, modes: str = '') -> Network:
-    """One reference impedance stands for all ports."""
-    ohms = np.ravel(np.asarray(reference))
-    if ohms.dtype.kind not in 'iuf' or len(ohms) not in (1, ports) or not np.all((ohms > 0) & (ohms < np.inf)):
-        raise InputError(
-            f'the reference impedance is {reference!r}. Give one positive number of ohms, or one for each of the '
-            f'{ports} ports.'
-        )
-    if parameter in 'HG' and ports != 2:
-        raise InputError(f'{parameter} parameters need two ports, not {ports}. Check the name and the option line.')
-    return Network(parameter, tuple(map(float, np.resize(ohms, ports))), modes)
 
 
 def write_touchstone(stream: BinaryIO, samples: Samples, suffix: str, network: Network) -> None:

@@ -24,8 +24,10 @@ from pymor_spa.frequency.samples import Response, checked_constant, unpack
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal
 from pymor_spa.systems.failures import require_stable
+from pymor_spa.systems.network import network_signals
 from pymor_spa.systems.passivity import check_kind, is_passive, scales, violations
 from pymor_spa.systems.progress import progress
+from pymor_spa.systems.signals import with_signals
 
 #: Samples that violate passivity by less than this are passive but for the digits that a file prints.
 _PRINTED = 1e-6
@@ -126,7 +128,7 @@ def fit(
     if message is not None:
         warn(message)
     logger.info(f'The model of order {modes.order} has the relative RMS error {problem.error(modes):.3e}')
-    return system.to_model(name='fit')
+    return with_signals(system.to_model(name='fit'), network_signals(getattr(s, 'network', None), response.shape))
 
 
 def _check_options(r: int | None, tol: float | None, stable: bool, passive: str | None) -> None:

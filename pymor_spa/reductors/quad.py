@@ -34,9 +34,11 @@ from pymor_spa.frequency.samples import Response, checked_constant
 from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.systems.failures import require_stable
+from pymor_spa.systems.network import Network, network_signals
 from pymor_spa.systems.progress import progress
 from pymor_spa.systems.reciprocal import reciprocal_matrices, with_value_at
 from pymor_spa.systems.schur_form import schur_form, schur_response
+from pymor_spa.systems.signals import with_signals
 from pymor_spa.systems.solves import solves_for
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.systems.time_scales import NARROW_SPAN, in_schur_form, is_mild, triangular_form
@@ -192,6 +194,7 @@ class _QuadReductor(BasicObject):
     """Balanced truncation of samples of H(s), or of H(1/s) if the limit to match is that at 0."""
 
     _limit: _Limit
+    _network: Network | None
 
     def __init__(
         self, response: Response, rules: Rules, known: Any, gramians: str, weights: tuple[Any, Any, Any]
@@ -248,7 +251,8 @@ class _QuadReductor(BasicObject):
         if tol is not None and (r is None or system.order < r):
             self._compare_with_samples(system, tol)
         system = from_reciprocal(system) if self._limit.at_zero else system
-        return system.to_model(name=type(self).__name__.removesuffix('Reductor'))
+        model = system.to_model(name=type(self).__name__.removesuffix('Reductor'))
+        return with_signals(model, network_signals(self._network, system.D.shape))
 
     def _compare_with_samples(self, system: StateSpace, tol: float) -> None:
         error = self._gramians.misfit(system)
@@ -299,6 +303,7 @@ class QuadBTReductor(_QuadReductor):
         weights = band, input_weight, output_weight
         _check_gramians(gramians, weights)
         super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=False), feedthrough, gramians, weights)
+        self._network = getattr(s, 'network', None)
 
 
 class QuadSPAReductor(_QuadReductor):
@@ -363,6 +368,7 @@ class QuadSPAReductor(_QuadReductor):
         weights = band, input_weight, output_weight
         _check_gramians(gramians, weights)
         super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None), dc_gain, gramians, weights)
+        self._network = getattr(s, 'network', None)
 
 
 def check_data_order(data: DataMatrices, r: int) -> None:

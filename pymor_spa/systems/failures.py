@@ -1,5 +1,7 @@
 """The errors that several stages raise."""
 
+from typing import Any
+
 from pymor_spa.errors import ConvergenceError, ImproperModelError, SingularModelError, UnstableModelError
 from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace
 
@@ -80,4 +82,16 @@ def not_converged(residual: float, tolerance: float, detail: str) -> Convergence
     return ConvergenceError(
         f'The Gramians did not converge: the relative residual is {residual:.1e}, not {tolerance:.1e}, {detail}. '
         'If the model is stable, reduce it from frequency samples: see sample_adaptively and QuadSPAReductor.'
+    )
+
+
+def fast_pole(model: Any, function: str, arguments: str = '') -> str:
+    """Say how to pass an improper model to a function that takes only proper ones."""
+    identity = f'I = numpy.eye({model.dim_input})'
+    if model.sampling_time:
+        delay = f'LTIModel.from_matrices(0 * I, I, I, sampling_time={model.sampling_time!r})'
+        return f'with {identity}, {function}(model * {delay}{arguments}) delays the inputs by one step.'
+    return (
+        f'with {identity} and w in rad/s about 100 times the highest frequency that matters, '
+        f'call {function}(model * LTIModel.from_matrices(-w * I, w * I, I){arguments}).'
     )

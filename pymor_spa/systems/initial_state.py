@@ -43,16 +43,28 @@ def initial_state_of(model: LTIModel, given: Any) -> VectorArray | None:
     return x.copy() if x.norm()[0] else None
 
 
+def constant_start(model: LTIModel) -> Array | None:
+    """Return the initial state that a parametric model has for all values."""
+    if model.T is not None and model.initial_data.parametric:
+        raise InputError('The initial_data depends on the parameters.')
+    return None if (x := initial_state_of(model, None)) is None else x.to_numpy()[:, 0]
+
+
 def started(model: LTIModel, x: Array, like: StateSpace) -> LTIModel:
     """Give a model an initial state. If it has no duration, that follows from the poles of a small model `like` it."""
+    return with_start(model, x, duration_of(model, like))
+
+
+def duration_of(model: LTIModel, like: StateSpace) -> float:
+    """Return how long a simulation lasts. In discrete time that is a number of steps."""
     if model.T is not None:
-        return with_start(model, x, model.T)
+        return float(model.T)
     rates = abs(as_rates(like.poles(), like.sampling_time).real)
     rates = rates[np.isfinite(rates) & (rates > 0)]
     duration = _TIME_CONSTANTS / rates.min() if len(rates) else 1.0
     if model.sampling_time:
         duration = np.clip(duration / model.sampling_time, _FEWEST_SAMPLES, _MOST_SAMPLES)
-    return with_start(model, x, duration)
+    return float(duration)
 
 
 def with_start(model: LTIModel, x: Array, duration: float) -> LTIModel:

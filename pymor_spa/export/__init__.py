@@ -1,0 +1,1 @@
+"""Models for simulators: SPICE subcircuits and functional mock-up units."""
