@@ -112,6 +112,14 @@ def test_huge_dc_gain_does_not_loosen_the_solver(path):
     )
 
 
+def test_nominals_follow_the_states_but_not_the_weakest(path):
+    model = lti((-np.diag([1.0, 2, 3]), np.array([[1e-9], [1e-9], [1e-25]]), np.ones((1, 3))))
+    model, times = model.with_(C=ExpressionParameterFunctional('k[0]', {'k': 1}) * model.C), np.linspace(0, 99, 100)
+    expected = control.step_response(to_control(model, 1), times).y[0]
+    assert_close(simulated(saved(model, path), MODES[1], times, [1 + 0 * times]), expected, 1e-4)
+    assert all(float(v.nominal) > 1e-10 for v in fmpy.read_model_description(path).modelVariables if v.nominal)
+
+
 def test_ramps_are_exact_and_a_state_can_be_restored(path):
     model, times = random_model(1, mass=True), np.linspace(0, 12, 9)
     u = np.random.default_rng(0).standard_normal((2, 9))

@@ -2,7 +2,9 @@
 
 import json
 import re
+import subprocess
 import warnings
+from pathlib import Path
 
 import control
 import hard_models
@@ -11,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from simulators import HOSTILE, measured, ngspice
-from support import abcd, abcde, data_file, lti, peak, random_matrices, random_model, response
+from support import abcd, abcde, benchmark, data_file, lti, peak, random_matrices, random_model, response
 
 from pymor_spa import (
     InputError,
@@ -116,17 +118,29 @@ def test_plain_elements_whose_number_is_linear_in_the_order(path, n):
     for model in (random_model(1, n), lti((np.eye(n, k=-1) - np.eye(n), np.eye(n, 1), np.eye(1, n, n - 1)))):
         save_model(model, path)
         letters = [element[0][0] for element in elements(path)]
+        assert not any('0' in element for element in elements(path))  # the reference may float
         assert set(letters) == set('RCGE') and letters.count('C') == n and len(letters) < 8 * n + 10
         assert_measures(path, of(model), 'signal', (0.01, 10))
 
 
 @pytest.mark.parametrize('gain', [1e-9, 1e9])
-def test_voltages_and_resistors_have_moderate_sizes_in_any_units(path, gain):
+def test_voltages_have_moderate_sizes_in_any_units(path, gain):
     A, B, C, D = random_matrices(3, 8, 1, 1)
     save_model((1e10 * A, 1e-5 * B, 1e15 * gain * C, gain * D), path)
     volts = abs(ngspice(path, ['V1 in1 0 AC 1'], '.ac lin 1 1e9 1e9', [f'v(x1.x{k + 1})' for k in range(8)])[1:])
     assert volts.min() > 0.01 and volts.max() < 100
-    assert min(float(element[3]) for element in elements(path) if element[0][0] == 'R') >= 1
+
+
+def test_position_and_velocity_have_like_voltages(path):
+    save_model(([[0, 1], [-1e12, -1e5]], [0, 1], [1, 0]), path)
+    volts = abs(ngspice(path, ['V1 in1 0 AC 1'], '.ac lin 1 1e5 1e5', ['v(x1.x1)', 'v(x1.x2)'])[1:])
+    assert volts.min() > 0.1 and volts.max() < 10
+
+
+def test_output_that_is_all_rounding_is_no_reason_to_keep_dense_states(path):
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
+    save_model((Q.T @ np.diag(-np.arange(1.0, 21)) @ Q, Q[0], Q[:2]), path)
+    assert len(elements(path)) < 6 * 20
 
 
 def test_transient_from_the_initial_state_agrees_with_python_control(path):
@@ -233,6 +247,10 @@ def test_inductor_alone(path):
         (series(L=-1e-3), 'impedance'),
         (series(C=-1e-6), 'admittance'),
         (series(R=0, L=1e-9, C=1), 'scattering'),
+        (
+            lti((np.eye(4), -np.eye(4, 2, -2), np.array([[1.0, 1, 0, 0], [0, 1, 0, 0]]), None, np.eye(4, k=2))),
+            'impedance',
+        ),
         (control.tf([1.01], [1, 1]), 'scattering'),
         (control.tf([1], [1, 2, 1]), 'impedance'),
         (control.tf([1, 0, 1], [1, 0, 0]), 'impedance'),
@@ -280,6 +298,19 @@ def test_names_stay_text(tmp_path, stem):
     assert outputs.item() == pytest.approx(model.dcgain()[0] @ np.arange(1, count + 1), rel=1e-9)
 
 
+def test_benches_of_the_manual(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    page = (Path(__file__).parents[1] / 'docs/simulators.md').read_text('utf-8')
+    exec(re.search(r'(?s)```python\n(.*?)```', page)[1], {})
+    touchstone(path.parent, 'S', lambda s: converted('S', tee(s), (50, 50)))
+    assert main(['reduce', 'tee.ts', '--passive', '-o', 'filter.cir']) == 0
+    measured(path.with_name('filter.cir'), (2, 2), 'SS')  # skips without ngspice
+    for bench in re.findall(r'(?s)```spice\n(.*?)```', page):
+        path.write_text(bench)
+        printed = subprocess.run(['ngspice', '-n', '-b', path], capture_output=True, text=True, check=True).stdout
+        assert max(map(float, re.findall(r'(?m)^\d+\t\S+\t(\S+)', printed))) > 0.05
+
+
 def test_same_bytes(path):
     texts = set()
     for _ in range(2):
@@ -316,6 +347,12 @@ def test_rounded_double_integrator_hides_no_error_behind_its_gain(path):
 def test_very_slow_pole_keeps_its_steady_state(path):
     save_model((np.diag([-5e3, -3, -1e-11]), np.ones(3), np.ones(3)), path)
     assert measured(path, (1, 1), 'signal')[1].item() == pytest.approx(1e11, rel=1e-9)
+
+
+def test_zero_dc_gain_is_no_reason_to_keep_dense_states(path):
+    save_model(benchmark('build'), path)
+    assert len(elements(path)) < 6 * 48
+    assert_measures(path, of(benchmark('build')), 'signal', (1, 1000), has_dc=False)
 
 
 def test_close_poles_share_a_block(path):

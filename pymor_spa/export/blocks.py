@@ -21,7 +21,7 @@ from pymor.models.iosys import LTIModel
 from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.errors import ConvergenceError, InputError, SingularModelError, warn
-from pymor_spa.linalg.basics import EPS, TINY, Array, norm
+from pymor_spa.linalg.basics import TINY, Array, norm
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.schur import block_eigenvalues, invariant_subspaces
 from pymor_spa.prepare.spectrum import divide_spectrum
@@ -34,7 +34,7 @@ from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace, matrices_of, 
 _ACCURACY = 1e-9
 #: A split may magnify errors by this factor: rounding, but also the simulator's own, which are far larger.
 _MOST_COUPLING = 100
-#: Rounding errors in a response count so many times before the blocks are blamed.
+#: The rounding errors in the model's own response count so many times before the blocks are blamed.
 _ROUNDINGS = 1000
 #: The points of the check lie in this direction, which is clear of resonances and avoids round numbers.
 _DIRECTION = 0.13 + 0.97j
@@ -62,13 +62,17 @@ class BlockForm:
         rates = np.array([abs(block.poles() - block.steady_point).max() for block in self.blocks])
         return np.where(rates > 0, rates, rates[rates > 0].min() if rates.any() else 1.0)
 
-    def terms(self, s: complex) -> Array:
-        """Return the terms of H(s). They are infinite at a pole."""
-        try:
-            terms = [each.C @ np.linalg.solve(s * each.mass - each.A, each.B) for each in self.blocks]
-        except np.linalg.LinAlgError:
-            terms = [np.full(self.polynomial.shape, np.inf)]
-        return np.array([self.static.D, s * self.polynomial, *terms])
+    def evaluate(self, s: complex) -> tuple[Array, Array]:
+        """Return H(s), and how large its entries would be if no blocks cancelled."""
+        value = self.static.D + s * self.polynomial
+        gross = abs(value)
+        for block in self.blocks:
+            try:
+                X = np.linalg.solve(s * block.mass - block.A, block.B)
+            except np.linalg.LinAlgError:
+                return np.full(value.shape, np.inf), gross
+            value, gross = value + block.C @ X, gross + abs(block.C @ X)
+        return value, gross
 
     def transformed(self, outputs: Array, inputs: Array) -> 'BlockForm':
         """Return the form of `outputs` @ H @ `inputs`."""
@@ -181,21 +185,21 @@ def _evened(block: StateSpace) -> StateSpace:
 def _errors(forms: list[BlockForm], system: StateSpace) -> list[float]:
     """Compare with accurate solves in the steady state, and once in each decade that has a pole.
 
-    An error counts beside the gain at its own point, so that a huge DC gain hides none. Where the response has rolled
-    off, the terms cancel, and their rounding is excused as far as it is negligible beside the peak.
+    An error counts beside the terms at its own point, so that a huge DC gain hides none, but beside the peak at most.
     """
     rates, solves, exact = abs(forms[0].system.poles() - system.steady_point), MatrixSolves(system), {}
-    for s in system.steady_point + np.append(decades_of(rates) * _DIRECTION, [0] * bool(rates.all())):
+    for s in system.steady_point + np.append([0] * bool(rates.all()), decades_of(rates) * _DIRECTION):
         with suppress(SingularModelError):
             exact[s] = solves.evaluate(s, np.eye(system.D.shape[1]))
     values = np.array([each.value for each in exact.values()])
-    gains = np.minimum(abs(values).max(axis=1, keepdims=True), abs(values).max(axis=2, keepdims=True)).clip(TINY)
     noise = _ROUNDINGS * np.array([each.uncertainty for each in exact.values()])
 
     def error(form: BlockForm) -> float:
-        terms = np.array([form.terms(s) for s in exact])
-        excused = noise + np.minimum(_ROUNDINGS * EPS * abs(terms).sum(axis=1), _ACCURACY * gains.max(axis=0))
-        return float(np.max((abs(terms.sum(axis=1) - values) - excused) / gains))
+        found, gross = np.swapaxes([form.evaluate(s) for s in exact], 0, 1)
+        sizes = np.minimum(gross.real, abs(values).max(axis=0))
+        sizes[0] = sizes[:2].max(axis=0)  # a velocity has no DC gain
+        sizes = np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))  # ports have own units
+        return float(np.max((abs(found - values) - noise) / sizes.clip(TINY)))
 
     return list(map(error, forms))
 

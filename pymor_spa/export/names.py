@@ -15,8 +15,8 @@ def identifier(text: str) -> str:
 
 
 def quoted(text: str) -> str:
-    """Return a JSON string of one line that can neither end a comment nor continue it, not even by a trigraph."""
-    return json.dumps(text).replace('*', r'\u002a').replace('?', r'\u003f')
+    """Return a JSON string of one line that can neither end a comment nor continue it."""
+    return json.dumps(text).replace('*', r'\u002a')
 
 
 def variable_names(names: Iterable[str]) -> list[str]:

@@ -144,12 +144,10 @@ def _terms(controls: list[str], factors: Array) -> Terms:
 
 
 def _node(node: str, terms: Terms, capacitance: float = 0.0, start: float = 0.0) -> Iterator[str]:
-    """Yield the elements of one equation. Simulators raise tiny resistors, so it is scaled to have none below 1 Ω."""
-    size = 2.0 ** np.ceil(np.log2(max([1, *map(abs, terms.values())])))
-    terms = {control: factor / size for control, factor in terms.items()}
-    own = terms.pop(f'{node} ref', 0.0)
+    """Yield the elements of one equation."""
     if capacitance:
-        yield f'C{node} {node} ref {float(capacitance / size)!r}' + f' IC={float(start)!r}' * bool(start)
+        yield f'C{node} {node} ref {float(capacitance)!r}' + f' IC={float(start)!r}' * bool(start)
+    own = terms.pop(f'{node} ref', 0.0)
     yield f'R{node} {node} ref {float(-1 / own if own < 0 else 1 / _LEAK)!r}'
     if own >= 0:
         terms[f'{node} ref'] = own + _LEAK
