@@ -117,7 +117,7 @@ def test_nominals_follow_the_states_but_not_the_weakest(path):
     model, times = model.with_(C=ExpressionParameterFunctional('k[0]', {'k': 1}) * model.C), np.linspace(0, 99, 100)
     expected = control.step_response(to_control(model, 1), times).y[0]
     assert_close(simulated(saved(model, path), MODES[1], times, [1 + 0 * times]), expected, 1e-4)
-    assert all(float(v.nominal) > 1e-10 for v in fmpy.read_model_description(path).modelVariables if v.nominal)
+    assert all(1e-10 < float(v.nominal) < 1e-8 for v in fmpy.read_model_description(path).modelVariables if v.nominal)
 
 
 def test_ramps_are_exact_and_a_state_can_be_restored(path):

@@ -30,7 +30,7 @@ SUFFIXES = ('.cir', '.sp')
 
 #: Some simulators want a DC path at every node. A source takes this conductance away again, and rounds nothing.
 _LEAK = 2.0**-20
-#: The oldest simulators read no further in a line.
+#: A longer list of pins goes on in further lines.
 _WIDTH = 78
 _MEANINGS = {
     'S': 'Scattering parameters for {ohms:.12g} ohms',
@@ -84,7 +84,7 @@ def _foster_comment(form: BlockForm) -> list[str]:
         return ['* There is no Foster table, which needs simple, real, stable poles and no term in s.']
     return [
         '* Foster table of a thermal port: Zth(t) = sum of R (1 - exp(-t / tau))',
-        *map('* '.__add__, foster_lines(table)),
+        *(f'* {line}' for line in foster_lines(table)),
     ]
 
 
