@@ -23,10 +23,11 @@ from support import (
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
 from pymor_spa.fitting.least_squares import linear as least_squares
 from pymor_spa.fitting.least_squares.linear import LinearFit
+from pymor_spa.fitting.least_squares.regularization import Fit
 from pymor_spa.fitting.least_squares.variable_projection import normal_equations
 from pymor_spa.fitting.modes import Modes
-from pymor_spa.fitting.order.elimination import removal_order
 from pymor_spa.fitting.order.search import OrderSearch
+from pymor_spa.fitting.order.starts import removal_order
 from pymor_spa.fitting.problem import Problem
 from pymor_spa.frequency.samples import response_of
 
@@ -106,8 +107,8 @@ def test_unstable_result_is_refused(monkeypatch, dc_gain):
     at_order = OrderSearch.at_order
 
     def unstable(self, r):
-        modes = at_order(self, r)
-        return replace(modes, poles=np.append(-modes.poles[0].conj(), modes.poles[1:]))
+        problem, modes = at_order(self, r)
+        return Fit(problem, replace(modes, poles=np.append(-modes.poles[0].conj(), modes.poles[1:])))
 
     monkeypatch.setattr(OrderSearch, 'at_order', unstable)
     with pytest.raises(ConvergenceError, match='order 6 is unstable'):

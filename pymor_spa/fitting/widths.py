@@ -29,7 +29,7 @@ SAME_WIDTH = 1.01
 #: A pole this factor beyond the band acts like one at 0 or infinity, to as many digits as rounding then leaves.
 _REACH = 1e7
 #: The samples around a resonance that decide its width.
-_WINDOW = 16
+WINDOW = 16
 #: Δ may be this many times the mean squared misfit of these samples. Noise alone practically never gains as much.
 _ALLOWANCE = 10
 #: The ratio of successive trial widths.
@@ -69,7 +69,7 @@ def widest_allowed(response: Response, modes: Modes) -> Modes:
     omega, poles, outputs = response.omega, modes.poles.copy(), modes.outputs.astype(complex)
     visible, misfit = VISIBLE * sample_gaps(omega, poles), modes.misfit(response)
     for k in np.flatnonzero(is_narrow(omega, modes) & is_in_band(omega, modes)):
-        near = np.argsort(abs(omega - poles[k].imag))[:_WINDOW]
+        near = np.argsort(abs(omega - poles[k].imag))[:WINDOW]
         count = 1 + int(np.ceil(np.log(visible[k] / abs(poles[k].real)) / np.log(_WIDENING)))
         trials = np.sign(poles[k].real) * np.geomspace(abs(poles[k].real), visible[k], count) + 1j * poles[k].imag
         residue = response.entry_weights[near] * np.outer(outputs[k], modes.inputs[k])

@@ -9,7 +9,7 @@ from pymor.models.iosys import LTIModel
 from pymor_spa.balance.order import check_request
 from pymor_spa.errors import ConvergenceError, InputError, warn
 from pymor_spa.fitting.integrators import with_integrators
-from pymor_spa.fitting.least_squares.regularization import stabilized
+from pymor_spa.fitting.least_squares.regularization import Fit, stabilized
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.noise import outliers
 from pymor_spa.fitting.order.diagnosis import cause, missed_feature
@@ -115,9 +115,11 @@ def fit(
         least = 1 if r is None or tol is not None else r
         check_data_order(search.data(least), least)
         free, modes = _fitted(search, r, tol, passive)
-        message = _complaint(search.problem, free, modes, r, tol, was_passive)
+        message = _complaint(*free, modes, r, tol, was_passive)
         if message is None and weights is None:
-            message = _feature_complaint(problem.response, free, units, is_uniform=r is not None or tol is not None)
+            message = _feature_complaint(
+                problem.response, free.modes, units, is_uniform=r is not None or tol is not None
+            )
 
     system = modes.realization() if stable or units.reciprocal else with_integrators(problem.response, modes)
     system = from_reciprocal(units.restored(system)) if units.reciprocal else units.restored(system)
@@ -162,7 +164,7 @@ def _problem(response: Response, units: Units, stable: bool, follows_noise: bool
     return Problem(kept, stable, all_samples=response if is_outlier.any() else None)
 
 
-def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str | None) -> tuple[Modes, Modes]:
+def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str | None) -> tuple[Fit, Modes]:
     """Return the model before and after it is made passive."""
     if tol is not None:
         free = search.within(tol, r)
@@ -170,18 +172,19 @@ def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str 
         free = search.at_order(r)
     else:
         free = search.at_noise_floor()
+    problem = search.problem
     if passive is None:
-        mirrored = free if search.problem.stable else stabilized(search.problem, free)
-        modes = mirrored if tol is None or search.problem.meets(mirrored, tol) else free
-        return modes, modes
-    modes = passive_fit(search.problem, free, passive)
+        mirrored = free.modes if problem.stable else stabilized(*free)
+        modes = mirrored if tol is None or problem.meets(mirrored, tol) else free.modes
+        return Fit(free.problem, modes), modes
+    modes = passive_fit(*free, passive)
     for fraction in _TIGHTER:
-        if tol is None or search.problem.meets(modes, tol) or not search.problem.meets(free, tol):
+        if tol is None or problem.meets(modes, tol) or not problem.meets(free.modes, tol):
             break
-        if search.problem.error(modes) > _COSTLY * tol:
+        if problem.error(modes) > _COSTLY * tol:
             break
-        larger = passive_fit(search.problem, search.within(fraction * tol, r), passive)
-        modes = min(modes, larger, key=search.problem.error)
+        larger = passive_fit(*search.within(fraction * tol, r), passive)
+        modes = min(modes, larger, key=problem.error)
     return free, modes
 
 

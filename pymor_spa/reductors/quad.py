@@ -24,7 +24,7 @@ from pymor_spa.balance.order import check_request, choose_order, tail_sums, warn
 from pymor_spa.balance.square_root import Balancing
 from pymor_spa.errors import InputError, SingularModelError, warn
 from pymor_spa.fitting.interpolation.interpolant import NOTABLE, stable_interpolant, warn_of_doubtful_interpolant
-from pymor_spa.fitting.least_squares.repair import mirror_unstable_poles
+from pymor_spa.fitting.interpolation.stable_part import mirror_unstable_poles
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.evaluation import largest_error
 from pymor_spa.frequency.gathering import gather

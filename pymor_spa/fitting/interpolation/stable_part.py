@@ -13,10 +13,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from pymor_spa.errors import warn
 from pymor_spa.fitting.least_squares.linear import LinearFit
+from pymor_spa.fitting.least_squares.variable_projection import alternating_least_squares
 from pymor_spa.fitting.modes import ROUNDING, TINY, Modes
+from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.widths import VISIBLE, widened
 from pymor_spa.frequency.samples import Response, nearest
 from pymor_spa.linalg.basics import gains, norm
+from pymor_spa.systems.state_space import StateSpace
 
 #: A pole with a damping ratio below this is a resonance, and affects only the samples near it.
 _RESONANT = 0.1
@@ -78,3 +83,19 @@ def _without_hidden_peaks(response: Response, modes: Modes) -> Modes:
     residues = (modes.peaks * -modes.poles.real).clip(TINY)
     widths = distance * np.minimum(error * distance, _MOST_WIDENING * residues) / residues
     return replace(modes, poles=np.minimum(modes.poles.real, -widths) + 1j * modes.poles.imag)
+
+
+def mirror_unstable_poles(response: Response, system: StateSpace, unstable_count: int) -> StateSpace:
+    """Mirror the unstable poles and fit B and C again, with a warning. The order and D stay."""
+    before = Modes.of(system)
+    stable = before.poles.real < 0
+    # A pole that was barely unstable must not become a tall peak between two samples.
+    moved = widened(response.omega, before.select(~stable).mirrored(), VISIBLE)
+    problem = Problem(replace(response, at_infinity=system.D))
+    after = alternating_least_squares(problem, before.select(stable) + moved, 2)
+    warn(
+        f'Moved {unstable_count} unstable poles to the left half-plane. The relative RMS error at the samples was '
+        f'{before.error(response):.2e} and is now {after.error(response):.2e}. '
+        "More samples, gramians='interpolant' or fit() may do better."
+    )
+    return after.realization()

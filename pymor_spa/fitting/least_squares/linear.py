@@ -112,18 +112,19 @@ class Design:
         """Return X and the weighted residual. `values` and the residual are indexed by input, output and frequency."""
         weights = self.weights.T[:, None, :]
         residual = np.ascontiguousarray(weights * values)
-        X = np.zeros((len(self.R), values.shape[1]))
-        size = norm(residual)
+        if self.basis is not None:
+            # Y − Φ X would carry the rounding of large terms that cancel, and that would spoil the cost's gradient.
+            rhs = residual.view(float).swapaxes(1, 2).reshape(len(self.basis), -1)
+            Z = self.basis.T @ rhs
+            residual = (rhs - self.basis @ Z).reshape(len(values), -1, values.shape[1]).swapaxes(1, 2)
+            return spla.solve_triangular(self.R, Z, check_finite=False), np.ascontiguousarray(residual).view(complex)
+        X, size = np.zeros((len(self.R), values.shape[1])), norm(residual)
         for _ in range(2):  # the second pass is iterative refinement
-            if self.basis is None:
-                products = self.correlations(self.functions, residual)
-                slope = sum(self.columns(j, products[j]) for j in self.inputs) - self._ridges[:, None] ** 2 * X
-                X = X + spla.cho_solve((self.R, False), slope, check_finite=False)
-            else:
-                rhs = residual.view(float).swapaxes(1, 2).reshape(len(self.basis), -1)
-                X = spla.solve_triangular(self.R, self.basis.T @ rhs, check_finite=False)
+            products = self.correlations(self.functions, residual)
+            slope = sum(self.columns(j, products[j]) for j in self.inputs) - self._ridges[:, None] ** 2 * X
+            X = X + spla.cho_solve((self.R, False), slope, check_finite=False)
             residual = np.ascontiguousarray(weights * (values - self._values(X)))
-            if self.basis is not None or norm(residual) > _REFINE * self._condition**2 * size:
+            if norm(residual) > _REFINE * self._condition**2 * size:
                 break
         return X, residual
 

@@ -7,15 +7,20 @@ level; see Hansen, "Rank-Deficient and Discrete Ill-Posed Problems" (1998), sect
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pymor_spa.fitting.information import price
-from pymor_spa.fitting.least_squares.alternating import alternating_least_squares
-from pymor_spa.fitting.least_squares.variable_projection import variable_projection
+from pymor_spa.fitting.least_squares.variable_projection import (
+    across_the_axis,
+    alternating_least_squares,
+    variable_projection,
+)
 from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.problem import STEEPEST, Problem
-from pymor_spa.fitting.widths import SAME_WIDTH, VISIBLE, is_in_band, is_narrow, sample_gaps, widened, widest_allowed
+from pymor_spa.fitting.spikes import widths_without_spikes
+from pymor_spa.fitting.widths import SAME_WIDTH, VISIBLE, is_in_band, is_narrow, widened, widest_allowed
 
 #: The samples demand a freedom if it leaves less than this fraction of the error. Fitting noise rarely gains as much.
 CLEARLY_BETTER = 0.7
@@ -35,6 +40,26 @@ _PROBE_STEPS, _TAMING_STEPS = 4, 3
 _FIRMER, _TAMING_ROUNDS = 2, 16
 
 
+class Fit(NamedTuple):
+    """A model, and the problem with the guards that this model needs."""
+
+    problem: Problem
+    modes: Modes
+
+    @property
+    def error(self) -> float:
+        return self.problem.error(self.modes)
+
+    @property
+    def order(self) -> int:
+        return self.modes.order
+
+    @property
+    def loose(self) -> Problem:
+        """The problem for a model that starts from this one, and has to earn firm guards for itself."""
+        return replace(self.problem, firmness=1.0)
+
+
 def regularized_fit(problem: Problem, modes: Modes, steps: int, goal: float) -> Modes:
     """Run variable projection, and let resonances become narrow where the samples demand it."""
     omega = problem.response.omega
@@ -49,59 +74,58 @@ def regularized_fit(problem: Problem, modes: Modes, steps: int, goal: float) -> 
 
 
 def settled(problem: Problem, modes: Modes) -> Modes:
-    """Widen the narrow resonances as far as the samples allow."""
+    """Widen the narrow resonances as far as the samples allow, and the spikes until they are gone."""
     omega = problem.response.omega
-    if not is_narrow(omega, modes).any() or problem.error(modes) < ROUNDING:
-        return modes
-    modes = alternating_least_squares(problem, widest_allowed(problem.response, modes))
-    narrow, at = is_narrow(omega, modes), modes.poles.imag
-    has_twin = np.sum(abs(at[:, None] - at[narrow]) < sample_gaps(omega, modes.poles)[:, None], axis=1) > 1
-    leaning = narrow & (has_twin | ~is_in_band(omega, modes))
-    if not leaning.any():
-        return modes
-    # Poles beyond the band or in one gap lean on each other, so they are judged together, after a new fit.
-    wide = alternating_least_squares(problem, widened(omega, modes, VISIBLE * leaning))
-    if _is_clearly_better(problem, modes, wide):
-        wide = variable_projection(problem, wide, _PROBE_STEPS, problem.error(modes) / CLEARLY_BETTER)
-    return modes if _is_clearly_better(problem, modes, wide) else wide
+    if is_narrow(omega, modes).any() and problem.error(modes) >= ROUNDING:
+        modes = alternating_least_squares(problem, widest_allowed(problem.response, modes))
+        beyond = is_narrow(omega, modes) & ~is_in_band(omega, modes)
+        if beyond.any():  # such poles lean on each other, so they are judged together, after a new fit
+            wide = alternating_least_squares(problem, widened(omega, modes, VISIBLE * beyond))
+            if _is_clearly_better(problem, modes, wide):
+                wide = variable_projection(problem, wide, _PROBE_STEPS, problem.error(modes) / CLEARLY_BETTER)
+            modes = modes if _is_clearly_better(problem, modes, wide) else wide
+    for _ in range(_TAMING_ROUNDS):
+        poles = np.sign(modes.poles.real) * widths_without_spikes(problem.response, modes) + 1j * modes.poles.imag
+        if np.array_equal(poles, modes.poles):
+            break
+        modes = alternating_least_squares(problem, replace(modes, poles=poles))
+    return modes
 
 
-def released(problem: Problem, modes: Modes) -> tuple[Problem, Modes]:
+def released(problem: Problem, modes: Modes) -> Fit:
     """Let the gain rise beyond the ends of the band at which the guards clearly spoil the fit."""
     pressing = (problem.excess(modes) > _PRESSING) & (np.array(problem.slopes) < STEEPEST)
     if not pressing.any():
-        return problem, modes
+        return Fit(problem, modes)
     free = replace(problem, slopes=tuple(np.where(pressing, STEEPEST, problem.slopes)), firmness=1.0)
     trial = variable_projection(free, modes, _PROBE_STEPS)
     if not _demands_gain(problem, trial, modes):
-        return problem, modes
+        return Fit(problem, modes)
     modes = variable_projection(problem, modes, _PROBE_STEPS)  # the further steps alone may have helped
-    return (free, trial) if _demands_gain(problem, trial, modes) else (problem, modes)
+    return Fit(free, trial) if _demands_gain(problem, trial, modes) else Fit(problem, modes)
 
 
-def tamed(problem: Problem, modes: Modes) -> tuple[Problem, Modes]:
+def tamed(problem: Problem, modes: Modes) -> Fit:
     """Make the guards firmer until the gain beyond the band is within the support, unless the samples object."""
     firm, trial = problem.with_trends(), modes
     for _ in range(_TAMING_ROUNDS):
         too_high = firm.guards_near_excess(trial, MOST_EXCESS)
         if not too_high.any():
-            return firm, trial
+            return Fit(firm, trial)
         firm = replace(firm, firmness=np.where(too_high, _FIRMER, 1) * firm.firmness)
         trial = settled(firm, variable_projection(firm, trial, _TAMING_STEPS))
         if _demands_gain(problem, modes, trial):
-            return problem, modes
-    return firm, trial
+            return Fit(problem, modes)
+    return Fit(firm, trial)
 
 
-def polished(problem: Problem, modes: Modes, steps: int, goal: float) -> tuple[Problem, Modes]:
+def polished(problem: Problem, modes: Modes, steps: int, goal: float) -> Fit:
     """Fit to the end, with the gain beyond the band that the samples demand of this model."""
     problem, modes = released(problem, modes)
-    firm, held = tamed(problem, regularized_fit(problem, modes, steps, goal))
-    if np.all(problem.firmness == 1) or not _demands_gain(problem, modes, held):
-        return firm, held
-    # The guards were made firm for a model with more states, which could do without that gain.
-    loose = replace(problem, firmness=1.0)
-    return tamed(loose, regularized_fit(loose, modes, steps, goal))
+    modes = regularized_fit(problem, modes, steps, goal)
+    if problem.error(modes) > goal and (crossed := across_the_axis(problem, modes)) is not None:
+        modes = min(modes, regularized_fit(problem, crossed, steps, goal), key=problem.error)
+    return tamed(problem, modes)
 
 
 def stabilized(problem: Problem, modes: Modes) -> Modes:

@@ -34,7 +34,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.fitting.least_squares.alternating import alternating_least_squares
 from pymor_spa.fitting.least_squares.linear import Design, LinearFit, coefficients, partners
 from pymor_spa.fitting.modes import TINY, Modes
 from pymor_spa.fitting.problem import Problem
@@ -95,6 +94,47 @@ def variable_projection(
             if pace > _STALL or (give_up and errors[-1] * pace ** ((steps + 1 - len(errors)) / _STALL_STEPS) > goal):
                 break
     return modes
+
+
+def alternating_least_squares(problem: Problem, modes: Modes, rounds: int = 1) -> Modes:
+    """Keep the poles, which must be off the imaginary axis, and fit the inputs and the outputs in turn.
+
+    A residue c bᵀ is linear in each factor, and transposing the samples and the model swaps the two.
+    """
+    omega = problem.response.omega
+    for _ in range(rounds):
+        error = problem.error(modes)
+        guarded, ridge = problem.guarded(error), problem.ridge(error)
+        modes = LinearFit(guarded.transposed(), modes.transposed().normalized(omega), ridge).modes.transposed()
+        modes = LinearFit(guarded, modes.normalized(omega), ridge).modes
+    return modes
+
+
+def across_the_axis(problem: Problem, modes: Modes) -> Modes | None:
+    """Turn two real poles that have nearly met into a pair, and a pair near the real axis into two real poles.
+
+    No step can do that, so a fit that wants to ends with such poles. Returns `None` if there are none.
+    """
+    real, poles = np.flatnonzero(~modes.paired), modes.poles
+    real = real[np.argsort(poles[real].real)]
+    is_close = abs(np.diff(poles[real])) < _LEAST_APPROACH * abs(poles[real[:-1]])
+    is_close[1:] &= ~is_close[:-1]
+    first, second = real[:-1][is_close], real[1:][is_close]
+    flat = np.flatnonzero(modes.paired & (2 * poles.imag < _LEAST_APPROACH * abs(poles)))
+    if not len(first) + len(flat):
+        return None
+    pairs, halves = modes.select(first), modes.select(flat)
+    modes = modes.select(np.setdiff1d(np.arange(len(poles)), [*first, *second, *flat]))
+    modes += replace(pairs, poles=pairs.poles + 1j * _LEAST_APPROACH * abs(pairs.poles))
+    for factor in (1 - _LEAST_APPROACH, 1 + _LEAST_APPROACH):
+        modes += replace(halves, poles=factor * halves.poles.real + 0j, inputs=np.real(halves.inputs / _phases(halves)))
+    modes = LinearFit(problem.guarded(0), modes.normalized(problem.response.omega), problem.ridge(0)).modes
+    return alternating_least_squares(problem, modes)
+
+
+def _phases(modes: Modes) -> Array:
+    """Return the phase of each mode's largest input, as a column."""
+    return np.exp(1j * np.angle(np.take_along_axis(modes.inputs, abs(modes.inputs).argmax(axis=1)[:, None], axis=1)))
 
 
 def normal_equations(fit: LinearFit, moves_inputs: bool) -> tuple[Array, Array]:

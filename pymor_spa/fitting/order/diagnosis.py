@@ -28,13 +28,13 @@ def cause(problem: Problem, modes: Modes, order_is_given: bool) -> str:
     is_rough = problem.is_noise(error)
     larger, causes = min(2 * r + _MORE_STATES, MOST_STATES), []
     if order_is_given:
-        trial = OrderSearch(problem).best_up_to(larger)
+        trial = OrderSearch(problem).best_up_to(larger).modes
         if trial.order > r and problem.error(trial) < _CURED * error:
             causes.append(f'The order is too low: {trial.order} states leave {problem.error(trial):.2g}. Raise r.')
             error = problem.error(trial)
     if problem.stable and not (is_rough and not causes):
         free = replace(problem, stable=False)
-        trial = stabilized(free, OrderSearch(free).best_up_to(larger))
+        trial = stabilized(free, OrderSearch(free).best_up_to(larger).modes)
         if problem.error(trial) < _CURED * error and np.any(trial.poles.real > 0):
             return _unstable(trial, problem.error(trial))
     if causes:

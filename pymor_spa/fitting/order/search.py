@@ -15,7 +15,7 @@ from pymor.core.logger import getLogger
 
 from pymor_spa.fitting.information import break_even_error, information_criterion
 from pymor_spa.fitting.least_squares.regularization import (
-    MOST_EXCESS,
+    Fit,
     polished,
     regularized_fit,
     released,
@@ -24,11 +24,10 @@ from pymor_spa.fitting.least_squares.regularization import (
 )
 from pymor_spa.fitting.least_squares.variable_projection import variable_projection
 from pymor_spa.fitting.modes import ROUNDING, Modes
-from pymor_spa.fitting.order.elimination import backward_elimination
-from pymor_spa.fitting.order.starts import data_matrices, extension, truncation, with_outer_poles
-from pymor_spa.fitting.problem import STEEPEST, Problem
+from pymor_spa.fitting.order.delay import implied_order
+from pymor_spa.fitting.order.starts import backward_elimination, data_matrices, extension, truncation, with_outer_poles
+from pymor_spa.fitting.problem import Problem
 from pymor_spa.frequency.data_matrices import DataMatrices
-from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import in_threads
 
 #: Each step of a fit takes dense decompositions, whose time grows with the square of the order at least.
@@ -37,20 +36,16 @@ MOST_STATES = 1000
 POOR = 0.3
 #: From this one on, a model is poor unless noise explains it.
 _DOUBTFUL = 0.1
-#: Beyond this order, the search gives up on a poor model too.
-_HOPELESS_ORDER = 100
 #: The ratio of successive orders on the way up. The last few fits then take most of the time.
 _GROWTH = 1.4
 #: Progress slows down, so a step is this many times what the goal seems to need, and at least a full one over this.
 _OVERSHOOT = 3
-#: Within this factor of the goal, more steps are tried before more states.
-_IN_SIGHT = 2
 #: QuadBT keeps up if it starts within this factor of the last fit's error. It then leads to the better minimum.
 _KEEPING_UP = 1.2
 #: With weights that do not follow the noise, spare states lower the error by up to this factor.
 _AS_GOOD = 1.1
 #: Orders to try past the best criterion. A tolerance gets one more, since the user expects to reach it.
-_PATIENCE, _PATIENCE_WITH_TOL = 2, 3
+_PATIENCE = 2
 #: Up to the first order, fits are cheap, and get more starts. From the second on, the patience is one less.
 _SMALL_ORDER, _LARGE_ORDER = 10, 50
 #: Outer poles start so far beyond the band. Farther is more exact, until they cancel more digits than there are.
@@ -59,22 +54,19 @@ _OUTER_DISTANCES = (1e2, 3e3, 1e5)
 _REACHABLE = 1e-5
 #: The way down starts with steps of the order over the first, and ends at the second, where they save only 2%.
 _FIRST_DIVISOR, _LAST_DIVISOR = 6, 50
-#: Steps of variable projection for a poor model that is only passed through, for others on the way up, and at most.
-_PASSING_STEPS, _QUICK_STEPS, _FULL_STEPS = 1, 6, 40
+#: Steps of variable projection on the way up, and at most.
+_QUICK_STEPS, _FULL_STEPS = 6, 40
 
 logger = getLogger('pymor.spa.fit')
 
 
 class OrderSearch:
-    """The searches on one set of samples. `problem` follows what they learn about the guards."""
+    """The searches on one set of samples. They share the data matrices, and nothing else."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem.with_trends()
-        self._trends = [int(slope) for slope in self.problem.slopes]
+        self.problem = replace(problem, firmness=1.0).with_trends()
         self._data: DataMatrices | None = None
         self._data_order = 0
-        #: The first model that met the goal, whatever its gain beyond the band.
-        self._untamed: Modes | None = None
 
     def data(self, r: int) -> DataMatrices:
         """Return data matrices for r states. One set serves all orders that are not large."""
@@ -83,99 +75,97 @@ class OrderSearch:
             self._data = data_matrices(self.problem.response, self._data_order)
         return self._data
 
-    def at_order(self, r: int, goal: float = 0.0) -> Modes:
+    def at_order(self, r: int, goal: float = 0.0) -> Fit:
         """Try the truncation itself and a larger one less its weakest modes, which noise disturbs less."""
-        starts = [self._truncation(r)]
-        if self._error(starts[0]) > max(goal, ROUNDING):
+        problem, starts = self.problem, [self._truncation(r)]
+        if problem.error(starts[0]) > max(goal, ROUNDING):
             starts += self._from_larger_truncation(r)
-            if np.ndim(self.problem.response.weights):  # QuadBT overlooks what only the weights make large
-                grown = OrderSearch(self.problem)._growing(ROUNDING, _larger(r), MOST_STATES)[-1]
-                starts += [backward_elimination(self.problem, grown, r)] if grown.order >= r else []
-        fits = in_threads(lambda modes: regularized_fit(self.problem, modes, _QUICK_STEPS, goal), starts)
-        return self._finished(min(fits, key=self._error), goal)
+            if np.ndim(problem.response.weights):  # QuadBT overlooks what only the weights make large
+                grown = self._growing(ROUNDING, _larger(r), MOST_STATES)[-1]
+                starts += [backward_elimination(grown.loose, grown.modes, r)] if grown.order >= r else []
+        fits = in_threads(lambda modes: regularized_fit(problem, modes, _QUICK_STEPS, goal), starts)
+        return polished(problem, min(fits, key=problem.error), _FULL_STEPS, goal)
 
-    def within(self, tol: float, largest: int | None) -> Modes:
+    def within(self, tol: float, largest: int | None) -> Fit:
         """Return a small model that meets `tol`, or else the best one that does not fit the noise."""
-        self._untamed = None
-        models = self._growing(tol, largest or MOST_STATES, _PATIENCE_WITH_TOL)
-        best = models[-1]
-        if not self.problem.meets(best, tol):
-            best = best if best.order == largest else self._before_noise(models, tol)
+        fits, meets = self._growing(tol, largest or MOST_STATES, _PATIENCE + 1), self.problem.meets
+        best = fits[-1]
+        if not meets(best.modes, tol):
+            if best.order != largest:  # the first that is as good as the likeliest, or meets tol but for outliers
+                least = min(fits, key=_rank).error
+                best = next(fit for fit in fits if fit.error <= max(_AS_GOOD * least, tol))
             others = [self.at_order(best.order, tol)] if self._available(best.order) == best.order else []
-            best = min([self._finished(best, tol), *others], key=self._error)
-        if not self.problem.meets(best, tol):
-            if self._untamed is None:
-                return best
-            best, self.problem = self._untamed, replace(self.problem, firmness=1.0)
-        allowed = np.maximum(self.problem.excess(best), MOST_EXCESS)
-        return self._smallest(best, lambda best, r: self._smaller_within(best, r, tol, allowed))
+            best = min([polished(best.loose, best.modes, _FULL_STEPS, tol), *others], key=lambda fit: fit.error)
+        if not meets(best.modes, tol):
+            return best
+        return self._smallest(best, lambda best, r: tol, lambda trial, _: meets(trial.modes, tol))
 
-    def at_noise_floor(self) -> Modes:
+    def at_noise_floor(self) -> Fit:
         """Return the model that the Bayesian information criterion prefers."""
-        models = self._growing(ROUNDING, MOST_STATES, _PATIENCE)
-        index = int(np.argmin([self._information(modes) for modes in models]))
-        best = self._smallest(models[min(index + 1, len(models) - 1)], self._smaller_and_likelier)
-        if self._information(models[index]) < self._information(best):
-            best = self._smallest(models[index], self._smaller_and_likelier)
-        return self._finished(best, ROUNDING)
 
-    def best_up_to(self, largest: int) -> Modes:
+        def smallest(fit: Fit) -> Fit:
+            return self._smallest(
+                fit,
+                lambda best, r: break_even_error(self.problem.response, best.modes, r),
+                lambda trial, best: _rank(trial) <= _rank(best),
+            )
+
+        fits = self._growing(ROUNDING, MOST_STATES, _PATIENCE)
+        index = min(range(len(fits)), key=lambda k: _rank(fits[k]))
+        best = smallest(fits[min(index + 1, len(fits) - 1)])
+        best = smallest(fits[index]) if _rank(fits[index]) < _rank(best) else best
+        return polished(best.loose, best.modes, _FULL_STEPS, ROUNDING)
+
+    def best_up_to(self, largest: int) -> Fit:
         """Return the best model on the way up, which is enough to tell what more states could do."""
-        return min(self._growing(ROUNDING, largest, _PATIENCE), key=self._information)
+        return min(self._growing(ROUNDING, largest, _PATIENCE), key=_rank)
 
-    def _growing(self, goal: float, largest: int, patience: int) -> list[Modes]:
-        models: list[Modes] = []
-        scores: list[float] = []
-        r = 1
-        while starts := self._starts(r, models[-1] if models else None):
-            modes = self._fitted_on_the_way(min(starts, key=self._error), goal)
-            models.append(modes)
-            scores.append(self._information(modes))
-            error = self._error(modes)
-            logger.info(f'Order {r}: relative RMS error {error:.2e}')
-            is_stuck = len(scores) - np.argmin(scores) > patience - (r > _LARGE_ORDER)
-            gives_up = is_stuck and (r > _HOPELESS_ORDER or not is_poor(self.problem, error))
-            if self.problem.meets(modes, goal) or gives_up:
+    def _growing(self, goal: float, largest: int, patience: int) -> list[Fit]:
+        """Begin at the order that the phase implies, and leave no plateau before it is well behind."""
+        fits: list[Fit] = []
+        response = self.problem.response
+        implied = implied_order(response, goal if goal > ROUNDING else _DOUBTFUL)
+        r = max(1, self._available(min(implied, largest))) if implied > _SMALL_ORDER else 1
+        while starts := self._starts(r, fits[-1] if fits else None):
+            fit = self._fitted_on_the_way(min(starts, key=lambda start: start.error), goal)
+            fits.append(fit)
+            logger.info(f'Order {r}: relative RMS error {fit.error:.2e}')
+            ranks = list(map(_rank, fits))
+            is_stuck = len(fits) - ranks.index(min(ranks)) > patience - (r > _LARGE_ORDER)
+            gives_up = is_stuck and (r > 2 * max(implied, _LARGE_ORDER) or not is_poor(self.problem, fit.error))
+            if self.problem.meets(fit.modes, goal) or gives_up:
                 break
-            r = self._following_order(models, goal, largest)
-            if r <= modes.order:
+            r = self._following_order(fits, goal, largest)
+            if r <= fit.order:
                 break
-        return models
+        return fits
 
-    def _before_noise(self, models: list[Modes], tol: float) -> Modes:
-        """Return the first model that is about as good as the likeliest one, or meets `tol` but for outliers."""
-        least = self._error(min(models, key=self._information))
-        return next(modes for modes in models if self._error(modes) <= max(_AS_GOOD * least, tol))
-
-    def _starts(self, r: int, last: Modes | None) -> list[Modes]:
+    def _starts(self, r: int, last: Fit | None) -> list[Fit]:
         """Return QuadBT, and the extension of the last model unless QuadBT keeps up."""
-        starts = [self._truncation(r)] if self._available(r) == r else []
-        if last is None or (starts and r > _SMALL_ORDER and self._error(starts[0]) < _KEEPING_UP * self._error(last)):
+        problem = self.problem if last is None else last.loose
+        starts = [Fit(problem, self._truncation(r))] if self._available(r) == r else []
+        if last is None or (starts and r > _SMALL_ORDER and starts[0].error < _KEEPING_UP * last.error):
             return starts
-        extended = extension(self.problem, last, r)
-        return starts if extended is None else [*starts, extended]
+        extended = extension(problem, last.modes, r)
+        return starts if extended is None else [*starts, Fit(problem, extended)]
 
-    def _fitted_on_the_way(self, start: Modes, goal: float) -> Modes:
-        if start.order > _SMALL_ORDER and self._error(start) > max(POOR, 2 * goal):
-            return variable_projection(self.problem, start, _PASSING_STEPS)
-        modes = regularized_fit(self.problem, start, _QUICK_STEPS, goal)
-        if goal < self._error(modes) < _IN_SIGHT * goal:
-            modes = self._pursued(modes, goal)
-        if self.problem.meets(modes, goal):
-            self._untamed = self._untamed or modes
-        else:
-            self.problem, modes = released(self.problem, modes)
-        may_be_last = self._error(modes) <= (goal if goal > ROUNDING else POOR)
-        if may_be_last and STEEPEST not in self.problem.slopes:
-            self.problem, modes = tamed(self.problem, modes)
-        return modes
+    def _fitted_on_the_way(self, start: Fit, goal: float) -> Fit:
+        problem = start.problem
+        if start.order > _SMALL_ORDER and start.error > max(POOR, 2 * goal):  # it is only passed through
+            return Fit(problem, settled(problem, variable_projection(problem, start.modes, 1)))
+        modes = regularized_fit(problem, start.modes, _QUICK_STEPS, goal)
+        if goal < problem.error(modes) < 2 * goal:  # more steps are cheaper than more states
+            modes = _pursued(problem, modes, goal)
+        fit = Fit(problem, modes) if problem.meets(modes, goal) else released(problem, modes)
+        may_be_last = fit.error <= (goal if goal > ROUNDING else POOR)
+        return tamed(*fit) if may_be_last else fit
 
-    def _following_order(self, models: list[Modes], goal: float, largest: int) -> int:
+    def _following_order(self, fits: list[Fit], goal: float, largest: int) -> int:
         """Take a full step, or a shorter one if the last two errors promise the goal sooner."""
-        r, error = models[-1].order, self._error(models[-1])
+        r, error = fits[-1].order, fits[-1].error
         step = (_GROWTH - 1) * r
-        if r > _SMALL_ORDER and (progress := np.log(self._error(models[-2]) / error)) > 0:
-            needed = (r - models[-2].order) * np.log(error / goal) / progress
+        if r > _SMALL_ORDER and len(fits) > 1 and (progress := np.log(fits[-2].error / error)) > 0:
+            needed = (r - fits[-2].order) * np.log(error / goal) / progress
             step = np.clip(_OVERSHOOT * needed, step / _OVERSHOOT, step)
         following = min(largest, 2 * int((r + step) / 2 + 1))
         available = self._available(following)
@@ -183,43 +173,27 @@ class OrderSearch:
             return available
         return min(following, *self.data(following).shape)  # outer poles need more states than the samples show
 
-    def _smallest(self, best: Modes, smaller: Callable[[Modes, int], Modes | None]) -> Modes:
+    def _smallest(self, best: Fit, goal: Callable[[Fit, int], float], is_better: Callable[[Fit, Fit], bool]) -> Fit:
         """Step down in order, halving the step after each failure."""
         step = max(2, best.order // _FIRST_DIVISOR)
         while step >= max(1, best.order // _LAST_DIVISOR):
-            if step < best.order and (trial := smaller(best, best.order - step)) is not None:
-                logger.info(f'Order {trial.order}: relative RMS error {self._error(trial):.2e}')
-                best = trial
-                continue
-            step = 2 if step == 3 else step // 2
+            r = best.order - step
+            for trial in self._trials(best, r, goal(best, r)) if r > 0 else ():
+                # Taming only raises the error, so a trial that fails without it is spared that work.
+                if is_better(trial, best) and is_better(trial := tamed(*trial), best):
+                    logger.info(f'Order {r}: relative RMS error {trial.error:.2e}')
+                    best = trial
+                    break
+            else:
+                step = 2 if step == 3 else step // 2
         return best
 
-    def _smaller_within(self, best: Modes, r: int, tol: float, allowed_excess: Array) -> Modes | None:
-        for trial in self._trials(best, r, tol):
-            problem = self.problem
-            if problem.meets(trial, tol) and np.any(problem.excess(trial) > allowed_excess):
-                problem, trial = tamed(problem, trial)
-                trial = settled(problem, variable_projection(problem, trial, _FULL_STEPS, tol, give_up=True))
-            if problem.meets(trial, tol) and np.all(problem.excess(trial) <= allowed_excess):
-                return trial
-        return None
-
-    def _smaller_and_likelier(self, best: Modes, r: int) -> Modes | None:
-        trials = self._trials(best, r, break_even_error(self.problem.response, best, r))
-        return next((trial for trial in trials if self._information(trial) <= self._information(best)), None)
-
-    def _trials(self, best: Modes, r: int, goal: float) -> Iterator[Modes]:
+    def _trials(self, best: Fit, r: int, goal: float) -> Iterator[Fit]:
         """Yield fits of the order r: from the best model, and for the last small steps, from a fresh start."""
-        yield self._pursued(backward_elimination(self.problem, best, r), goal)
+        problem = best.problem
+        yield Fit(problem, _pursued(problem, backward_elimination(problem, best.modes, r), goal))
         if best.order - r <= 2 and _larger(r) <= _LARGE_ORDER:
-            yield from (self._pursued(start, goal) for start in self._from_larger_truncation(r))
-
-    def _pursued(self, start: Modes, goal: float) -> Modes:
-        return settled(self.problem, variable_projection(self.problem, start, _FULL_STEPS, goal, give_up=True))
-
-    def _finished(self, modes: Modes, goal: float) -> Modes:
-        self.problem, modes = polished(self.problem, modes, _FULL_STEPS, goal)
-        return modes
+            yield from (Fit(best.loose, _pursued(best.loose, start, goal)) for start in self._from_larger_truncation(r))
 
     def _available(self, r: int) -> int:
         return min(r, self.data(r).svd.rank)
@@ -230,19 +204,23 @@ class OrderSearch:
 
     def _truncation(self, r: int) -> Modes:
         """Return QuadBT, or QuadBT with as many outer poles as the trends call for, or with one above the band."""
-        problem, data, (low, high) = self.problem, self.data(r), self._trends
+        problem, data, (low, high) = self.problem, self.data(r), map(int, self.problem.slopes)
         starts, ports = [settled(problem, truncation(problem, data, r))], min(problem.response.shape)
         choices = {(low, high), (ports * low, ports * high), (low, high or int(r <= _SMALL_ORDER and ports == 1))}
-        if self._error(starts[0]) > ROUNDING:
+        if problem.error(starts[0]) > ROUNDING:
             for counts, distance in product(sorted(choices), _OUTER_DISTANCES):
                 starts += [with_outer_poles(problem, data, r, counts, distance)] if 0 < sum(counts) <= r else []
-        return min(starts, key=self._error)
+        return min(starts, key=problem.error)
 
-    def _error(self, modes: Modes) -> float:
-        return self.problem.error(modes)
 
-    def _information(self, modes: Modes) -> float:
-        return information_criterion(self.problem.response, modes)
+def _pursued(problem: Problem, start: Modes, goal: float) -> Modes:
+    return settled(problem, variable_projection(problem, start, _FULL_STEPS, goal, give_up=True))
+
+
+def _rank(fit: Fit) -> tuple[bool, float]:
+    """No saving in states makes up for a poor fit whose error is far above the noise."""
+    is_far_off = POOR * fit.error > max(POOR**2, fit.problem.noise_share)
+    return is_far_off, information_criterion(fit.problem.response, fit.modes)
 
 
 def is_poor(problem: Problem, error: float) -> bool:
