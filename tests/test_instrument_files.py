@@ -8,6 +8,8 @@ import numpy as np
 import openpyxl
 import pytest
 import skrf
+from hypothesis import given
+from hypothesis import strategies as st
 
 from pymor_spa import InputError, MissingExtraError, SPAWarning, load_samples, save_samples
 
@@ -233,3 +235,108 @@ def test_port_impedances_in_comments(tmp_path):
     assert load(tmp_path, '# Hz S RI\n1 0 0\n! Port Impedance 50 0', 'a.s1p').reference_impedance == (50,)
     with pytest.warns(SPAWarning, match='renormalized'):
         load(tmp_path, '# Hz S RI\n1 0 0\n! Port Impedance 377 0', 'a.s1p')
+
+
+CELL = 1 + 10 * H
+
+
+@pytest.mark.parametrize(
+    'name',
+    [
+        *('count_after_header.txt', 'ltspice_step.txt', 'marker_after_header.z', 'numbers_in_preamble.z', 'r_x.csv'),
+        *('second_table.txt', 'tagged_block.par', 'z_and_y.mpt', 'zimg.txt'),
+    ],
+)
+def test_the_table_is_found_among_other_lines(name):
+    s, Hs = load_samples(FILES / name, **{'unit': 'Hz'} if 'ltspice' in name else {})
+    count = 3 if name == 'z_and_y.mpt' else 4
+    np.testing.assert_allclose([s, Hs.ravel()], [2j * np.pi * F[:count], CELL[:count]], rtol=2e-4)
+
+
+NOISE = [
+    '',
+    'End Comments',
+    '4',
+    '<Data>',
+    'Run 3 of 7',
+    '0,3,0,1,300000,0.005,7',
+    'Step Information: R=2K  (Step: 1/1)',
+]
+FOOTERS = [
+    '',
+    '</Data>',
+    'Elapsed time 12 s',
+    'CURVE,TABLE\nPt,T,Vf\n0,0.5,0.1\n1,0.6,0.2',
+    'T,V\n0.5,0.1',
+    'ABORTED,TOGGLE',
+]
+
+
+@given(*[st.lists(st.sampled_from(NOISE), max_size=3)] * 2, st.sampled_from(FOOTERS), st.sampled_from(',;\t'))
+def test_whatever_stands_around_the_table(tmp_path_factory, before, between, after, mark):
+    content = table('\n'.join([*before, 'Hz,re,im', *between]), '{f},{re},{im}') + after
+    assert_response(load(tmp_path_factory.mktemp('table'), content.replace(',', mark)))
+
+
+@pytest.mark.parametrize(
+    ('content', 'message'),
+    [
+        ('Hz,re,im\n10,1\n20,1,2\n30,1,2', 'line 2: there are 2 cells'),
+        ('Hz,re,im\n10,1,2\n20,1,2\n3', 'line 4.*truncated'),
+        ('Hz,re,im\n10,1,2\nnan,nan,nan\n30,1,2', "line 3: 'nan'"),
+        ('Hz,re,im\n10,1,2\nover,load,error\n30,1,2\n40,1,2', "line 3: 'over load error' interrupts"),
+        ('Hz,re,im\nStep 1\n10,1,2\n20,1,2\nStep 2\n10,3,4\n20,3,4', "line 5: 'Step 2' interrupts.*another sweep"),
+        ('Hz,re,im\n0,0,0\n0,0,0', 'only zeros'),
+        ('Hz,R (V),X (V)\n1,2,3\n2,2,3', 'does not say'),
+        ('    -1\n    58\nNONE\n1 2 3\n4 5 6\n    -1\n', r'Universal File \(UFF\)'),
+        ('CITIFILE A.01.00\nNAME DATA\n1 2 3', 'CITIfile'),
+        ('MODULAR' + 20 * '\0' + 'x 1 2 3', 'binary file'),
+    ],
+)
+def test_no_row_is_lost_in_silence(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, content)
+
+
+def test_a_second_response_is_mentioned(tmp_path):
+    with pytest.warns(SPAWarning, match='table at line 6 is not read'):
+        assert_response(load(tmp_path, table('Hz,re,im', '{f},{re},{im}') + table('Hz,dB,deg', '{f},{db},{deg}')))
+
+
+def test_segments_with_one_header_are_joined(tmp_path):
+    lines = table('Hz,re,im', '{f},{re},{im}').splitlines()
+    assert_response(load(tmp_path, '\n'.join(['<One>', *lines[:3], '</One>', '<Two>', 'Type=2', lines[0], *lines[3:]])))
+
+
+def test_rows_of_zeros_are_no_dc_gain(tmp_path):
+    with pytest.warns(SPAWarning, match='Left out 2 rows.*line 2'):
+        assert_response(load_samples(FILES / 'zero_rows.txt'), CELL)
+    assert load(tmp_path, table('Hz,dB,deg\n0,0,0', '{f},{db},{deg}')).Hs[0] == 1
+    save_samples(([0, 1j], [0, 1j]), tmp_path / 'own.csv')
+    assert len(load_samples(tmp_path / 'own.csv').s) == 2
+
+
+@pytest.mark.parametrize('other', [1 / H, 1e-3 / (1j * F * H), (1j * F * H).conj(), 0 * H, H.round(4)])
+def test_columns_that_restate_the_response_are_no_trace(tmp_path, other):
+    rows = [f'{f},{z.real},{z.imag},{y.real:.4g},{y.imag:.4g}' for f, z, y in zip(F, H, other, strict=True)]
+    assert_response(load(tmp_path, '\n'.join(['Hz,Re(Z)/Ohm,Im(Z)/Ohm,Re(Y)/S,Im(Y)/S', *rows])))
+
+
+@pytest.mark.parametrize('other', [2 * H, H**2])
+def test_another_channel_is_a_trace(tmp_path, other):
+    rows = [f'{f},{z.real},{z.imag},{y.real},{y.imag},1' for f, z, y in zip(F, H, other, strict=True)]
+    with pytest.raises(InputError, match="several traces: 'Z', 'Y'. Choose"):
+        load(tmp_path, '\n'.join(['Hz,Re(Z)/Ohm,Im(Z)/Ohm,Re(Y)/Ohm-1,Im(Y)/Ohm-1,|I|/A', *rows]))
+
+
+@pytest.mark.parametrize(
+    ('header', 'row'),
+    [
+        ('Hz,Phase [deg],CH1 dB,CH1 Phase [deg]', '{f},0,{db},{deg}'),
+        ('Hz,Phase [deg],re,im', '{f},0,{re},{im}'),
+        ('Hz,Re(Z),Im(Z),Phase(Y)/deg', '{f},{re},{im},{lag}'),
+        ('Hz,Conductance,Susceptance', '{f},{re},{im}'),
+    ],
+)
+def test_idle_and_named_columns(tmp_path, header, row):
+    assert_response(load(tmp_path, table(header, row)))

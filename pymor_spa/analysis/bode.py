@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.analysis.curves import FrequencyCurves
-from pymor_spa.analysis.drawing import LITERAL, ORIGINAL, channel_names, finish, named_ports, style
+from pymor_spa.analysis.drawing import LITERAL, ORIGINAL, channel_title, finish, style
 from pymor_spa.errors import InputError
+from pymor_spa.frequency.samples import nearest
 from pymor_spa.linalg.basics import Array
 
 #: With more rows or columns of channels, no curve can be made out.
@@ -75,24 +76,25 @@ def plot_bode(
     if np.size(ax) != np.prod(shape):
         raise InputError(f'ax must hold {shape[0]} by {shape[1]} axes: one for each gain, and one below for its phase.')
     axes = np.reshape(ax, shape)
-    draw_bode(curves, axes, outputs, inputs, named_ports(original, roms))
+    draw_bode(curves, axes, outputs, inputs)
+    for (row, column), gain in np.ndenumerate(axes[::2]):
+        gain.set_title(channel_title(original, roms, inputs[column], outputs[row], p * m), fontsize='medium', **LITERAL)
     return axes.ravel() if shape == (2, 1) else axes
 
 
-def draw_bode(
-    curves: FrequencyCurves, axes: Any, outputs: Sequence[int], inputs: Sequence[int], ports: dict[str, list[str]]
-) -> None:
+def draw_bode(curves: FrequencyCurves, axes: Any, outputs: Sequence[int], inputs: Sequence[int]) -> None:
     from matplotlib.ticker import MultipleLocator
 
-    models = [(curves.label, curves.original, ORIGINAL)]
-    models += [(label, values, style(k)) for k, (label, values) in enumerate(curves.reduced.items())]
+    models = [(curves.label, curves.axis, curves.original, ORIGINAL)]
+    models += [(label, curves.fine_axis, values, style(k)) for k, (label, values) in enumerate(curves.reduced.items())]
     for row, column in np.ndindex(len(outputs), len(inputs)):
         (gain, phase), i, j = axes[2 * row : 2 * row + 2, column], outputs[row], inputs[column]
         entries, reference = [], curves.original[:, i, j]
-        for label, values, look in models:
+        for label, axis, values, look in models:
             channel = np.where(values[:, i, j] != 0, values[:, i, j], np.nan)  # a zero has no level and no phase
-            entries.append((gain.plot(curves.axis, 20 * np.log10(abs(channel)), **look)[0], label))
-            phase.plot(curves.axis, _degrees(channel, reference), **look)
+            entries.append((gain.plot(axis, 20 * np.log10(abs(channel)), **look)[0], label))
+            is_fine = len(channel) > len(reference)
+            phase.plot(axis, _beside(curves, channel, reference) if is_fine else _degrees(channel, reference), **look)
         is_first, is_last = column == 0, row == len(outputs) - 1
         finish(gain, entries if is_first and row == 0 else [], '', 'Gain (dB)' * is_first)
         finish(phase, [], curves.axis_label * is_last, 'Phase (degrees)' * is_first)
@@ -100,8 +102,16 @@ def draw_bode(
             phase.yaxis.set_major_locator(MultipleLocator(45 * 2**doublings))
         gain.set_xscale(curves.scale)
         phase.set_xscale(curves.scale)
-        if curves.original[0].size > 1 or ports:
-            gain.set_title('From {} to {}'.format(*channel_names(ports, j, i)), fontsize='medium', **LITERAL)
+
+
+def _beside(curves: FrequencyCurves, values: Array, samples: Array) -> Array:
+    """Return a model's phase on the branch of the samples, which may have missed a turn between two of them."""
+    phase, target = _unwrapped(values), _unwrapped(samples)
+    turns = np.round((target - phase[np.searchsorted(curves.fine, curves.omega)]) / (2 * np.pi))
+    known = np.isfinite(turns)
+    if not known.any():
+        return np.degrees(phase)
+    return np.degrees(phase + 2 * np.pi * turns[known][nearest(curves.omega[known], curves.fine)[0]])
 
 
 def _degrees(values: Array, reference: Array) -> Array:

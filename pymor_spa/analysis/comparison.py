@@ -3,19 +3,20 @@
 import html
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from pymor_spa.analysis.drawing import channel_name
 from pymor_spa.analysis.original import source_of
 from pymor_spa.analysis.response import ModelResponse, check_compatible
 from pymor_spa.analysis.surrogate import find_surrogate
 from pymor_spa.analysis.sweep import EXACT_ORDER, Band, Sweep, channel_peaks, channel_shares, measured
 from pymor_spa.errors import InputError
 from pymor_spa.frequency.samples import Samples
-from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.basics import Array, gain, norm
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.systems.inputs import at_values
 from pymor_spa.systems.progress import progress
@@ -60,6 +61,10 @@ class Comparison:
     worst_channel: tuple[int, int] | None = None
     #: That error, as a fraction of the peak gain of the output or of the input, whichever is lower.
     channel_error: float | None = None
+    #: That channel as it is printed, such as `'S21'` or `'input 0 to output 1'`.
+    channel_name: str | None = None
+    #: For samples, the model's gain in the steady state: with its sign, or the largest singular value of several.
+    dc_gain: float | None = None
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the labels and texts that are printed."""
@@ -79,8 +84,11 @@ class Comparison:
             if 'relative' in self.measure:  # it would say the same again
                 rows.pop()
         if self.worst_channel is not None:
-            channel = 'input {1} to output {0}'.format(*self.worst_channel)
+            channel = self.channel_name or 'input {1} to output {0}'.format(*self.worst_channel)
             rows.append(('Worst channel', f'{channel}, off by {self.channel_error:.3e} of its own peak gain found'))
+        if self.dc_gain is not None:
+            origin = ', extrapolated from the samples' * (self.dc_error is None)
+            rows.append(('DC gain', f'{self.dc_gain:.6g}{origin}'))
         if self.rms_error is not None:
             rows.append(('RMS error', f'{self.rms_error:.3e} of the samples'))
         if self.worst_db_error is not None:
@@ -159,7 +167,7 @@ def compare(
     surrogate = (
         find_surrogate(source) if isinstance(source, ModelResponse) and source.is_large and deadline is None else None
     )
-    return _measure(source, reduced, surrogate, weighting, deadline, quick=False)
+    return _named(_measure(source, reduced, surrogate, weighting, deadline, quick=False), original, rom)
 
 
 def compare_with_surrogate(
@@ -168,7 +176,14 @@ def compare_with_surrogate(
     """Compare, for a caller that has the surrogate at hand. `quick` limits the work to what the orders decide."""
     reduced = ModelResponse(rom)
     weighting = checked_weighting(band, None, None, relative, reduced.proper.D.shape, reduced.sampling_time)
-    return _measure(source_of(original, [rom], None), reduced, surrogate, weighting, None, quick=quick)
+    comparison = _measure(source_of(original, [rom], None), reduced, surrogate, weighting, None, quick=quick)
+    return _named(comparison, original, rom)
+
+
+def _named(comparison: Comparison, original: Any, rom: Any) -> Comparison:
+    if comparison.worst_channel is None:
+        return comparison
+    return replace(comparison, channel_name=channel_name(original, [rom], *comparison.worst_channel[::-1]))
 
 
 def _search(
@@ -219,6 +234,9 @@ def _measure(
                 measure.floor(omega, plain_gains, reduced.rates)
             )
         of_samples = _sample_errors(source.Hs[inside], values[inside])
+        steady = reduced(np.zeros(1))[0].real
+        is_signed = steady.size == 1 and np.isfinite(steady).all()
+        of_samples['dc_gain'] = float(steady.item()) if is_signed else gain(steady)
         peaks = channel_peaks(omega, source.Hs, values, measure)
     inside &= np.isfinite(errors)
     if not inside.any():

@@ -67,17 +67,24 @@ class FrequencyCurves:
             if not inside.any():
                 raise InputError('There is no sample in the band. Widen it.')
             self.omega, self.original = source.s.imag[inside], source.Hs[inside]
+            self.fine = _between(self.omega, list(reduced.values()))
         else:
             matrices = surrogate_for(source) if source.is_large else None
             surrogate = source if source.has_poles else None if matrices is None else ModelResponse(matrices.to_model())
-            self.omega = _grid(source, list(reduced.values()), surrogate, band, marks)
+            self.omega = self.fine = _grid(source, list(reduced.values()), surrogate, band, marks)
             self.original = source(self.omega)
-        self.reduced = {label: model(self.omega) for label, model in reduced.items()}
-        self.errors = {label: difference(self.original, values) for label, values in self.reduced.items()}
+        #: The reduced models at the frequencies `fine`, which lie between the samples too.
+        self.reduced = {label: model(self.fine) for label, model in reduced.items()}
+        shared = np.searchsorted(self.fine, self.omega)
+        self.errors = {label: difference(self.original, values[shared]) for label, values in self.reduced.items()}
 
     @property
     def axis(self) -> Array:
         return self.omega / FREQUENCY_UNITS[self.unit]
+
+    @property
+    def fine_axis(self) -> Array:
+        return self.fine / FREQUENCY_UNITS[self.unit]
 
     @property
     def axis_label(self) -> str:
@@ -92,7 +99,7 @@ class FrequencyCurves:
         line = ax.semilogy(self.axis, gains(self.original, np.nan), **ORIGINAL)[0]
         entries = [(line, f'{self.label}, gain' if error else self.label)]
         for k, (label, values) in enumerate((self.errors if error else self.reduced).items()):
-            line = ax.semilogy(self.axis, gains(values, np.nan), **style(k))[0]
+            line = ax.semilogy(self.axis if error else self.fine_axis, gains(values, np.nan), **style(k))[0]
             entries.append((line, f'{label}, error' if error else label))
         ax.set_xscale(self.scale)
         return finish(ax, entries, self.axis_label, 'Gain' if self.original[0].size == 1 else 'Largest singular value')
@@ -115,6 +122,15 @@ def labelled(models: Any, mu: Any = None) -> dict[str, ModelResponse]:
     if not responses:
         raise InputError('There is no model to plot. Pass at least one.')
     return responses
+
+
+def _between(omega: Array, reduced: list[ModelResponse]) -> Array:
+    """Add the models' resonances to the samples' frequencies, and enough points for smooth curves."""
+    count = len(omega) * max(2, _POINTS // len(omega))
+    spread = np.exp(np.interp(np.linspace(0, len(omega) - 1, count), np.arange(len(omega)), np.log(omega)))
+    peaks = [resonances(model, np.array([-3.0, -1, 0, 1, 3])) for model in reduced if model.has_poles]
+    added = np.concatenate([spread, *peaks])
+    return np.union1d(omega, added[(omega[0] < added) & (added < omega[-1])])
 
 
 def _grid(

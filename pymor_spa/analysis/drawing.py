@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pymor_spa.systems.signals import ports_of
+from pymor_spa.io.file_samples import FileSamples
+from pymor_spa.systems.network import Names
+from pymor_spa.systems.signals import NETWORK, ports_of, signals_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,14 +26,41 @@ def style(index: int) -> dict[str, Any]:
 
 def named_ports(original: Any, roms: Any) -> dict[str, list[str]]:
     """Return the loads and sensors of the first model that has names for them."""
-    reduced = roms.values() if isinstance(roms, Mapping) else roms if isinstance(roms, list | tuple) else [roms]
-    return next(filter(None, map(ports_of, [original, *reduced])), {})
+    return next(filter(None, map(ports_of, _all(original, roms))), {})
 
 
-def channel_names(ports: dict[str, list[str]], input: int, output: int) -> tuple[str, str]:
-    """Return the names of an input and an output, or else their numbers."""
+def entry_names_of(original: Any, roms: Any) -> Names:
+    """Return what a file of samples called the entries of the response, such as S21."""
+    networks = (signals_of(model).get(NETWORK) for model in _all(original, roms))
+    own = original.names if isinstance(original, FileSamples) else None
+    return own or next((network.names for network in networks if network), None)
+
+
+def channel_name(original: Any, roms: Any, input: int, output: int) -> str:
+    """Return the name of an entry, or else those of its input and its output, or else their numbers."""
+    if names := entry_names_of(original, roms):
+        return names[output][input]
+    return ' to '.join(port_names(named_ports(original, roms), input, output))
+
+
+def port_names(ports: dict[str, list[str]], input: int, output: int) -> tuple[str, str]:
     load = f'load {ports["loads"][input]}' if 'loads' in ports else f'input {input}'
     return load, f'sensor {ports["sensors"][output]}' if 'sensors' in ports else f'output {output}'
+
+
+def channel_title(original: Any, roms: Any, input: int, output: int, count: int) -> str:
+    """Return the title for one of `count` channels. A single one without a name needs none."""
+    name = channel_name(original, roms, input, output)
+    if entry_names_of(original, roms):
+        return name
+    return f'From {name}' if count > 1 or named_ports(original, roms) else ''
+
+
+def _all(original: Any, roms: Any) -> list[Any]:
+    return [
+        original,
+        *(roms.values() if isinstance(roms, Mapping) else roms if isinstance(roms, list | tuple) else [roms]),
+    ]
 
 
 def title_ports(ax: 'Axes', ports: dict[str, list[str]]) -> 'Axes':

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymor_spa.analysis.curves import FrequencyCurves, labelled
-from pymor_spa.analysis.drawing import ORIGINAL, axes_or_new, channel_names, finish, named_ports, style, title_ports
+from pymor_spa.analysis.drawing import (
+    ORIGINAL,
+    axes_or_new,
+    entry_names_of,
+    finish,
+    named_ports,
+    port_names,
+    style,
+    title_ports,
+)
 from pymor_spa.analysis.original import source_of
 from pymor_spa.analysis.response import ModelResponse, nonzero_rates
 from pymor_spa.analysis.step import step_response
@@ -136,7 +145,9 @@ def plot_step(
         else:
             entries.append((ax.plot(*curve, drawstyle=drawstyle, **look)[0], label))
     ax.ticklabel_format(axis='x', scilimits=(-2, 3))
-    load, sensor = channel_names(named_ports(original, roms), input, output)
+    if names := entry_names_of(original, roms):
+        return finish(ax, entries, 'Time (s)', f'Step response of {names[output][input]}')
+    load, sensor = port_names(named_ports(original, roms), input, output)
     return finish(ax, entries, 'Time (s)', f'{sensor[0].upper()}{sensor[1:]}, after a step in {load}')
 
 

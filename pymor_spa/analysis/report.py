@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from pymor_spa.analysis.bode import draw_bode
 from pymor_spa.analysis.curves import FrequencyCurves
-from pymor_spa.analysis.drawing import LITERAL, channel_names, named_ports
+from pymor_spa.analysis.drawing import LITERAL, channel_title
 from pymor_spa.analysis.plots import plot_hsv, plot_poles, plot_step
 from pymor_spa.errors import ImproperModelError
 from pymor_spa.systems.signals import MODES, signals_of
@@ -38,9 +38,9 @@ def reduction_figure(
     errors = np.nan_to_num(abs(curves.errors[label])).max(axis=0)
     i, j = map(int, np.unravel_index(errors.argmax(), errors.shape))
     panels = top.subplot_mosaic([['gain', 'error'], ['phase', 'error']], sharex=True)
-    ports = named_ports(original, rom)
-    draw_bode(curves, np.array([[panels['gain']], [panels['phase']]]), [i], [j], ports)
-    channel = ' from {} to {}'.format(*channel_names(ports, j, i)) if errors.size > 1 or ports else ''
+    draw_bode(curves, np.array([[panels['gain']], [panels['phase']]]), [i], [j])
+    channel = channel_title(original, rom, j, i, errors.size)
+    channel = channel.replace('From', ' from', 1) if channel.startswith('From') or not channel else f' of {channel}'
     panels['gain'].set_title(f'Bode plot{channel}' + ', which has the largest error' * (errors.size > 1), **LITERAL)
     curves.draw(panels['error'], error=True).set_title('Error')
     axes = bottom.subplots(1, 2 if reductor is None else 3)

@@ -8,7 +8,7 @@ import numpy as np
 from pymor_spa.analysis.poles import SCATTER, poles_of
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.frequency.evaluation import evaluator_for
-from pymor_spa.frequency.samples import Samples, response_of, unpack
+from pymor_spa.frequency.samples import Samples, averaged, response_of, unpack
 from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.descriptor import finite_part, standard_form
 from pymor_spa.prepare.split import Split
@@ -23,10 +23,10 @@ _SAME_STEP = 1e-9
 
 
 def as_samples(value: Any) -> Samples | None:
-    """Return the samples at distinct frequencies from 0 upwards, or `None` if `value` is a model."""
+    """Return the samples from 0 upwards with repeated ones averaged, or `None` if `value` is a model."""
     if is_state_space(value) or not (isinstance(value, tuple | list) or is_control(value, 'FrequencyResponseData')):
         return None
-    response = response_of(*unpack(tuple(value) if isinstance(value, list) else value, None))
+    response = response_of(*averaged(*unpack(tuple(value) if isinstance(value, list) else value, None))[0])
     if response.at_zero is None:
         return Samples(1j * response.omega, response.values)
     return Samples(1j * np.append(0, response.omega), np.vstack([response.at_zero[None], response.values]))

@@ -13,7 +13,6 @@ import numpy as np
 from pymor.core.logger import log_levels
 
 from pymor_spa.analysis.comparison import Comparison, compare_with_surrogate, format_rows
-from pymor_spa.analysis.drawing import channel_names
 from pymor_spa.analysis.original import source_of
 from pymor_spa.analysis.surrogate import find_surrogate
 from pymor_spa.analysis.sweep import EXACT_ORDER
@@ -103,9 +102,6 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     if (is_passive := passivity(original, rom, fit_options(arguments, original).get('passive'))) is not None:
         figures['passive'] = is_passive
         rows.insert(3, ('Passive', 'yes' if is_passive else 'no, although the samples are; fit with --passive'))
-    if (channel := figures['worst_channel']) is not None:
-        numbers, names = (' to '.join(channel_names(ports, *channel[::-1])) for ports in ({}, ports_of(rom)))
-        rows = [(label, text.replace(numbers, names)) for label, text in rows]
     figures |= ports_of(rom)
     rows[1:1] = [(key.capitalize(), ', '.join(names)) for key, names in ports_of(rom).items()]
     if arguments.plot:

@@ -6,7 +6,8 @@ A smooth response nearly agrees with the cubic through the four nearest other sa
 
 therefore has the variance of the noise, except near sharp features. The noise of each entry is taken to have a
 constant part and one that grows with the gain, σ² = a² (|H|² + floor²). The floor and a minimize the sum of
-|log |d| − log σ|, which a minority of sharp features does not disturb.
+|log |d| − log σ|, which a minority of sharp features does not disturb. Where sweeps were repeated, their scatter
+takes the place of d.
 
 See Gasser, Sroka and Jennen-Steinmetz, "Residual variance and residual pattern in nonlinear regression", Biometrika 73
 (1986).
@@ -17,7 +18,7 @@ from scipy.ndimage import median_filter
 
 from pymor_spa.fitting.modes import ROUNDING
 from pymor_spa.frequency.samples import Response
-from pymor_spa.linalg.basics import EPS, Array
+from pymor_spa.linalg.basics import EPS, Array, norm
 
 #: The samples that predict another one. Four give a cubic.
 _NEIGHBOURS = 4
@@ -62,7 +63,7 @@ def magnitudes(response: Response) -> Array:
 def noise_levels(response: Response) -> Array:
     """Return σ for each entry of each sample. There must be `FEWEST` samples at least."""
     sizes = magnitudes(response)
-    logs = np.log(np.maximum(pseudo_residuals(response.omega, response.values), EPS * sizes))
+    logs = np.log(np.maximum(_deviations(response), EPS * sizes))
     least, levels = np.full(response.shape, np.inf), sizes
     floors = np.geomspace(sizes.min(axis=0), sizes.max(axis=0), _FLOORS)
     weakest = np.argsort(sizes, axis=0)[: max(len(sizes) // _WEAK_ONE_IN, _NEIGHBOURS)]
@@ -104,8 +105,30 @@ def noise_share(response: Response) -> float:
     return float(np.linalg.norm(response.entry_weights * local_noise_levels(response))) / response.size
 
 
+def sweep_mismatch(response: Response) -> float:
+    """Return the relative standard error of averaged sweeps, or 0 unless it is far above their roughness."""
+    if response.scatter is None or len(response.omega) < FEWEST:
+        return 0.0
+    repeated = response.scatter > 0
+    roughness = pseudo_residuals(response.omega, response.values)[repeated]
+    is_smooth = repeated.any() and np.median(response.scatter[repeated]) > _QUIET * np.median(roughness)
+    return norm(response.scatter) / norm(response.values[repeated]) if is_smooth else 0.0
+
+
+def _is_repeated(response: Response) -> bool:
+    return response.scatter is not None and bool(np.mean(response.scatter.any(axis=(1, 2))) > 1 / 2)
+
+
+def _deviations(response: Response) -> Array:
+    """Return one draw of the noise for each entry: the scatter of the sweeps, or else the pseudo-residual."""
+    rough = pseudo_residuals(response.omega, response.values)
+    return rough if response.scatter is None else np.where(response.scatter > 0, response.scatter, rough)
+
+
 def _two_scales(response: Response) -> tuple[Array, Array]:
-    """Return the pseudo-residuals among all samples, and among every other one."""
+    """Return the deviations among all samples, and among every other one. Scatter knows of no spacing."""
+    if _is_repeated(response):
+        return _deviations(response), _deviations(response)
     coarse = np.empty(response.values.shape)
     for half in (slice(0, None, 2), slice(1, None, 2)):
         coarse[half] = pseudo_residuals(response.omega[half], response.values[half])

@@ -105,6 +105,16 @@ class Problem:
         """Return the largest ratio of the model's gain to the support, beyond each end of the band."""
         return np.array([ratios.max() for _, ratios in self._ratios(modes)])
 
+    def gains_beyond(self, modes: Modes) -> list[float]:
+        """Return the model's largest gain beyond each end of the band."""
+        return [float(gains(modes(omega)).max()) for omega, _ in self._ratios(modes)]
+
+    def rises_for_a_decade(self, end: int) -> bool:
+        """Tell whether the samples rise like a power of the frequency over the whole last decade of the band."""
+        distances = self._distances(end, self.response.omega)
+        is_wide = distances.min() <= 1 / 10 and np.sum(distances >= 1 / 10) > 2
+        return bool(is_wide and self._slope(end, self.response.select(distances >= 1 / 10)))
+
     def guards_near_excess(self, modes: Modes, most: float) -> Array:
         """Return which guards are the nearest to a point at which the gain is above `most` times the support."""
         flags = [np.zeros(len(guards), bool) for guards in self._guards]
@@ -154,6 +164,10 @@ class Problem:
         near, limit = self._near[end], self.response.at_infinity
         if end == HIGH and limit is not None and np.linalg.norm(limit, 2) <= near.peak:
             return 0  # the gain has to come back to a known limit
+        return self._slope(end, near)
+
+    def _slope(self, end: int, near: Response) -> float:
+        """Return the power with which these samples rise towards the end, or 0."""
         x, y = np.log(self._distances(end, near.omega)), np.log(gains(near.values).clip(TINY))
         x, y = x - x.mean(), y - y.mean()
         slope = x @ y / (x @ x)

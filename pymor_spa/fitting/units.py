@@ -33,7 +33,8 @@ class Units:
         response = response.transposed() if self.transposed else response
         constant = None if response.at_infinity is None else response.at_infinity / self.gain
         weights = response.weights / np.max(response.weights)
-        return Response(response.omega / self.rate, response.values / self.gain, at_infinity=constant, weights=weights)
+        scatter = None if response.scatter is None else response.scatter / self.gain
+        return Response(response.omega / self.rate, response.values / self.gain, None, None, constant, weights, scatter)
 
     def frequencies(self, omega: Array) -> Array:
         """Return the user's frequencies."""

@@ -7,7 +7,9 @@ import numpy as np
 
 from pymor_spa.errors import InputError
 from pymor_spa.fitting.noise import FEWEST, local_noise_levels, magnitudes, shows_noise
-from pymor_spa.frequency.samples import Response, distinct, frequencies
+from pymor_spa.frequency.evaluation import can_evaluate
+from pymor_spa.frequency.gathering import gather
+from pymor_spa.frequency.samples import Response, averaged, checked_samples, distinct, frequencies, unpack
 from pymor_spa.linalg.basics import Array
 
 #: An entry below this fraction of its sample's largest is taken for a zero, whose relative error means nothing.
@@ -28,36 +30,58 @@ def noise_weights(response: Response) -> Array | float:
     return 1 / levels if differs else 1 / largest
 
 
-def with_weights(response: Response, weights: Any, s: Any) -> Response:
-    """Attach the weights that a name stands for, or an array that goes with the points `s`. Drop what has none."""
-    if isinstance(weights, str):
-        if weights not in ('uniform', 'relative'):
-            raise InputError(f"weights must be 'uniform', 'relative' or an array, not {weights!r}.")
-        if weights == 'uniform':
-            return response
-        return replace(response, weights=1 / _without_zeros(response, magnitudes(response)))
-    omega = frequencies(s)
+def weighted_response(s: Any, Hs: Any, weights: Any, *, needs_dc: bool) -> Response:
+    """Return the checked samples with the user's weights, less those that have none. Repeated sweeps are averaged."""
+    s, Hs = unpack(s, Hs)
+    if isinstance(weights, str) and weights not in ('uniform', 'relative'):
+        raise InputError(f"weights must be 'uniform', 'relative' or an array, not {weights!r}.")
+    is_array, omega = not isinstance(weights, str | None), frequencies(s)
+    if can_evaluate(Hs):
+        response = gather(s, Hs, None, None, None, None, needs_dc=needs_dc)[0]
+        factors = _checked(weights, omega, response.shape) if is_array else np.ones((len(omega), 1, 1))
+    else:
+        shape = checked_samples(s, Hs).Hs.shape[1:]
+        factors = _checked(weights, omega, shape) if is_array else np.ones((len(omega), 1, 1))
+        means, errors = averaged(s, Hs, factors)
+        response = gather(*means, None, None, None, None, needs_dc=False)[0]
+        if errors.any():
+            response = replace(response, scatter=_largest(means.s.imag, errors)[-len(response.omega) :])
+    if not is_array:
+        is_relative = weights == 'relative'
+        return (
+            replace(response, weights=1 / _without_zeros(response, magnitudes(response))) if is_relative else response
+        )
+    merged = _largest(omega, factors)
+    at_zero = None if len(merged) > len(response.omega) and not merged[0].any() else response.at_zero
+    merged = merged[-len(response.omega) :]
+    if np.count_nonzero(merged, axis=0).min() < 2:
+        raise InputError('weights leaves an entry with fewer than two samples above ω = 0. Make more of them positive.')
+    response = replace(response, at_zero=at_zero, weights=merged if np.ndim(weights) == 3 else merged.ravel())
+    return replace(response, values=np.where(merged > 0, response.values, 0)).select(merged.max(axis=(1, 2)) > 0)
+
+
+def _checked(weights: Any, omega: Array, shape: tuple[int, ...]) -> Array:
+    """Return an array of weights with three dimensions."""
     try:
         array = np.asarray(weights)
     except ValueError as error:
         raise InputError('The entries of weights differ in shape. Pass an array.') from error
-    if array.shape not in (omega.shape, (len(omega), *response.shape)):
+    if array.shape not in (omega.shape, (len(omega), *shape)):
         raise InputError(
             f'weights has shape {array.shape}. Pass one weight for each sample, {omega.shape}, or for each entry, '
-            f'{(len(omega), *response.shape)}.'
+            f'{(len(omega), *shape)}.'
         )
     if array.dtype.kind not in 'biuf' or not np.all(np.isfinite(array) & (array >= 0)):
         raise InputError('weights must be real, finite and not negative. Pass 0 to leave a sample out.')
+    return array.astype(float).reshape(len(omega), *(array.shape[1:] or (1, 1)))
+
+
+def _largest(omega: Array, values: Array) -> Array:
+    """Return the largest value at each distinct frequency."""
     points, group = distinct(omega)
-    merged = np.zeros((len(points), *array.shape[1:]))
-    np.maximum.at(merged, group, array)
-    at_zero = None if points[0] == 0 and not merged[0].any() else response.at_zero
-    merged = merged[points > 0]
-    if np.count_nonzero(merged, axis=0).min() < 2:
-        raise InputError('weights leaves an entry with fewer than two samples above ω = 0. Make more of them positive.')
-    response = replace(response, at_zero=at_zero, weights=merged)
-    response = replace(response, values=np.where(response.entry_weights > 0, response.values, 0))
-    return response.select(response.entry_weights.max(axis=(1, 2)) > 0)
+    merged = np.zeros((len(points), *values.shape[1:]))
+    np.maximum.at(merged, group, values)
+    return merged
 
 
 def _without_zeros(response: Response, levels: Array) -> Array:

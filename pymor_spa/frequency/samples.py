@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.linalg.basics import Array, gains
+from pymor_spa.linalg.basics import TINY, Array, gains
 from pymor_spa.systems.inputs import is_control
 from pymor_spa.systems.mistakes import check_sample_arguments
 
@@ -50,6 +50,8 @@ class Response:
     #: The factor on each sample's `rows`: the root of its weight in a quadrature rule or a sum of squares.
     #: A fit may instead have one factor for each entry of `values`.
     weights: Array | float = 1.0
+    #: If sweeps were averaged, the standard error of each entry. It is 0 where there was only one value.
+    scatter: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,7 +74,8 @@ class Response:
 
     def select(self, index: Array) -> 'Response':
         weights = self.weights[index] if isinstance(self.weights, np.ndarray) else self.weights
-        return Response(self.omega[index], self.values[index], None, self.at_zero, self.at_infinity, weights)
+        scatter = None if self.scatter is None else self.scatter[index]
+        return Response(self.omega[index], self.values[index], None, self.at_zero, self.at_infinity, weights, scatter)
 
     def reciprocal(self) -> 'Response':
         """Return the samples of H(1/s). The point 1/(iω) is the conjugate of i/ω."""
@@ -80,14 +83,15 @@ class Response:
         slopes = None if slopes is None else omega[:, None, None] ** 2 * slopes[::-1].conj()
         values, weights = self.values[::-1].conj(), self.weights
         weights = weights[::-1] if isinstance(weights, np.ndarray) else weights
-        return Response(1 / omega, values, slopes, self.at_infinity, self.at_zero, weights)
+        scatter = None if self.scatter is None else self.scatter[::-1]
+        return Response(1 / omega, values, slopes, self.at_infinity, self.at_zero, weights, scatter)
 
     def transposed(self) -> 'Response':
         """Return the samples of H(s)ᵀ."""
-        optional = self.derivatives, self.at_zero, self.at_infinity
-        slopes, at_zero, at_infinity = (None if part is None else part.swapaxes(-2, -1) for part in optional)
+        optional = self.derivatives, self.at_zero, self.at_infinity, self.scatter
+        slopes, at_zero, at_infinity, scatter = (None if part is None else part.swapaxes(-2, -1) for part in optional)
         weights = self.entry_weights.swapaxes(1, 2) if np.ndim(self.weights) == 3 else self.weights
-        return Response(self.omega, self.values.swapaxes(1, 2), slopes, at_zero, at_infinity, weights)
+        return Response(self.omega, self.values.swapaxes(1, 2), slopes, at_zero, at_infinity, weights, scatter)
 
     def rows(self, blocks: Array) -> Array:
         """Weight one complex block a frequency, and stack all real parts on all imaginary ones."""
@@ -188,6 +192,25 @@ def response_of(s: Any, Hs: Any, dHs: Any = None) -> Response:
     return Response(omega[1:], values[1:], derivatives, values[0].real)
 
 
+def averaged(s: Any, Hs: Any, weights: Array | float = 1.0) -> tuple[Samples, Array]:
+    """Return the mean at each distinct point, and its standard error. `weights` are factors on the errors."""
+    samples = checked_samples(s, Hs)
+    signed, group = samples.s.imag, distinct(samples.s.imag)[1]
+    first, group = np.unique(2 * group + (signed < 0), return_index=True, return_inverse=True)[1:]
+
+    def sums(terms: Array) -> Array:
+        total = np.zeros((len(first), *terms.shape[1:]), terms.dtype)
+        np.add.at(total, group, terms)
+        return total
+
+    shares = np.broadcast_to(weights / (np.max(weights) or 1), samples.Hs.shape) ** 2
+    counts, shares = sums((shares > 0).astype(int)), shares / sums(shares).clip(TINY**2)[group]
+    deviations = samples.Hs - samples.Hs[first][group]  # so equal values stay as they are
+    means = sums(shares * deviations)
+    variances = sums(shares * abs(deviations - means[group]) ** 2) / (counts - 1).clip(1)
+    return Samples(samples.s[first], samples.Hs[first] + means), np.sqrt(variances)
+
+
 def checked_constant(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Return a user's DC gain or feedthrough as a real matrix. The number 0 fits every shape."""
     matrix = _numbers(name, value)
@@ -228,6 +251,6 @@ def _merged(samples: Samples, name: str) -> tuple[Array, Array]:
         )  # fmt: skip
         raise InputError(
             f'{name}[{j}] and {name}[{i}] contradict each other at ω = {omega[group[i]]:.6g}: they are {kind}. '
-            'Keep one of them, or their average.'
+            'Keep one of them, or use fit, which averages repeated sweeps.'
         )
     return omega, values[first]

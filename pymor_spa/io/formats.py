@@ -35,6 +35,15 @@ _UNREAD = (
     ('a Nastran OUTPUT4 file', 'Nastran', '.op4', r'\A(?: +-?\d+){4}[a-z]\w* *1P,\d[ed]\d'),
     ('a Nastran result file', 'Nastran', '.op2 .xdb .f06', None),
 )
+#: Files of measurements that are no tables: what each is, and how it begins.
+_NO_TABLES = {
+    'a Universal File (UFF)': rb'\A\s*-1\s*\n\s*\d+b?\s',
+    'a CITIfile': rb'(?m)^CITIFILE ',
+    'a SPICE raw file': rb'(?m)^Plotname:',
+    'an HDF5 file': rb'\A\x89HDF',
+    'a TDMS file': rb'\ATDSm',
+    'a binary file': rb'\0{8}[^\0]',
+}
 _NODES = re.compile(r'\s*matrix eqn +node +dof|(?:\d+\.\d\n){3}', re.IGNORECASE)
 #: A table of samples may have any ending, and has rows like this.
 _ROW = re.compile(r'^[ \t"(]*[-+.]?\d[^\s,;]*[ \t,;]+["(]*[-+.]?\d', re.MULTILINE)
@@ -67,6 +76,16 @@ def is_matrix(name: str, head: str) -> bool:
 
 def unread(what: str, codes: str) -> InputError:
     return InputError(f'this is {what}, which cannot be read. {" ".join(_EXPORTS[code] for code in codes.split())}')
+
+
+def refuse_no_table(data: bytes) -> None:
+    head = data[:HEAD]
+    for what, beginning in _NO_TABLES.items():
+        if re.search(beginning, head) or re.search(beginning, head.replace(b'\0', b'')):  # it may be UTF-16
+            raise InputError(
+                f'this is {what}, which cannot be read. Export the response as a text table or a Touchstone file, '
+                'or read it with another package and pass the arrays.'
+            )
 
 
 def refuse_unread(name: str, head: str) -> None:

@@ -18,7 +18,7 @@ _FREQUENCY = r'freq\w*|f|w|omega|ω'
 _KINDS = {
     'phase': '[zy]?(phase|phz)|c?ph|pha|phi|φ|theta|θ|angle|ang|arg|vp',
     'db': r'(v|mag|gain|amp)?db\w{0,5}|decibels?|logmag',
-    'im': '[zy]?(im|imag)|im[zy]|imaginary|imaginar(teil)?',
+    'im': '[zy]?(im|imag|img)|im[zy]|imaginary|imaginar(teil)?',
     're': '[zy]?(re|real)|re[zy]|realteil',
     'mag': '[zy]?mag|[zy]mod|vm|magnitude|abs|gain|amp|ampl|amplitude|modulus|linmag|betrag',
 }
@@ -49,9 +49,9 @@ class Heading:
     def label(self) -> str:
         """The name of the trace: what the heading says besides the kind and the unit."""
         known = '|'.join([*_KINDS.values(), _FILLERS])
-        text = re.sub(r'\s[(\[][^\d()\[\]]*[)\]]\s*$', '', self.text)
+        text = re.sub(r'\s[(\[][^\d()\[\]]*[)\]]\s*$|(?<=[)|])/[^/()]*$', '', self.text)
         text = re.sub(rf'(?i)(?<![^\W_])({known})(?![^\W_])', '', text)
-        return re.sub(r'[(\[]\W*[)\]]', '', text).strip(' _:/|°.-')
+        return re.sub(r'^\(([^()]*)\)$', r'\1', re.sub(r'[(\[]\W*[)\]]', '', text).strip(' _:/|°.-'))
 
 
 def parse_heading(text: str) -> Heading:

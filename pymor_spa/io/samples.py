@@ -10,7 +10,7 @@ from pymor_spa.frequency.samples import checked_samples, frequencies, unpack
 from pymor_spa.io import touchstone
 from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.files import PathLike, check_bytes, decode, existing, output_path, reading, writing
-from pymor_spa.io.formats import head_text, refuse_unread
+from pymor_spa.io.formats import head_text, refuse_no_table, refuse_unread
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
 from pymor_spa.io.matrix_sets import is_matrix_set
 from pymor_spa.io.tables import LAYOUTS, read_table, write_table
@@ -82,6 +82,7 @@ def load_samples(
         if data.startswith((ZIP_MARK, OLD_EXCEL_MARK)):
             text = sheet_text(data, sheet, _MOST_TEXT_BYTES)
         else:
+            refuse_no_table(data)
             _refuse('a text file', sheet=sheet)
             text = decode(data)
         if touchstone.is_touchstone(text, suffix):

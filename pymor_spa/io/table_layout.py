@@ -3,11 +3,21 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby, islice, zip_longest
+from itertools import dropwhile, groupby, islice, pairwise, takewhile, zip_longest
 from statistics import median_high
 
-from pymor_spa.errors import InputError
-from pymor_spa.io.cells import COMMENT_MARKS, DELIMITERS, find_delimiter, is_prose, join_complex, number_count, split
+from pymor_spa.errors import InputError, warn
+from pymor_spa.io.cells import (
+    COMMENT_MARKS,
+    DELIMITERS,
+    find_delimiter,
+    is_prose,
+    join_complex,
+    looks_like_number,
+    number_count,
+    split,
+    to_number,
+)
 from pymor_spa.io.headings import Heading, parse_heading
 
 #: A longer line is binary data, and a longer heading is a sentence.
@@ -29,7 +39,7 @@ class Layout:
     rows: list[Row]
     delimiter: str | None
     width: int
-    #: The first line that repeats the header, as each page of a printout does.
+    #: The first line that repeats the header, as each page of a printout or each segment of a run does.
     repeat: int | None = None
 
 
@@ -44,15 +54,56 @@ def find_layout(text: str) -> Layout:
     widths = {number: len(cells) for number, cells in rows if counts[number] >= 3 and not is_prose(cells, delimiter)}
     if not widths:
         raise InputError('no row has a frequency and two more numbers: real and imaginary part, or gain and phase.')
-    end, headings = _best_header(lines, widths, delimiter)
+    starts, headings = _best_header(lines, widths, delimiter)
+    width = len(headings) or median_high(widths.values())
     if not headings:
-        width = median_high(widths.values())
         start = next((k for k, (number, _) in enumerate(rows) if 2 * counts[number] > width), 0)
-        return Layout([], rows[start:], delimiter, width)
-    above = {line.strip() for number, line in lines if number <= end and number not in widths}
-    repeats = {number for number, line in lines if number > end and number in counts and line.strip() in above}
-    rows = [row for row in rows if row[0] > end and row[0] not in repeats]
-    return Layout(headings, rows, delimiter, len(headings), min(repeats, default=None))
+        return Layout([], _sweep(rows[start:], widths, 0, width, width), delimiter, width)
+    needed = 1 + max(k for k, heading in enumerate(headings) if heading.kind)
+    axis = next(k for k, heading in enumerate(headings) if heading.kind == 'frequency')
+    # A page's title stands above its header.
+    titles = {line.strip() for number, line in lines if number <= starts[0] and number not in widths}
+    repeats = {number for number, line in lines if number > starts[0] and line.strip() in titles}
+    parts = (
+        [row for row in rows if start < row[0] < stop and row[0] not in repeats]
+        for start, stop in pairwise([*starts, lines[-1][0] + 1])
+    )
+    rows = [row for part in parts for row in _sweep(part, widths, axis, needed, width)]
+    return Layout(headings, rows, delimiter, width, min([*starts[1:], *repeats.intersection(counts)], default=None))
+
+
+def _sweep(rows: list[Row], widths: dict[int, int], axis: int, needed: int, width: int) -> list[Row]:
+    """Return the block of rows that look like a sweep. A damaged row belongs to it, so that its line gets named.
+
+    A row has the frequency in the cell `axis`, and from `needed` to `width` cells.
+    """
+
+    def is_row(cells: list[str]) -> bool:
+        count, is_full = number_count(cells), len(cells) == width
+        is_numeric = 2 * count > len(cells) or (is_full and (count > 0 or len(set(cells)) == 1))
+        return is_numeric and max(2, needed - 1) <= len(cells) <= width + 1
+
+    rows = list(dropwhile(lambda row: not is_row(row[1]), rows)) or [row for row in rows if row[0] in widths]
+    block = list(takewhile(lambda row: row[0] in widths or is_row(row[1]) or all(map(looks_like_number, row[1])), rows))
+    has_own_header = False
+    for number, cells in rows[len(block) :]:
+        if number in widths and needed <= len(cells) <= width:
+            if has_own_header and not _goes_on([*(cells for _, cells in block), cells], axis):
+                break
+            line, words = rows[len(block)]
+            raise InputError(
+                f'line {line}: {" ".join(words)[:40]!r} interrupts the numbers. If another sweep begins here, save '
+                'each sweep in a file of its own. If not, remove the line.'
+            )
+        has_own_header |= len(cells) >= max(2, needed - 1) and _are_words(cells)
+    return block
+
+
+def _goes_on(rows: list[list[str]], axis: int) -> bool:
+    """Tell whether the last row continues the sweep, or begins it again."""
+    cells = (row[axis] if axis < len(row) else '' for row in (rows[0], *rows[-2:]))
+    first, last, following = (to_number(cell, '.') or to_number(cell, ',') or 0 for cell in cells)
+    return following == first or (last - first) * (following - last) >= 0
 
 
 def _is_remark(line: str) -> bool:
@@ -64,26 +115,30 @@ def _is_remark(line: str) -> bool:
     )
 
 
-def _best_header(lines: list[Line], widths: dict[int, int], delimiter: str | None) -> tuple[int, list[Heading]]:
-    """Return the first header that stands above a sweep. One above a single row may just name the settings."""
+def _best_header(lines: list[Line], widths: dict[int, int], delimiter: str | None) -> tuple[list[int], list[Heading]]:
+    """Return the first header that stands above a sweep, and its lines. One above a single row may name settings."""
     found: list[tuple[tuple[bool, bool], int, list[Heading]]] = []
     above: list[Line] = []
     for is_numeric, group in islice(groupby(lines, key=lambda line: line[0] in widths), 2 * _NEAR):
         block = list(group)
-        if not is_numeric:
-            above = block[-_NEAR:]
-        elif header := _header(above, median_high(widths[number] for number, _ in block), delimiter):
+        if is_numeric and (header := _header(above, median_high(widths[number] for number, _ in block), delimiter)):
             names_values = any(heading.holds_values for heading in header[1])
             found.append(((names_values, len(block) > 1), *header))
+        above = [*above, *block[-_NEAR:]][-_NEAR:]
     if not found:
-        return 0, []
+        return [], []
     best = max(found, key=lambda entry: entry[0])
-    return next(entry[1:] for entry in found if entry[2] == best[2])
+    for rank, number, headings in found:
+        if all(rank) and headings != best[2]:
+            warn(
+                f'The table at line {number} is not read, only that at line {best[1]}. To read it, save it on its own.'
+            )
+    return sorted({number for _, number, headings in found if headings == best[2]}), best[2]
 
 
 def _header(lines: list[Line], width: int, delimiter: str | None) -> tuple[int, list[Heading]] | None:
     """Return the number of the header's last line, and its headings."""
-    texts = [line.strip(' \f').lstrip('#%!/* ') for _, line in lines]
+    texts = [re.sub(r'^"([^"]*)"$', r'\1', line.strip(' \f')).lstrip('#%!/* ') for _, line in lines]
     for k in reversed(range(len(lines))):
         readings = [
             list(map(parse_heading, names)) for names in _readings(texts[k], texts[k - 1] if k else '', delimiter)
@@ -115,7 +170,11 @@ def _readings(text: str, above: str, delimiter: str | None) -> Iterator[list[str
 
 
 def _are_words(cells: list[str]) -> bool:
-    return number_count(cells) == 0 and max(map(len, cells), default=0) <= _LONGEST_HEADING
+    """A list of names may end in a stray number."""
+    return (
+        number_count(cells[:-1] if len(cells) > 3 else cells) == 0
+        and max(map(len, cells), default=0) <= _LONGEST_HEADING
+    )
 
 
 def _is_unit(cell: str) -> bool:

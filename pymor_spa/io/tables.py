@@ -14,9 +14,9 @@ from pymor_spa.io.cells import complex_parts, decimal_mark, looks_like_number, t
 from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, Heading, parse_heading, settled_unit
 from pymor_spa.io.table_layout import Layout, find_layout
-from pymor_spa.io.traces import EXAMPLE, HOW_TO_CHOOSE, Column, channels_of, pair_of, with_trace
+from pymor_spa.io.traces import EXAMPLE, HOW_TO_CHOOSE, Column, channels_of, complex_values, pair_of, with_trace
 from pymor_spa.linalg.basics import Array
-from pymor_spa.systems.network import Network, noted_network
+from pymor_spa.systems.network import Names, Network, entry_names, noted_network
 
 LAYOUTS = {'re_im': ('re', 'im'), 'mag_phase': ('mag', 'phase'), 'db_phase': ('db', 'phase')}
 
@@ -24,6 +24,12 @@ LAYOUTS = {'re_im': ('re', 'im'), 'mag_phase': ('mag', 'phase'), 'db_phase': ('d
 _IMPLIED_HEADERS = {'.zma': ('Hz', 'magnitude', 'deg'), '.frd': ('Hz', 'dB', 'deg')}
 #: Beside a phase, such a heading means the magnitude.
 _IMMITTANCE = re.compile(r'(impedance|admittance|[zy])(?![a-z\d])', re.IGNORECASE)
+#: A resistance and a reactance, or a conductance and a susceptance. A lock-in amplifier's R and X are in volts.
+_IMMITTANCE_PARTS = {
+    're': re.compile(r'(?i)resistance|conductance|^rs?\W+(ohm|ω|Ω)|^gp?\W+(s|siemens)\b'),
+    'im': re.compile(r'(?i)reactance|susceptance|^xs?\W+(ohm|ω|Ω)|^bp?\W+(s|siemens)\b'),
+}
+_OWN_AXIS = 'omega_rad_s'
 #: The square of a larger gain overflows.
 _MOST_DECIBELS = 3000
 #: In radians. Phases that are printed with few digits still agree this well.
@@ -39,7 +45,8 @@ def read_table(
         columns = _without_header(columns, suffix, layout, unit)
     columns = _with_layout(columns if trace is None else with_trace(columns, trace), layout)
     channels = channels_of(columns)
-    pairs = {channel: pair_of(members) for channel, members in channels.items()}
+    frequencies = next(column for column in columns if column.heading.kind == 'frequency')
+    pairs = {channel: pair_of(members, frequencies) for channel, members in channels.items()}
     values = {channel: _values(*pair, phase_unit, table) for channel, pair in pairs.items()}
     for channel, members in channels.items():
         _check_phase(members, pairs[channel], values[channel])
@@ -52,12 +59,14 @@ def read_table(
     axis = _axis(columns, [first for first, _ in pairs.values()])
     unit = settled_unit(axis.heading.unit, unit, 'unit')
     omega = axis.values * FREQUENCY_UNITS[unit]
-    if table.repeat is not None and len(np.unique(omega)) < len(omega):
-        raise InputError(f'line {table.repeat}: another sweep begins here. Save each sweep in a file of its own.')
     order = np.argsort(omega, kind='stable')
+    order = order[~_logged_rows(axis, list(pairs.values()), table)[order]]
+    if table.repeat is not None and len(np.unique(omega[order])) < len(order):
+        raise InputError(f'line {table.repeat}: another sweep begins here. Save each sweep in a file of its own.')
     Hs = np.array([[values[i, j] for j in inputs] for i in outputs])
     network = noted_network(text.partition('\n')[0]) if trace is None else None
-    return file_samples(Samples(1j * omega[order], np.moveaxis(Hs, 2, 0)[order]), unit, network)
+    samples = Samples(1j * omega[order], np.moveaxis(Hs, 2, 0)[order])
+    return file_samples(samples, unit, network, _entry_names(pairs, outputs, inputs))
 
 
 def write_table(stream: BinaryIO, samples: Samples, network: Network | None) -> None:
@@ -66,7 +75,7 @@ def write_table(stream: BinaryIO, samples: Samples, network: Network | None) -> 
     names = [f'H{i + 1}{joint}{j + 1}_{part}' for i in range(p) for j in range(m) for part in ('re', 'im')]
     note = '' if network is None or network.is_usual else f'# {network.note()}\n'
     table = np.column_stack([samples.s.imag, np.ascontiguousarray(samples.Hs).reshape(count, -1).view(float)])
-    np.savetxt(stream, table, '%.17g', ',', header=note + ','.join(['omega_rad_s', *names]), comments='')
+    np.savetxt(stream, table, '%.17g', ',', header=note + ','.join([_OWN_AXIS, *names]), comments='')
 
 
 def _columns(table: Layout) -> list[Column]:
@@ -149,6 +158,12 @@ def _with_layout(columns: list[Column], layout: str | None) -> list[Column]:
     if layout is None:
         if {'re', 'mag', 'db'} & set(kinds):
             return columns
+        parts = [
+            next((kind for kind, words in _IMMITTANCE_PARTS.items() if words.search(c.heading.text)), None)
+            for c in columns
+        ]
+        if 're' in parts and 'im' in parts:
+            return [column.named(part or column.heading.kind) for column, part in zip(columns, parts, strict=True)]
         return [c.named('mag') if not c.heading.kind and _IMMITTANCE.match(c.heading.text) else c for c in columns]
     wanted, others = LAYOUTS[layout], [k for k, kind in enumerate(kinds) if kind != 'frequency']
     if layout == 'db_phase' and 'db' not in kinds:
@@ -162,26 +177,53 @@ def _with_layout(columns: list[Column], layout: str | None) -> list[Column]:
 
 
 def _values(first: Column, second: Column, phase_unit: str | None, table: Layout) -> Array:
-    if first.heading.kind == 're':
-        return first.values + 1j * second.values
-    gain = 10 ** (first.values / 20) if first.heading.kind == 'db' else first.values
-    if gain.min() < 0:
+    if first.heading.kind == 'mag' and first.values.min() < 0:
         raise InputError(
-            f'line {table.rows[int(np.argmax(gain < 0))][0]}: the magnitude is negative. '
+            f'line {table.rows[int(np.argmax(first.values < 0))][0]}: the magnitude is negative. '
             "If it is in decibels, put dB in its heading or pass columns='db_phase'."
         )
-    return gain * np.exp(1j * PHASE_UNITS[settled_unit(second.heading.unit, phase_unit, 'phase_unit')] * second.values)
+    return complex_values(first, second, phase_unit)
+
+
+def _logged_rows(axis: Column, pairs: list[tuple[Column, Column]], table: Layout) -> Array:
+    """Return the rows of zeros that an instrument logs between its sweeps, with a warning.
+
+    One such row is a sample if it says 0 dB, or if this package wrote it.
+    """
+    is_zero = ~np.any([axis.values, *(column.values for pair in pairs for column in pair)], axis=0)
+    count = int(is_zero.sum())
+    if count == 0 or (count == 1 and (pairs[0][0].heading.kind == 'db' or axis.heading.text == _OWN_AXIS)):
+        return np.zeros_like(is_zero)
+    if is_zero.all():
+        raise InputError('all rows hold only zeros for the frequency and the response. Export the sweep itself.')
+    warn(
+        f'Left out {count} row{"s" * (count > 1)} with only zeros for the frequency and the response, from line '
+        f'{table.rows[int(np.argmax(is_zero))][0]} on. If the gain at the frequency 0 is really 0, fit with dc_gain=0.'
+    )
+    return is_zero
+
+
+def _entry_names(pairs: dict[tuple[int, int], tuple[Column, Column]], outputs: list[int], inputs: list[int]) -> Names:
+    """Return names such as S21, if the headings have them."""
+    first = next(iter(pairs.values()))[0].heading
+    letter = re.search(r'(?i)([ghsyz])\W?\d+[_,]?\d', first.text)
+    return None if first.channel is None or letter is None else entry_names(letter[1].upper(), outputs, inputs)
 
 
 def _check_phase(columns: list[Column], used: tuple[Column, Column], values: Array) -> None:
     """A phase that is not needed still tells if the columns in use are misread, or are one trace of several."""
+    has_restatements = sum(column.heading.kind == 're' for column in columns) > 1
     for column in columns:
-        if column.heading.kind == 'phase' and column.heading.unit and column not in used:
+        is_other = '' != used[0].heading.label != column.heading.label != ''
+        is_phase = column.heading.kind == 'phase' and column not in used and not column.is_constant
+        if is_phase and column.heading.unit and not (is_other and has_restatements):
             try:
                 turn = np.exp(-1j * PHASE_UNITS[column.heading.unit] * column.values)
             except InputError:
                 continue
-            if np.median(abs(np.angle(values * turn))) > _SAME_PHASE:
+            # The admittance beside an impedance has the opposite phase.
+            differences = [np.angle(values * each)[values != 0] for each in (turn, turn.conj())[: 1 + is_other]]
+            if values.any() and np.median(np.abs(differences), axis=1).min() > _SAME_PHASE:
                 warn(
                     f'The column {column.heading.text!r} disagrees with {used[0].heading.text!r} and '
                     f'{used[1].heading.text!r}, which are used. Check their signs, or choose with trace or columns.'

@@ -4,15 +4,20 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from pymor_spa.errors import InputError
-from pymor_spa.io.headings import Heading
+from pymor_spa.io.headings import PHASE_UNITS, Heading, settled_unit
 from pymor_spa.linalg.basics import Array
 
 EXAMPLE = 'freq_hz,H11_re,H11_im,H12_re,H12_im'
 HOW_TO_CHOOSE = 'trace= (--trace on the command line)'
+
+_SETTING = re.compile('amp|phase', re.IGNORECASE)
+#: Traces that are printed with few digits still agree to this share of their variation.
+_SAME_TRACE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ def channels_of(columns: list[Column]) -> dict[tuple[int, int], list[Column]]:
     return channels
 
 
-def pair_of(columns: list[Column]) -> tuple[Column, Column]:
+def pair_of(columns: list[Column], frequencies: Column) -> tuple[Column, Column]:
     """Return a channel's real and imaginary part, or else its gain and phase."""
     real, imaginary, gains, phases = (
         _distinct([column for column in columns if column.heading.kind in kinds])
@@ -78,14 +83,15 @@ def pair_of(columns: list[Column]) -> tuple[Column, Column]:
             f'the header has {" and ".join(dict.fromkeys(str(column.heading.kind) for column in columns))} without '
             'its counterpart. Each channel needs re and im, or a magnitude (or dB) and a phase.'
         )
-    if len(first) == len(second) == 1:
-        return first[0], second[0]
+    pairs = list(zip(first, second, strict=False))
+    if len(first) == len(second) and all(_restates(pair, pairs[0], frequencies) for pair in pairs[1:]):
+        return pairs[0]
     if len({column.heading.label for column in max(first, second, key=len)}) == 1:
         repeated = (first if len(first) > 1 else second)[1]
         raise InputError(
             f'column {repeated.index + 1} repeats {repeated.heading.kind}. Name the channels, as in {EXAMPLE}'
         )
-    raise InputError(f'there are several traces: {listing(columns)}. Choose one with {HOW_TO_CHOOSE}.')
+    raise InputError(f'there are several traces: {listing(first + second)}. Choose one with {HOW_TO_CHOOSE}.')
 
 
 def listing(columns: list[Column]) -> str:
@@ -94,8 +100,8 @@ def listing(columns: list[Column]) -> str:
 
 
 def _distinct(columns: list[Column]) -> list[Column]:
-    """Leave out copies, and the amplitude of the source, which is constant and names no trace."""
-    signals = [c for c in columns if c.heading.label or not c.is_constant or 'amp' not in c.heading.text.lower()]
+    """Leave out copies, and the settings of the source, which are constant and name no trace."""
+    signals = [c for c in columns if c.heading.label or not c.is_constant or not _SETTING.search(c.heading.text)]
     kept: list[Column] = []
     for column in signals or columns:
         form = column.heading.kind, column.heading.unit
@@ -103,6 +109,36 @@ def _distinct(columns: list[Column]) -> list[Column]:
         if not any(_agree(column, other) for other in twins):
             kept.append(column)
     return kept
+
+
+def _restates(pair: tuple[Column, Column], response: tuple[Column, Column], frequencies: Column) -> bool:
+    """Tell whether a trace is empty, or is the response turned into an admittance, a capacitance or the like.
+
+    Those are c·(iω)ⁿ·H^±1, with either sign of the imaginary part. A plain multiple of H may be another channel.
+    """
+    try:
+        values, own, omega = complex_values(*pair), complex_values(*response), frequencies.values
+    except InputError:
+        return False
+    rows = (values != 0) & (own != 0) & (omega != 0)
+    if rows.sum() < 3:
+        return not values.any()
+
+    def variation(z: Array) -> float:
+        return float(np.median(abs(z / z[len(z) // 2] - 1)))
+
+    values, own, omega = values[rows], own[rows], omega[rows]
+    limit = _SAME_TRACE * min(variation(own), variation(values), 1)
+    forms = [own**sign * omega**power for sign, power in product((-1, 1), (-1, 0, 1)) if (sign, power) != (1, 0)]
+    is_copy = bool(np.median(abs(values / own - 1)) < limit)
+    return is_copy or any(variation(each / form) < limit for each in (values, values.conj()) for form in forms)
+
+
+def complex_values(first: Column, second: Column, phase_unit: str | None = None) -> Array:
+    if first.heading.kind == 're':
+        return first.values + 1j * second.values
+    gain = 10 ** (first.values / 20) if first.heading.kind == 'db' else first.values
+    return gain * np.exp(1j * PHASE_UNITS[settled_unit(second.heading.unit, phase_unit, 'phase_unit')] * second.values)
 
 
 def _agree(first: Column, second: Column) -> bool:

@@ -1,5 +1,6 @@
 """One call from measured samples to a model."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +12,14 @@ from pymor_spa.errors import ConvergenceError, InputError, warn
 from pymor_spa.fitting.integrators import with_integrators
 from pymor_spa.fitting.least_squares.regularization import Fit, stabilized
 from pymor_spa.fitting.modes import Modes
-from pymor_spa.fitting.noise import outliers
-from pymor_spa.fitting.order.diagnosis import cause, missed_feature
-from pymor_spa.fitting.order.search import MOST_STATES, OrderSearch, is_poor, logger
-from pymor_spa.fitting.passive.enforcement import nearest_passive, passive_fit
-from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.noise import outliers, sweep_mismatch
+from pymor_spa.fitting.order.diagnosis import cause, missed_feature, unsupported_gain
+from pymor_spa.fitting.order.search import DOUBTFUL, MOST_STATES, OrderSearch, is_poor, logger
+from pymor_spa.fitting.passive.enforcement import distance_from_passivity, nearest_passive, passive_fit
+from pymor_spa.fitting.problem import LOW, Problem
+from pymor_spa.fitting.spikes import towering, widths_without_spikes
 from pymor_spa.fitting.units import Units
-from pymor_spa.fitting.weights import noise_weights, with_weights
-from pymor_spa.frequency.evaluation import can_evaluate
-from pymor_spa.frequency.gathering import gather
+from pymor_spa.fitting.weights import noise_weights, weighted_response
 from pymor_spa.frequency.samples import Response, checked_constant, unpack
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal
@@ -33,8 +33,8 @@ from pymor_spa.systems.signals import with_signals
 _PRINTED = 1e-6
 #: Passivity is worth a warning if it raises the error by more than this factor, and above this level.
 _COSTLY, _NOTICEABLE = 1.5, 1e-3
-#: If passivity spoils the tolerance, the search aims at these fractions of it.
-_TIGHTER = (0.85, 0.6)
+#: If passivity costs too much, other orders aim at these fractions of the tolerance, or else of the passive error.
+_TIGHTER = (0.8, 0.3, 0.1, 0.03)
 
 
 @progress('Fitting')
@@ -54,7 +54,7 @@ def fit(
     It starts from QuadSPA if the DC gain is known and from QuadBT if not, and then moves the poles and residues to
     minimize the relative RMS error ‖W ∘ (model − samples)‖_F / ‖W ∘ samples‖_F, with the weights W. That error is
     logged. With neither `r` nor `tol`, the order is the one at which further states would only fit noise.
-    Isolated outliers are left out, which is logged too.
+    Isolated outliers are left out, which is logged too. Samples at the same frequency are averaged.
 
     Parameters
     ----------
@@ -86,8 +86,8 @@ def fit(
     Warns
     -----
     SPAWarning
-        If `tol` is not met, the fit is poor, the default weights leave a clear feature out, or a passive model is
-        asked of samples that are not passive.
+        If `tol` is not met, the fit is poor, the default weights leave a clear feature out, the gain beyond the band is
+        far above the samples, repeated sweeps disagree, or a passive model is asked of samples that are not passive.
 
     Examples
     --------
@@ -115,11 +115,12 @@ def fit(
         least = 1 if r is None or tol is not None else r
         check_data_order(search.data(least), least)
         free, modes = _fitted(search, r, tol, passive)
-        message = _complaint(*free, modes, r, tol, was_passive)
+        message = _complaint(*free, modes, r, tol, was_passive, response)
         if message is None and weights is None:
             message = _feature_complaint(
                 problem.response, free.modes, units, is_uniform=r is not None or tol is not None
             )
+        messages = [message, _spike_complaint(problem, modes, units), _gain_complaint(problem, modes, units)]
 
     system = modes.realization() if stable or units.reciprocal else with_integrators(problem.response, modes)
     system = from_reciprocal(units.restored(system)) if units.reciprocal else units.restored(system)
@@ -127,7 +128,7 @@ def fit(
         require_stable(system, system.order)
     if passive is not None and not is_passive(system, passive):
         raise ConvergenceError(f'The model of order {system.order} fails the test of passivity. Choose another r.')
-    if message is not None:
+    for message in filter(None, messages):
         warn(message)
     logger.info(f'The model of order {modes.order} has the relative RMS error {problem.error(modes):.3e}')
     return with_signals(system.to_model(name='fit'), network_signals(getattr(s, 'network', None), response.shape))
@@ -144,10 +145,13 @@ def _check_options(r: int | None, tol: float | None, stable: bool, passive: str 
 
 
 def _samples(s: Any, Hs: Any, dc_gain: Any, weights: Any) -> Response:
-    """Return the checked samples with the user's weights, less those that have none."""
-    response = gather(s, Hs, None, None, None, None, needs_dc=dc_gain is None and can_evaluate(Hs))[0]
-    if weights is not None:
-        response = with_weights(response, weights, unpack(s, Hs)[0])
+    response = weighted_response(s, Hs, weights, needs_dc=dc_gain is None)
+    sweeps = np.size(unpack(s, Hs)[0]) / len(response.omega)
+    if (mismatch := np.sqrt(sweeps) * sweep_mismatch(response)) > DOUBTFUL:
+        warn(
+            f'The repeated sweeps differ from their mean by {mismatch:.0%}, which noise does not explain. '
+            'They are averaged all the same. If they show different conditions, fit them one by one.'
+        )
     if dc_gain is not None:
         response = replace(response, at_zero=checked_constant('dc_gain', dc_gain, response.shape))
     return response
@@ -177,14 +181,21 @@ def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str 
         mirrored = free.modes if problem.stable else stabilized(*free)
         modes = mirrored if tol is None or problem.meets(mirrored, tol) else free.modes
         return Fit(free.problem, modes), modes
-    modes = passive_fit(*free, passive)
-    for fraction in _TIGHTER:
-        if tol is None or problem.meets(modes, tol) or not problem.meets(free.modes, tol):
+    modes, least = passive_fit(*free, passive), distance_from_passivity(problem, passive)
+    if tol is None:
+        goal = problem.error(modes)
+        is_dear = r is None and goal > _COSTLY * max(free.error, least, _PRINTED)
+    else:
+        goal, is_dear = tol, least < tol and problem.meets(free.modes, tol) and not problem.meets(modes, tol)
+    # What passivity costs depends on the gain beyond the band, and so varies widely from order to order.
+    for fraction in _TIGHTER if is_dear else ():
+        if fraction * goal < (least if tol else max(least, free.error)):
             break
-        if problem.error(modes) > _COSTLY * tol:
+        other = search.within(fraction * goal, r)
+        with suppress(ConvergenceError):
+            modes = min(modes, passive_fit(*other, passive), key=problem.error)
+        if (tol and problem.meets(modes, tol)) or not problem.meets(other.modes, fraction * goal):
             break
-        larger = passive_fit(*search.within(fraction * tol, r), passive)
-        modes = min(modes, larger, key=problem.error)
     return free, modes
 
 
@@ -207,7 +218,7 @@ def _check_passivity(response: Response, kind: str) -> bool:
 
 
 def _complaint(
-    problem: Problem, free: Modes, modes: Modes, r: int | None, tol: float | None, was_passive: bool
+    problem: Problem, free: Modes, modes: Modes, r: int | None, tol: float | None, was_passive: bool, samples: Response
 ) -> str | None:
     """Return the warning that the size of the error calls for."""
     error, before, order = problem.error(modes), problem.error(free), modes.order
@@ -221,15 +232,39 @@ def _complaint(
         if error <= tol:
             return f'{start} It is met without the isolated outliers. Remove them, or raise tol.'
         if is_poor(problem, before):
-            return f'{start} {cause(problem, free, order == r)}'
+            return f'{start} {cause(problem, free, order == r, samples)}'
         return f'{start} ' + ('Raise r or tol.' if order == r else 'More states gain as little as on noise; raise tol.')
     start = f'The best model found, of order {order}, misses the samples by {error:.0%} RMS.'
     if is_poor(problem, before):
-        return f'{start} {cause(problem, free, r is not None)}'
+        return f'{start} {cause(problem, free, r is not None, samples)}'
     if error > max(_COSTLY * before, _NOTICEABLE) and (was_passive or is_poor(problem, error)):
         remedy = 'Try another r, or a wider band.' if was_passive else 'Check that the device is passive.'
         return f'Passivity raises the relative RMS error from {before:.3g} to {error:.3g}. {remedy}'
     return None
+
+
+def _spike_complaint(problem: Problem, modes: Modes, units: Units) -> str | None:
+    """The search returns no spike, but passivity and mirrored poles change a model after it."""
+    grows = widths_without_spikes(problem.response, modes) > abs(modes.poles.real)
+    spikes = np.intersect1d(np.flatnonzero(grows), towering(problem.response, modes))
+    if len(spikes) == 0:
+        return None
+    return (
+        f'Near ω = {units.frequencies(abs(modes.poles[spikes[0]])):.6g} rad/s, the model has a peak between two '
+        'samples that they do not bear out. Choose another r, or add samples there.'
+    )
+
+
+def _gain_complaint(problem: Problem, modes: Modes, units: Units) -> str | None:
+    if (found := unsupported_gain(problem, modes)) is None:
+        return None
+    is_below = (found[0] == LOW) != units.reciprocal
+    remedy = 'Pass dc_gain if you know it, or measure' if is_below and not units.reciprocal else 'Measure'
+    return (
+        f'{"Below" if is_below else "Above"} the band, the gain of the model reaches {found[1]:.2g} times the largest '
+        f'sample, which the samples cannot vouch for. {remedy} at {"lower" if is_below else "higher"} frequencies, or '
+        'use the model only within the band.'
+    )
 
 
 def _feature_complaint(response: Response, modes: Modes, units: Units, is_uniform: bool) -> str | None:

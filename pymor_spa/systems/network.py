@@ -1,6 +1,7 @@
 """What the values of a Touchstone file mean, and so the inputs and outputs of a model of them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,9 @@ from pymor_spa.systems.signals import NETWORK
 USUAL_REFERENCE = 50.0
 
 _NOTE = re.compile(r'Network parameters: ([SZYHG]); reference in ohms:((?: \d[\d.e+-]*)+)(?:; modes: ([\w, ]+))?')
+
+#: A name for each output and input.
+Names = list[list[str]] | None
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,21 @@ class Network:
         """The sense in which these parameters can be passive."""
         return 'scattering' if self.parameter == 'S' else 'immittance'
 
+    @property
+    def names(self) -> Names:
+        if self.modes:
+            return [[f'{self.parameter}({i}; {j})' for j in self.modes.split()] for i in self.modes.split()]
+        return entry_names(self.parameter, *[range(1, len(self.reference) + 1)] * 2)
+
     def note(self) -> str:
         """Return the line that stands for these facts in other file formats."""
         modes = f'; modes: {self.modes}' if self.modes else ''
         return f'Network parameters: {self.parameter}; reference in ohms: {" ".join(map(repr, self.reference))}{modes}'
+
+
+def entry_names(letter: str, outputs: Sequence[int], inputs: Sequence[int]) -> Names:
+    joint = ',' * (max(*outputs, *inputs) > 9)
+    return [[f'{letter}{i}{joint}{j}' for j in inputs] for i in outputs]
 
 
 def noted_network(text: str) -> Network | None:

@@ -8,10 +8,12 @@ from scipy.ndimage import label
 from pymor_spa.fitting.least_squares.regularization import stabilized
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.noise import FEWEST, local_noise_levels
-from pymor_spa.fitting.order.search import MOST_STATES, OrderSearch
-from pymor_spa.fitting.problem import Problem
+from pymor_spa.fitting.order.delay import delay, implied_order
+from pymor_spa.fitting.order.search import DOUBTFUL, MOST_STATES, OrderSearch
+from pymor_spa.fitting.problem import HIGH, LOW, Problem
+from pymor_spa.fitting.spikes import is_exact
 from pymor_spa.frequency.samples import Response
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import TINY, Array, gain
 
 #: A trial fit bears a cause out if it leaves less than this fraction of the error.
 _CURED = 0.5
@@ -19,11 +21,19 @@ _CURED = 0.5
 _MORE_STATES = 20
 #: A feature is this many successive samples that are this many times their noise, and are missed by this fraction.
 _FEATURE_SAMPLES, _CLEAR, _MISSED = 3, 10, 0.5
+#: Beyond the band, a gain of so many times the largest sample is ten times what a fit allows without a reason.
+_FAR_ABOVE = 30
 
 
-def cause(problem: Problem, modes: Modes, order_is_given: bool) -> str:
-    """Return sentences on why the error is no smaller."""
+def cause(problem: Problem, modes: Modes, order_is_given: bool, samples: Response) -> str:
+    """Return sentences on why the error is no smaller. The `samples` are in the user's units."""
     error, r = problem.error(modes), modes.order
+    if (needed := implied_order(samples, DOUBTFUL)) > max(r, _MORE_STATES) and (seconds := delay(samples)):
+        remedy = 'Raise r, narrow' if order_is_given and needed < MOST_STATES else 'Narrow'
+        return (
+            f'The phase shows a delay of {seconds:.3g} s, and following it takes about {needed} states. {remedy} the '
+            'band, or take the delay out of the samples before the fit: multiply them by exp(s * delay).'
+        )
     # Samples too far apart look like noise, too. Unlike noise, they may yield to more states.
     is_rough = problem.is_noise(error)
     larger, causes = min(2 * r + _MORE_STATES, MOST_STATES), []
@@ -56,6 +66,24 @@ def missed_feature(response: Response, modes: Modes) -> Array:
     lengths = np.bincount(runs)
     lengths[0] = 0
     return response.omega[runs == lengths.argmax()] if lengths.max() >= _FEATURE_SAMPLES else np.zeros(0)
+
+
+def unsupported_gain(problem: Problem, modes: Modes) -> tuple[int, float] | None:
+    """Return an end of the band beyond which the gain far exceeds the largest sample, and by what factor.
+
+    A gain that the samples lead up to, as those of an integrator or an inductor do, is no surprise. Nor is one that
+    exact samples determine.
+    """
+    response = problem.response
+    if is_exact(response, modes):
+        return None
+    limits = {LOW: modes(np.zeros(1))[0], HIGH: modes.constant}
+    for end, peak in enumerate(problem.gains_beyond(modes)):
+        is_known = end == HIGH and response.at_infinity is not None
+        factor = max(peak, gain(limits[end])) / max(response.peak, is_known * gain(modes.constant), TINY)
+        if factor > _FAR_ABOVE and not problem.rises_for_a_decade(end):
+            return end, factor
+    return None
 
 
 def _unstable(trial: Modes, error: float) -> str:

@@ -35,7 +35,7 @@ MOST_STATES = 1000
 #: A model with a larger relative error explains too little for that error to be taken for noise.
 POOR = 0.3
 #: From this one on, a model is poor unless noise explains it.
-_DOUBTFUL = 0.1
+DOUBTFUL = 0.1
 #: The ratio of successive orders on the way up. The last few fits then take most of the time.
 _GROWTH = 1.4
 #: Progress slows down, so a step is this many times what the goal seems to need, and at least a full one over this.
@@ -98,23 +98,28 @@ class OrderSearch:
             best = min([polished(best.loose, best.modes, _FULL_STEPS, tol), *others], key=lambda fit: fit.error)
         if not meets(best.modes, tol):
             return best
-        return self._smallest(best, lambda best, r: tol, lambda trial, _: meets(trial.modes, tol))
+        return self._smallest(best, lambda best, r: tol, lambda trial, _: meets(trial.modes, tol), _FIRST_DIVISOR)
 
     def at_noise_floor(self) -> Fit:
         """Return the model that the Bayesian information criterion prefers."""
 
-        def smallest(fit: Fit) -> Fit:
+        def smallest(fit: Fit, divisor: int = _FIRST_DIVISOR) -> Fit:
             return self._smallest(
                 fit,
                 lambda best, r: break_even_error(self.problem.response, best.modes, r),
                 lambda trial, best: _rank(trial) <= _rank(best),
+                divisor,
             )
 
         fits = self._growing(ROUNDING, MOST_STATES, _PATIENCE)
         index = min(range(len(fits)), key=lambda k: _rank(fits[k]))
         best = smallest(fits[min(index + 1, len(fits) - 1)])
         best = smallest(fits[index]) if _rank(fits[index]) < _rank(best) else best
-        return polished(best.loose, best.modes, _FULL_STEPS, ROUNDING)
+        while True:  # spare modes may show only once the others have converged
+            best = polished(best.loose, best.modes, _FULL_STEPS, ROUNDING)
+            if (smaller := smallest(best, _LAST_DIVISOR)) is best:
+                return best
+            best = smaller
 
     def best_up_to(self, largest: int) -> Fit:
         """Return the best model on the way up, which is enough to tell what more states could do."""
@@ -124,7 +129,7 @@ class OrderSearch:
         """Begin at the order that the phase implies, and leave no plateau before it is well behind."""
         fits: list[Fit] = []
         response = self.problem.response
-        implied = implied_order(response, goal if goal > ROUNDING else _DOUBTFUL)
+        implied = implied_order(response, goal if goal > ROUNDING else DOUBTFUL)
         r = max(1, self._available(min(implied, largest))) if implied > _SMALL_ORDER else 1
         while starts := self._starts(r, fits[-1] if fits else None):
             fit = self._fitted_on_the_way(min(starts, key=lambda start: start.error), goal)
@@ -173,9 +178,11 @@ class OrderSearch:
             return available
         return min(following, *self.data(following).shape)  # outer poles need more states than the samples show
 
-    def _smallest(self, best: Fit, goal: Callable[[Fit, int], float], is_better: Callable[[Fit, Fit], bool]) -> Fit:
+    def _smallest(
+        self, best: Fit, goal: Callable[[Fit, int], float], is_better: Callable[[Fit, Fit], bool], divisor: int
+    ) -> Fit:
         """Step down in order, halving the step after each failure."""
-        step = max(2, best.order // _FIRST_DIVISOR)
+        step = max(2, best.order // divisor)
         while step >= max(1, best.order // _LAST_DIVISOR):
             r = best.order - step
             for trial in self._trials(best, r, goal(best, r)) if r > 0 else ():
@@ -224,7 +231,7 @@ def _rank(fit: Fit) -> tuple[bool, float]:
 
 
 def is_poor(problem: Problem, error: float) -> bool:
-    return error > POOR or (error > _DOUBTFUL and not problem.is_noise(error))
+    return error > POOR or (error > DOUBTFUL and not problem.is_noise(error))
 
 
 def _larger(r: int) -> int:

@@ -34,7 +34,7 @@ def passive_fit(problem: Problem, modes: Modes, kind: str) -> Modes:
     if is_passive(modes.realization(), kind):
         return modes
     response = problem.response
-    least = max(problem.error(modes), _distance_from_passivity(problem, kind))
+    least = max(problem.error(modes), distance_from_passivity(problem, kind))
     best, firmness = passive_outputs(problem, modes, kind), _FIRMNESS
     for _ in range(_ROUNDS):
         if best is not None and problem.error(best) <= _CHEAP * least:
@@ -61,7 +61,8 @@ def nearest_passive(values: Array, kind: str) -> Array:
     return values - vectors * levels.clip(None, 0)[:, None, :] @ vectors.conj().swapaxes(1, 2)
 
 
-def _distance_from_passivity(problem: Problem, kind: str) -> float:
+def distance_from_passivity(problem: Problem, kind: str) -> float:
+    """Return the relative error below which no passive model can get."""
     response = problem.response
     change = response.entry_weights * (response.values - nearest_passive(response.values, kind))
     return float(np.linalg.norm(change)) / response.size
