@@ -300,7 +300,9 @@ def test_no_row_is_lost_in_silence(tmp_path, content, message):
 
 def test_a_second_response_is_mentioned(tmp_path):
     with pytest.warns(SPAWarning, match='table at line 6 is not read'):
-        assert_response(load(tmp_path, table('Hz,re,im', '{f},{re},{im}') + table('Hz,dB,deg', '{f},{db},{deg}')))
+        assert_response(
+            load(tmp_path, table('Hz,re,im', '{f},{re},{im}') + table('No,t,Hz,dB,deg', '{k},0,{f},{db},{deg}'))
+        )
 
 
 def test_segments_with_one_header_are_joined(tmp_path):

@@ -18,8 +18,6 @@ from pymor_spa.frequency.samples import Response
 _PENALTY = 1.5
 #: Errors of calibration and drift do not average out. So more data than these are no reason for ever more states.
 _MOST_INDEPENDENT = 4000
-#: No error is small enough for this price, and its exponential is still finite.
-_DEAR = 100
 
 
 def information_criterion(response: Response, modes: Modes) -> float:
@@ -39,4 +37,5 @@ def price(response: Response, r: int) -> float:
     if unknowns >= count:
         return np.inf
     independent = min(count, _MOST_INDEPENDENT)
-    return float(min(_PENALTY * unknowns * np.log(independent) / (2 * independent) * count / (count - unknowns), _DEAR))
+    share = _PENALTY * unknowns * np.log(independent) / (2 * independent) * count / (count - unknowns)
+    return float(min(share, -2 * np.log(ROUNDING)))  # no error is small enough for that, and its exponential is finite

@@ -1,6 +1,6 @@
 """Poles exactly at 0, in place of those that the samples cannot tell from 0.
 
-The part C (sI − A)⁻¹B of the poles far below the band has, within the band, the Laurent series
+The part C (sI − A)⁻¹B of the poles below the band has, within the band, the Laurent series
 
     M₁/s + M₂/s² + ...,    Mⱼ = C Aʲ⁻¹B.
 
@@ -17,14 +17,11 @@ from pymor_spa.frequency.samples import Response
 from pymor_spa.linalg.basics import norm
 from pymor_spa.systems.state_space import StateSpace
 
-#: Poles below this fraction of the lowest frequency are candidates. Noise of 1% scatters a double pole nearly as far.
-_FAR_BELOW = 0.3
-
 
 def with_integrators(response: Response, modes: Modes) -> StateSpace:
     """Return a realization with as many poles at 0 as cost less error than a state is worth."""
     ranking, allowed = np.argsort(abs(modes.poles)), modes.error(response) * np.exp(price(response, 1))
-    for count in range(int(np.sum(abs(modes.poles) < _FAR_BELOW * response.omega[0])), 0, -1):
+    for count in range(int(np.sum(abs(modes.poles) < response.omega[0])), 0, -1):
         slow, others = modes.select(ranking[:count]).realization(), modes.select(ranking[count:])
         k, s = slow.order, 1j * response.omega[:, None, None]
         if response.shape[1] == 1:

@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymor_spa.frequency.samples import Response
-from pymor_spa.linalg.basics import Array, norm, random_block
+from pymor_spa.linalg.basics import TINY, Array, norm, random_block
 from pymor_spa.systems.state_space import StateSpace
 
 #: A relative error below this is put down to rounding.
 ROUNDING = 1e-10
-#: Keeps a divisor from being 0.
-TINY = 1e-300
 #: Inverse eigenvectors this large mark a multiple pole. A relative perturbation of about √eps splits it.
 _ILL_CONDITIONED, _PERTURBATION = 1e8, 1e-8
 #: A mirrored pole stays this fraction of its modulus off the axis, so that rounding cannot put it back.
@@ -123,7 +121,7 @@ class Modes:
 
     def realization(self) -> StateSpace:
         """Return real block-diagonal matrices, with inputs and outputs of like size."""
-        sizes = [np.linalg.norm(part, axis=1, keepdims=True).clip(TINY**0.5) for part in (self.inputs, self.outputs)]
+        sizes = [np.linalg.norm(part, axis=1, keepdims=True).clip(TINY) for part in (self.inputs, self.outputs)]
         ratio = np.sqrt(sizes[1] / sizes[0])
         b, c, paired = np.sqrt(2) * self.inputs * ratio, np.sqrt(2) * self.outputs / ratio, self.paired
         first = np.cumsum(1 + paired) - 1 - paired

@@ -109,10 +109,11 @@ def sweep_mismatch(response: Response) -> float:
     """Return the relative standard error of averaged sweeps, or 0 unless it is far above their roughness."""
     if response.scatter is None or len(response.omega) < FEWEST:
         return 0.0
-    repeated = response.scatter > 0
-    roughness = pseudo_residuals(response.omega, response.values)[repeated]
-    is_smooth = repeated.any() and np.median(response.scatter[repeated]) > _QUIET * np.median(roughness)
-    return norm(response.scatter) / norm(response.values[repeated]) if is_smooth else 0.0
+    repeated, size = response.scatter > 0, norm(response.scatter)
+    scatter, roughness = response.scatter[repeated], pseudo_residuals(response.omega, response.values)[repeated]
+    # Sharp resonances make the norm of the roughness large, and sweeps may differ in only a part of the band.
+    is_smooth = size > 0 and any(measure(scatter) > _QUIET * measure(roughness) for measure in (norm, np.median))
+    return size / norm(response.values[repeated]) if is_smooth else 0.0
 
 
 def _is_repeated(response: Response) -> bool:

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_spa.fitting.modes import Modes
+from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.noise import noise_share
 from pymor_spa.frequency.samples import Response
 from pymor_spa.linalg.basics import TINY, Array, gains
@@ -30,16 +30,16 @@ _GUARD_REACH, _FAR_GUARDS = 1e2, (1e3, 1e4, 1e6, 1e9)
 _NEAR, _LEAST_NEAR = 2, 5
 #: A gain this many times the RMS error is lost in that error, so the support is never smaller.
 _ERROR_SUPPORT = 3
-#: A slope of log gain against log ω in this range counts as a power. Steeper ones are the flanks of resonances.
-_LEAST_SLOPE, STEEPEST = 0.4, 4.5
+#: A slope of log gain against log ω up to this counts as a power. Steeper ones are the flanks of resonances.
+STEEPEST = 4.5
 #: A slope is rounded up to the next power, unless it is within this much of the last.
-_SLOPE_SLACK = 0.25
+_SLOPE_SLACK = 0.3
 #: A power law explains all but this fraction of the variation in log gain.
 _STRAIGHT = 0.3
 #: The ridge over the RMS error. Modes may cancel to six digits, as those that stand for a multiple pole have to.
 _RIDGE = 1e-6
-#: The penalties are weighted for a relative error in this range: they neither vanish nor pull a poor start to 0.
-_LEAST_ERROR, _MOST_ERROR = 1e-10, 0.1
+#: The penalties are weighted for a relative error of at most this, so that they do not pull a poor start to 0.
+_MOST_ERROR = 0.1
 #: Noise explains an error up to this many times its own estimated size.
 _NOISE_EXPLAINS = 1.5
 #: Points between two guards at which the gain is checked.
@@ -171,9 +171,9 @@ class Problem:
         x, y = np.log(self._distances(end, near.omega)), np.log(gains(near.values).clip(TINY))
         x, y = x - x.mean(), y - y.mean()
         slope = x @ y / (x @ x)
-        is_power = _LEAST_SLOPE < slope < STEEPEST and np.std(y - slope * x) <= _STRAIGHT * np.std(y)
+        is_power = _SLOPE_SLACK < slope < STEEPEST and np.std(y - slope * x) <= _STRAIGHT * np.std(y)
         return float(np.ceil(slope - _SLOPE_SLACK)) if is_power else 0
 
 
 def _clipped(error: float) -> float:
-    return min(max(error, _LEAST_ERROR), _MOST_ERROR)
+    return min(max(error, ROUNDING), _MOST_ERROR)

@@ -8,8 +8,8 @@ import numpy as np
 from pymor_spa.errors import InputError
 from pymor_spa.fitting.noise import FEWEST, local_noise_levels, magnitudes, shows_noise
 from pymor_spa.frequency.evaluation import can_evaluate
-from pymor_spa.frequency.gathering import gather
-from pymor_spa.frequency.samples import Response, averaged, checked_samples, distinct, frequencies, unpack
+from pymor_spa.frequency.gathering import check_sample_count, gather
+from pymor_spa.frequency.samples import Response, averaged, checked_samples, distinct, frequencies, response_of, unpack
 from pymor_spa.linalg.basics import Array
 
 #: An entry below this fraction of its sample's largest is taken for a zero, whose relative error means nothing.
@@ -43,7 +43,12 @@ def weighted_response(s: Any, Hs: Any, weights: Any, *, needs_dc: bool) -> Respo
         shape = checked_samples(s, Hs).Hs.shape[1:]
         factors = _checked(weights, omega, shape) if is_array else np.ones((len(omega), 1, 1))
         means, errors = averaged(s, Hs, factors)
-        response = gather(*means, None, None, None, None, needs_dc=False)[0]
+        response = response_of(*means)
+        check_sample_count(len(response.omega), shape)
+        if len(response.omega) < 3:
+            raise InputError(
+                f'Too few samples: there are {len(response.omega)} distinct positive frequencies. Pass at least 3.'
+            )
         if errors.any():
             response = replace(response, scatter=_largest(means.s.imag, errors)[-len(response.omega) :])
     if not is_array:

@@ -32,7 +32,7 @@ def gather(s: Any, Hs: Any, dHs: Any, rules: Any, mu: Any, pool: Any, *, needs_d
         raise InputError('mu and pool have no effect on given samples. Pass a model as Hs, or leave them out.')
     else:
         response = response_of(s, Hs, dHs)
-        _check_size(len(response.omega), response.shape)
+        check_sample_count(len(response.omega), response.shape)
     if rules is None:
         rules = alternating_rules(response.omega) if dHs is None else (trapezoid_rule(response.omega),) * 2
     if len(response.omega) == 0:
@@ -50,9 +50,9 @@ def gather(s: Any, Hs: Any, dHs: Any, rules: Any, mu: Any, pool: Any, *, needs_d
 def _evaluated(source: Sampler, s: Any, rules: Rules | None, needs_dc: bool) -> Response:
     omega = distinct(frequencies(s) if rules is None else np.concatenate([rule.nodes for rule in rules]))[0]
     omega = omega[omega > 0]
-    _check_size(len(omega), (1, 1))
+    check_sample_count(len(omega), (1, 1))
     shared = _shared_nodes(omega, rules or alternating_rules(omega), source.evaluator.has_derivative)
-    _check_size(len(omega), source.values(omega[:1]).shape[1:])
+    check_sample_count(len(omega), source.values(omega[:1]).shape[1:])
     response = Response(omega, source.values(omega))
     if len(shared):
         derivatives = np.zeros_like(response.values)
@@ -77,7 +77,7 @@ def _shared_nodes(omega: Array, rules: Rules, has_derivatives: bool) -> Array:
     return shared
 
 
-def _check_size(count: int, shape: tuple[int, ...]) -> None:
+def check_sample_count(count: int, shape: tuple[int, ...]) -> None:
     limit = min(MOST_FREQUENCIES, MOST_PORT_SAMPLES // max(shape))
     if count > limit:
         raise InputError(

@@ -17,9 +17,9 @@ from pymor_spa.fitting.order.diagnosis import cause, missed_feature, unsupported
 from pymor_spa.fitting.order.search import DOUBTFUL, MOST_STATES, OrderSearch, is_poor, logger
 from pymor_spa.fitting.passive.enforcement import distance_from_passivity, nearest_passive, passive_fit
 from pymor_spa.fitting.problem import LOW, Problem
-from pymor_spa.fitting.spikes import towering, widths_without_spikes
 from pymor_spa.fitting.units import Units
 from pymor_spa.fitting.weights import noise_weights, weighted_response
+from pymor_spa.fitting.widths import towering, widths_without_spikes
 from pymor_spa.frequency.samples import Response, checked_constant, unpack
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.reductors.quad import check_data_order, from_reciprocal

@@ -79,8 +79,20 @@ def passivity():
     row('VF', states(peer), before, error(peer, s, Hs), peer.is_passive())
 
 
+def channel():
+    """Two lossy lines with a delay of 4 ns, as a four-port up to 15 GHz."""
+    s, Hs = 2j * np.pi * np.linspace(5e7, 15e9, 750), np.zeros((750, 4, 4), complex)
+    through = np.exp(-4e-9 * s - 2e-5 * np.sqrt(s))
+    for k, (i, j) in enumerate([(0, 1), (2, 3)]):
+        Hs[:, i, j] = Hs[:, j, i] = through * np.exp(-2e-11 * k * s)
+        Hs[:, i, i] = Hs[:, j, j] = 0.1 * through**2
+    seconds, rom = cpu(fit, s, Hs, tol=0.05)
+    header('States for tol = 0.05', 'error', 's')
+    row(rom.order, error(rom, s, Hs), seconds)
+
+
 def main():
-    parts = {'speed': speed, 'held-out': held_out, 'passivity': passivity}
+    parts = {'speed': speed, 'held-out': held_out, 'passivity': passivity, 'channel': channel}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('parts', nargs='*', default=list(parts), help=', '.join(parts))
     chosen = parser.parse_args().parts

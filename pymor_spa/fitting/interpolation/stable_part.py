@@ -16,11 +16,11 @@ from scipy.ndimage import maximum_filter1d
 from pymor_spa.errors import warn
 from pymor_spa.fitting.least_squares.linear import LinearFit
 from pymor_spa.fitting.least_squares.variable_projection import alternating_least_squares
-from pymor_spa.fitting.modes import ROUNDING, TINY, Modes
+from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.problem import Problem
 from pymor_spa.fitting.widths import VISIBLE, widened
 from pymor_spa.frequency.samples import Response, nearest
-from pymor_spa.linalg.basics import gains, norm
+from pymor_spa.linalg.basics import TINY, gains, norm
 from pymor_spa.systems.state_space import StateSpace
 
 #: A pole with a damping ratio below this is a resonance, and affects only the samples near it.

@@ -23,9 +23,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.fitting.modes import TINY, Modes
+from pymor_spa.fitting.modes import Modes
 from pymor_spa.frequency.samples import Response
-from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.basics import TINY, Array, norm
 
 #: Up to this condition number of Φ with unit columns, the normal equations keep three digits, and refinement adds more.
 _WELL_CONDITIONED = 3e6

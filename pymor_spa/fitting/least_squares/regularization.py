@@ -19,8 +19,15 @@ from pymor_spa.fitting.least_squares.variable_projection import (
 )
 from pymor_spa.fitting.modes import ROUNDING, Modes
 from pymor_spa.fitting.problem import STEEPEST, Problem
-from pymor_spa.fitting.spikes import widths_without_spikes
-from pymor_spa.fitting.widths import SAME_WIDTH, VISIBLE, is_in_band, is_narrow, widened, widest_allowed
+from pymor_spa.fitting.widths import (
+    SAME_WIDTH,
+    VISIBLE,
+    is_in_band,
+    is_narrow,
+    widened,
+    widest_allowed,
+    widths_without_spikes,
+)
 
 #: The samples demand a freedom if it leaves less than this fraction of the error. Fitting noise rarely gains as much.
 CLEARLY_BETTER = 0.7
@@ -32,10 +39,8 @@ _DECISIVE = 0.25
 _PLAUSIBLE_SLOPE = 2
 #: No gain beyond the band may exceed the support by more than this factor, which leaves room between the checks.
 MOST_EXCESS = 2.8
-#: The guards may be what limits a fit if its gain exceeds the support by this factor.
-_PRESSING = 1.5
 #: Steps of variable projection to see if a freedom helps, and to adapt to firmer guards.
-_PROBE_STEPS, _TAMING_STEPS = 4, 3
+_PROBE_STEPS = 4
 #: The factor on the guards' weights in each round of taming, and the most rounds.
 _FIRMER, _TAMING_ROUNDS = 2, 16
 
@@ -81,9 +86,9 @@ def settled(problem: Problem, modes: Modes) -> Modes:
         beyond = is_narrow(omega, modes) & ~is_in_band(omega, modes)
         if beyond.any():  # such poles lean on each other, so they are judged together, after a new fit
             wide = alternating_least_squares(problem, widened(omega, modes, VISIBLE * beyond))
-            if _is_clearly_better(problem, modes, wide):
-                wide = variable_projection(problem, wide, _PROBE_STEPS, problem.error(modes) / CLEARLY_BETTER)
-            modes = modes if _is_clearly_better(problem, modes, wide) else wide
+            goal = problem.error(modes) / CLEARLY_BETTER
+            wide = variable_projection(problem, wide, _PROBE_STEPS, goal)
+            modes = wide if problem.error(wide) <= goal else modes
     for _ in range(_TAMING_ROUNDS):
         poles = np.sign(modes.poles.real) * widths_without_spikes(problem.response, modes) + 1j * modes.poles.imag
         if np.array_equal(poles, modes.poles):
@@ -94,7 +99,7 @@ def settled(problem: Problem, modes: Modes) -> Modes:
 
 def released(problem: Problem, modes: Modes) -> Fit:
     """Let the gain rise beyond the ends of the band at which the guards clearly spoil the fit."""
-    pressing = (problem.excess(modes) > _PRESSING) & (np.array(problem.slopes) < STEEPEST)
+    pressing = (problem.excess(modes) > 1) & (np.array(problem.slopes) < STEEPEST)
     if not pressing.any():
         return Fit(problem, modes)
     free = replace(problem, slopes=tuple(np.where(pressing, STEEPEST, problem.slopes)), firmness=1.0)
@@ -113,7 +118,8 @@ def tamed(problem: Problem, modes: Modes) -> Fit:
         if not too_high.any():
             return Fit(firm, trial)
         firm = replace(firm, firmness=np.where(too_high, _FIRMER, 1) * firm.firmness)
-        trial = settled(firm, variable_projection(firm, trial, _TAMING_STEPS))
+        trial = alternating_least_squares(firm, trial)  # the residues yield even if no step in the poles succeeds
+        trial = settled(firm, variable_projection(firm, trial, _PROBE_STEPS))
         if _demands_gain(problem, modes, trial):
             return Fit(problem, modes)
     return Fit(firm, trial)
@@ -146,7 +152,3 @@ def _demands_gain(problem: Problem, free: Modes, held: Modes) -> bool:
     rising = replace(problem, slopes=tuple(np.maximum(problem.with_trends().slopes, _PLAUSIBLE_SLOPE)))
     other /= np.sqrt(max(rising.excess(free).max() / MOST_EXCESS, 1))
     return error < _DECISIVE * other or (error < CLEARLY_BETTER * other and problem.is_noise(error))
-
-
-def _is_clearly_better(problem: Problem, first: Modes, second: Modes) -> bool:
-    return problem.error(first) < CLEARLY_BETTER * problem.error(second)

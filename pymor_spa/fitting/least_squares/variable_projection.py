@@ -35,10 +35,10 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.fitting.least_squares.linear import Design, LinearFit, coefficients, partners
-from pymor_spa.fitting.modes import TINY, Modes
+from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.problem import Problem
 from pymor_spa.fitting.widths import SAME_WIDTH, SHARP, VISIBLE, is_narrow, widened
-from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.basics import TINY, Array, norm
 
 #: A step for all inputs has to fit these sizes (50 MB for N, 400 MB for F). Otherwise they follow by linear fits.
 _MOST_UNKNOWNS, _MOST_F_ENTRIES = 2500, 50_000_000

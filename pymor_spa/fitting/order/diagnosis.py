@@ -11,7 +11,7 @@ from pymor_spa.fitting.noise import FEWEST, local_noise_levels
 from pymor_spa.fitting.order.delay import delay, implied_order
 from pymor_spa.fitting.order.search import DOUBTFUL, MOST_STATES, OrderSearch
 from pymor_spa.fitting.problem import HIGH, LOW, Problem
-from pymor_spa.fitting.spikes import is_exact
+from pymor_spa.fitting.widths import is_exact
 from pymor_spa.frequency.samples import Response
 from pymor_spa.linalg.basics import TINY, Array, gain
 

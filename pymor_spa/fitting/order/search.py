@@ -40,9 +40,7 @@ DOUBTFUL = 0.1
 _GROWTH = 1.4
 #: Progress slows down, so a step is this many times what the goal seems to need, and at least a full one over this.
 _OVERSHOOT = 3
-#: QuadBT keeps up if it starts within this factor of the last fit's error. It then leads to the better minimum.
-_KEEPING_UP = 1.2
-#: With weights that do not follow the noise, spare states lower the error by up to this factor.
+#: An error within this factor of another is as good. Spare states gain about that much on noise.
 _AS_GOOD = 1.1
 #: Orders to try past the best criterion. A tolerance gets one more, since the user expects to reach it.
 _PATIENCE = 2
@@ -146,10 +144,10 @@ class OrderSearch:
         return fits
 
     def _starts(self, r: int, last: Fit | None) -> list[Fit]:
-        """Return QuadBT, and the extension of the last model unless QuadBT keeps up."""
+        """Return QuadBT, and the extension of the last model unless QuadBT, which leads to better minima, keeps up."""
         problem = self.problem if last is None else last.loose
         starts = [Fit(problem, self._truncation(r))] if self._available(r) == r else []
-        if last is None or (starts and r > _SMALL_ORDER and starts[0].error < _KEEPING_UP * last.error):
+        if last is None or (starts and r > _SMALL_ORDER and starts[0].error < _AS_GOOD * last.error):
             return starts
         extended = extension(problem, last.modes, r)
         return starts if extended is None else [*starts, Fit(problem, extended)]

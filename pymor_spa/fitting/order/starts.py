@@ -17,14 +17,14 @@ import scipy.linalg as spla
 
 from pymor_spa.fitting.least_squares.linear import LinearFit, partners
 from pymor_spa.fitting.least_squares.variable_projection import alternating_least_squares
-from pymor_spa.fitting.modes import TINY, Modes
+from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.problem import Problem
 from pymor_spa.fitting.widths import SHARP, VISIBLE, widened
 from pymor_spa.frequency.data_matrices import DataMatrices
 from pymor_spa.frequency.limits import value_at_infinity
-from pymor_spa.frequency.rules import alternating_rules
+from pymor_spa.frequency.rules import QuadratureRule, alternating_rules
 from pymor_spa.frequency.samples import Response
-from pymor_spa.linalg.basics import Array, random_block
+from pymor_spa.linalg.basics import TINY, Array, random_block
 
 #: QuadBT gets this many rows and columns for each state, and the second number at least.
 _ROWS_A_STATE, _LEAST_ROWS = 4, 300
@@ -38,7 +38,11 @@ def data_matrices(response: Response, r: int) -> DataMatrices:
         position = index / index[-1] + length / max(length[-1], TINY)
         index = np.unique(np.searchsorted(position, np.linspace(0, position[-1], count)))
     few = replace(response.select(index), weights=1.0)
-    data = DataMatrices(few, alternating_rules(few.omega), value_at_infinity(response)[0], rough=True)
+    # With three samples, one rule has a single node. Any weight serves a start then.
+    halves = (QuadratureRule(few.omega[::2], few.omega[::2]), QuadratureRule(few.omega[1::2], few.omega[1::2]))
+    data = DataMatrices(
+        few, halves if len(index) < 4 else alternating_rules(few.omega), value_at_infinity(response)[0], rough=True
+    )
     data.svd.extend(r + 1)
     return data
 
@@ -115,4 +119,4 @@ def removal_order(fit: LinearFit, states: int) -> list[int]:
 
 
 def _unit(rows: Array) -> Array:
-    return rows / np.linalg.norm(rows, axis=2, keepdims=True).clip(TINY**0.5)
+    return rows / np.linalg.norm(rows, axis=2, keepdims=True).clip(TINY)

@@ -18,9 +18,9 @@ import scipy.linalg as spla
 from scipy.optimize import nnls
 
 from pymor_spa.fitting.least_squares.linear import LinearFit, partial_fractions
-from pymor_spa.fitting.modes import TINY, Modes
+from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.problem import Problem
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.systems.passivity import TOLERANCE, scales, telling_frequencies, violations
 
 #: The margin over the fit's relative error. It ends the rounds, and adds little to that error.
