@@ -102,6 +102,8 @@ def test_the_phase_tells_the_delay_and_the_order():
     assert implied_order(samples, 0.02) == pytest.approx(2 * 12 * 15 / np.pi, rel=0.05)
     for Hs in (THREE_RESONANCES, noisy(np.ones(300), 0, 30), np.exp(3 * S)):
         assert delay(response_of(S, Hs)) == 0 and implied_order(response_of(S, Hs), 0.02) <= 6
+    for seed in range(4):  # the phase of noise walks at random, and far
+        assert implied_order(response_of(np.arange(1, 9001), noisy(np.ones(9000), seed, 30)), 0.02) <= 6
 
 
 def test_a_long_delay_is_followed_or_else_named():

@@ -75,11 +75,7 @@ class Problem:
 
     def is_noise(self, error: float) -> bool:
         """Tell whether the noise that the samples show explains a relative error."""
-        return error <= _NOISE_EXPLAINS * self.noise_share
-
-    @cached_property
-    def noise_share(self) -> float:
-        return noise_share(self.response)
+        return error <= _NOISE_EXPLAINS * noise_share(self.response)
 
     def ridge(self, error: float) -> float:
         response = self.response

@@ -208,7 +208,8 @@ def averaged(s: Any, Hs: Any, weights: Array | float = 1.0) -> tuple[Samples, Ar
     deviations = samples.Hs - samples.Hs[first][group]  # so equal values stay as they are
     means = sums(shares * deviations)
     variances = sums(shares * abs(deviations - means[group]) ** 2) / (counts - 1).clip(1)
-    return Samples(samples.s[first], samples.Hs[first] + means), np.sqrt(variances)
+    given = np.argsort(first)
+    return Samples(samples.s[first][given], (samples.Hs[first] + means)[given]), np.sqrt(variances)[given]
 
 
 def checked_constant(name: str, value: Any, shape: tuple[int, ...]) -> Array:

@@ -13,7 +13,6 @@ import numpy as np
 
 from pymor_spa.fitting.information import price
 from pymor_spa.fitting.least_squares.variable_projection import (
-    across_the_axis,
     alternating_least_squares,
     variable_projection,
 )
@@ -128,10 +127,7 @@ def tamed(problem: Problem, modes: Modes) -> Fit:
 def polished(problem: Problem, modes: Modes, steps: int, goal: float) -> Fit:
     """Fit to the end, with the gain beyond the band that the samples demand of this model."""
     problem, modes = released(problem, modes)
-    modes = regularized_fit(problem, modes, steps, goal)
-    if problem.error(modes) > goal and (crossed := across_the_axis(problem, modes)) is not None:
-        modes = min(modes, regularized_fit(problem, crossed, steps, goal), key=problem.error)
-    return tamed(problem, modes)
+    return tamed(problem, regularized_fit(problem, modes, steps, goal))
 
 
 def stabilized(problem: Problem, modes: Modes) -> Modes:

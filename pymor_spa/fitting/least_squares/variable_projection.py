@@ -110,33 +110,6 @@ def alternating_least_squares(problem: Problem, modes: Modes, rounds: int = 1) -
     return modes
 
 
-def across_the_axis(problem: Problem, modes: Modes) -> Modes | None:
-    """Turn two real poles that have nearly met into a pair, and a pair near the real axis into two real poles.
-
-    No step can do that, so a fit that wants to ends with such poles. Returns `None` if there are none.
-    """
-    real, poles = np.flatnonzero(~modes.paired), modes.poles
-    real = real[np.argsort(poles[real].real)]
-    is_close = abs(np.diff(poles[real])) < _LEAST_APPROACH * abs(poles[real[:-1]])
-    is_close[1:] &= ~is_close[:-1]
-    first, second = real[:-1][is_close], real[1:][is_close]
-    flat = np.flatnonzero(modes.paired & (2 * poles.imag < _LEAST_APPROACH * abs(poles)))
-    if not len(first) + len(flat):
-        return None
-    pairs, halves = modes.select(first), modes.select(flat)
-    modes = modes.select(np.setdiff1d(np.arange(len(poles)), [*first, *second, *flat]))
-    modes += replace(pairs, poles=pairs.poles + 1j * _LEAST_APPROACH * abs(pairs.poles))
-    for factor in (1 - _LEAST_APPROACH, 1 + _LEAST_APPROACH):
-        modes += replace(halves, poles=factor * halves.poles.real + 0j, inputs=np.real(halves.inputs / _phases(halves)))
-    modes = LinearFit(problem.guarded(0), modes.normalized(problem.response.omega), problem.ridge(0)).modes
-    return alternating_least_squares(problem, modes)
-
-
-def _phases(modes: Modes) -> Array:
-    """Return the phase of each mode's largest input, as a column."""
-    return np.exp(1j * np.angle(np.take_along_axis(modes.inputs, abs(modes.inputs).argmax(axis=1)[:, None], axis=1)))
-
-
 def normal_equations(fit: LinearFit, moves_inputs: bool) -> tuple[Array, Array]:
     """Return N and d.
 

@@ -1,7 +1,7 @@
 """Fitted models of a given order, of the smallest order that meets a tolerance, or at the noise floor.
 
-The search is stepwise. Going up, a model starts from QuadBT of the samples, or from the last model plus QuadBT of
-its remainder. Going down, it starts from the last model less the modes that the others replace best.
+The search is stepwise, from the order that `delay` implies. Going up, a model starts from QuadBT of the samples, or
+from the last model plus QuadBT of its remainder. Going down, it starts from the last model less its weakest modes.
 `variable_projection` then takes each start to a local minimum, and the error or the `information_criterion` decides
 between orders. See Miller, "Subset Selection in Regression" (2002), chapter 3.
 """
@@ -90,7 +90,7 @@ class OrderSearch:
         best = fits[-1]
         if not meets(best.modes, tol):
             if best.order != largest:  # the first that is as good as the likeliest, or meets tol but for outliers
-                least = min(fits, key=_rank).error
+                least = min(fits, key=_criterion).error
                 best = next(fit for fit in fits if fit.error <= max(_AS_GOOD * least, tol))
             others = [self.at_order(best.order, tol)] if self._available(best.order) == best.order else []
             best = min([polished(best.loose, best.modes, _FULL_STEPS, tol), *others], key=lambda fit: fit.error)
@@ -105,14 +105,14 @@ class OrderSearch:
             return self._smallest(
                 fit,
                 lambda best, r: break_even_error(self.problem.response, best.modes, r),
-                lambda trial, best: _rank(trial) <= _rank(best),
+                lambda trial, best: _criterion(trial) <= _criterion(best),
                 divisor,
             )
 
         fits = self._growing(ROUNDING, MOST_STATES, _PATIENCE)
-        index = min(range(len(fits)), key=lambda k: _rank(fits[k]))
+        index = int(np.argmin(list(map(_criterion, fits))))
         best = smallest(fits[min(index + 1, len(fits) - 1)])
-        best = smallest(fits[index]) if _rank(fits[index]) < _rank(best) else best
+        best = smallest(fits[index]) if _criterion(fits[index]) < _criterion(best) else best
         while True:  # spare modes may show only once the others have converged
             best = polished(best.loose, best.modes, _FULL_STEPS, ROUNDING)
             if (smaller := smallest(best, _LAST_DIVISOR)) is best:
@@ -121,7 +121,7 @@ class OrderSearch:
 
     def best_up_to(self, largest: int) -> Fit:
         """Return the best model on the way up, which is enough to tell what more states could do."""
-        return min(self._growing(ROUNDING, largest, _PATIENCE), key=_rank)
+        return min(self._growing(ROUNDING, largest, _PATIENCE), key=_criterion)
 
     def _growing(self, goal: float, largest: int, patience: int) -> list[Fit]:
         """Begin at the order that the phase implies, and leave no plateau before it is well behind."""
@@ -133,8 +133,7 @@ class OrderSearch:
             fit = self._fitted_on_the_way(min(starts, key=lambda start: start.error), goal)
             fits.append(fit)
             logger.info(f'Order {r}: relative RMS error {fit.error:.2e}')
-            ranks = list(map(_rank, fits))
-            is_stuck = len(fits) - ranks.index(min(ranks)) > patience - (r > _LARGE_ORDER)
+            is_stuck = len(fits) - np.argmin(list(map(_criterion, fits))) > patience - (r > _LARGE_ORDER)
             gives_up = is_stuck and (r > 2 * max(implied, _LARGE_ORDER) or not is_poor(self.problem, fit.error))
             if self.problem.meets(fit.modes, goal) or gives_up:
                 break
@@ -222,10 +221,8 @@ def _pursued(problem: Problem, start: Modes, goal: float) -> Modes:
     return settled(problem, variable_projection(problem, start, _FULL_STEPS, goal, give_up=True))
 
 
-def _rank(fit: Fit) -> tuple[bool, float]:
-    """No saving in states makes up for a poor fit whose error is far above the noise."""
-    is_far_off = POOR * fit.error > max(POOR**2, fit.problem.noise_share)
-    return is_far_off, information_criterion(fit.problem.response, fit.modes)
+def _criterion(fit: Fit) -> float:
+    return information_criterion(fit.problem.response, fit.modes)
 
 
 def is_poor(problem: Problem, error: float) -> bool:
