@@ -334,7 +334,7 @@ def test_c_source_alone_is_strict_c99_and_stays_in_its_arrays(path, package, kin
             return outcome || (!part_DISCRETE && part_model_step(&model, u, NULL, -1) != part_BAD_STEP);
         }
     """)
-    checks = ['-fsanitize=address'] * (sys.platform == 'linux')
+    checks = ['-fsanitize=address', '-no-pie'] * (sys.platform == 'linux')
     subprocess.run([*STRICT, *checks, 'main.c', 'part_model.c', '-lm'], cwd=folder, check=True)
     environment = os.environ | {'ASAN_OPTIONS': 'detect_leaks=0'}
     printed = subprocess.run([folder / 'a.out'], capture_output=True, check=True, env=environment).stdout

@@ -286,6 +286,10 @@ def test_whatever_stands_around_the_table(tmp_path_factory, before, between, aft
         ('Hz,re,im\n10,1,2\nnan,nan,nan\n30,1,2', "line 3: 'nan'"),
         ('Hz,re,im\n10,1,2\nover,load,error\n30,1,2\n40,1,2', "line 3: 'over load error' interrupts"),
         ('Hz,re,im\nStep 1\n10,1,2\n20,1,2\nStep 2\n10,3,4\n20,3,4', "line 5: 'Step 2' interrupts.*another sweep"),
+        ('Hz,re,im\n10,1,2\n20,1,2\n3.0e', 'line 4.*truncated'),
+        ('Hz,re,im\n10 1 2\n20,1,2\n30,1,2', 'line 2: there are 1 cells'),
+        ('Hz,re,im\n10,1,2\n20,1,2\n30;1;2', 'line 4: there are 1 cells'),
+        ('Hz,re,im\n10,1,5,2,5\n20,1,5,2,5\n30,1,2', 'line 2: there are 5 cells'),
         ('Hz,re,im\n0,0,0\n0,0,0', 'only zeros'),
         ('Hz,R (V),X (V)\n1,2,3\n2,2,3', 'does not say'),
         ('    -1\n    58\nNONE\n1 2 3\n4 5 6\n    -1\n', r'Universal File \(UFF\)'),
@@ -324,7 +328,7 @@ def test_columns_that_restate_the_response_are_no_trace(tmp_path, other):
     assert_response(load(tmp_path, '\n'.join(['Hz,Re(Z)/Ohm,Im(Z)/Ohm,Re(Y)/S,Im(Y)/S', *rows])))
 
 
-@pytest.mark.parametrize('other', [2 * H, H**2])
+@pytest.mark.parametrize('other', [2 * H, H**2, 1.005 * H])
 def test_another_channel_is_a_trace(tmp_path, other):
     rows = [f'{f},{z.real},{z.imag},{y.real},{y.imag},1' for f, z, y in zip(F, H, other, strict=True)]
     with pytest.raises(InputError, match="several traces: 'Z', 'Y'. Choose"):

@@ -42,7 +42,7 @@ _NO_TABLES = {
     'a SPICE raw file': rb'(?m)^Plotname:',
     'an HDF5 file': rb'\A\x89HDF',
     'a TDMS file': rb'\ATDSm',
-    'a binary file': rb'\0{8}[^\0]',
+    'a binary file': rb'\0{8}[^\0\x1a\r\n]',
 }
 _NODES = re.compile(r'\s*matrix eqn +node +dof|(?:\d+\.\d\n){3}', re.IGNORECASE)
 #: A table of samples may have any ending, and has rows like this.

@@ -13,7 +13,6 @@ from pymor_spa.io.cells import (
     find_delimiter,
     is_prose,
     join_complex,
-    looks_like_number,
     number_count,
     split,
     to_number,
@@ -26,6 +25,8 @@ _LONGEST_LINE, _LONGEST_HEADING = 10_000_000, 200
 _NEAR = 50
 #: Words that continue a heading where only spaces separate the headings.
 _CONTINUATION = re.compile(r'\s+(in\s+)?([kmgt]?hz|rad(/s)?|deg(rees?)?|°|db\w*|ohms?|part)(?!\S)', re.IGNORECASE)
+#: What may be left of a number where a file is cut off.
+_CUT_NUMBER = re.compile(r'[-+]?[\d.,]*(e[-+]?\d*)?', re.IGNORECASE)
 
 #: A line's number, and its text or its cells.
 Line = tuple[int, str]
@@ -81,10 +82,17 @@ def _sweep(rows: list[Row], widths: dict[int, int], axis: int, needed: int, widt
     def is_row(cells: list[str]) -> bool:
         count, is_full = number_count(cells), len(cells) == width
         is_numeric = 2 * count > len(cells) or (is_full and (count > 0 or len(set(cells)) == 1))
-        return is_numeric and max(2, needed - 1) <= len(cells) <= width + 1
+        pieces = re.split(r'[\s;|]+', ' '.join(cells))  # it may have another delimiter
+        return (is_numeric and max(2, needed - 1) <= len(cells) <= width + 1) or number_count(pieces) == len(
+            pieces
+        ) == width
 
-    rows = list(dropwhile(lambda row: not is_row(row[1]), rows)) or [row for row in rows if row[0] in widths]
-    block = list(takewhile(lambda row: row[0] in widths or is_row(row[1]) or all(map(looks_like_number, row[1])), rows))
+    numeric, rows = [row for row in rows if row[0] in widths], list(dropwhile(lambda row: not is_row(row[1]), rows))
+    if len(numeric) >= 2 * sum(number in widths for number, _ in rows):  # the misfits are the sweep, not a preamble
+        rows = numeric
+    block = list(
+        takewhile(lambda row: row[0] in widths or is_row(row[1]) or all(map(_CUT_NUMBER.fullmatch, row[1])), rows)
+    )
     has_own_header = False
     for number, cells in rows[len(block) :]:
         if number in widths and needed <= len(cells) <= width:

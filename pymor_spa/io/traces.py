@@ -130,7 +130,7 @@ def _restates(pair: tuple[Column, Column], response: tuple[Column, Column], freq
     values, own, omega = values[rows], own[rows], omega[rows]
     limit = _SAME_TRACE * min(variation(own), variation(values), 1)
     forms = [own**sign * omega**power for sign, power in product((-1, 1), (-1, 0, 1)) if (sign, power) != (1, 0)]
-    is_copy = bool(np.median(abs(values / own - 1)) < limit)
+    is_copy = bool(np.median(abs(values / own - 1)) < limit / 10)  # two like devices may agree to a percent
     return is_copy or any(variation(each / form) < limit for each in (values, values.conj()) for form in forms)
 
 
