@@ -68,6 +68,19 @@ def test_true_narrow_resonances_stay(noise):
     assert found.real == pytest.approx(rates, rel=1e-3) and -found.imag == pytest.approx(1e-3 * rates, rel=30 * noise)
 
 
+def test_twin_modes_do_not_hide_each_other():
+    s, rates = 1j * np.geomspace(1, 100, 120), np.array([7.3, 7.31, 40, 40.05])
+    shapes = np.random.default_rng(0).uniform(0.5, 1, (4, 2)) * [[1, 1], [1, -1], [1, 1], [1, -1]]
+
+    def exact(s):
+        return np.einsum(
+            'jk,ka,kb->jab', rates**2 / (s[:, None] ** 2 + 4e-3 * rates * s[:, None] + rates**2), shapes, shapes
+        )
+
+    rom = fit(s, noisy(exact(s), 0, 1e-3), 8, weights='uniform')
+    assert rms_error(rom, 1j * rates, exact(1j * rates)) < 0.05
+
+
 def test_real_vibration_at_a_given_order():
     s, Hs = load_samples(data_file('vibration/measured_frf.csv'))
     rom = quietly(s, Hs, 14)

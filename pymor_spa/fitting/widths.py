@@ -19,9 +19,12 @@ put to a test in a window of samples, which are fitted by
 with the model's poles λⱼ there. Its rivals lack the pole on trial. Instead, they have a step and a kink in a gap
 nearby, or leave out the two nearest samples. The pole's *advantage* is the least misfit of a rival over its own. A
 clear one *confirms* the resonance. Any other has to be visible, and must not tower over the samples beside it.
+The twin modes of a symmetric structure can stand in for each other. If they pass together, they may share the larger
+of their widths, but still must not tower, since poles around an outlier can pass together too.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -104,11 +107,17 @@ def widths_without_spikes(response: Response, modes: Modes) -> Array:
     # Just beyond the band, a resonance may follow a bad first or last sample.
     low, high = 2 * omega[[0, -1]] - omega[[min(WINDOW, len(omega)) - 1, -min(WINDOW, len(omega))]]
     narrow = np.flatnonzero(is_narrow(omega, modes) & (low < modes.poles.imag) & (modes.poles.imag < high))
-    confirmed = [k for k in narrow if _advantage(response, modes, misfit, int(k)) >= _CONFIRMING]
-    widths[np.setdiff1d(towering(response, modes), confirmed).astype(int)] *= 2
-    doubtful = np.setdiff1d(narrow, confirmed).astype(int)
-    widths[doubtful] = visible[doubtful]
-    return widths
+    needed, is_confirmed = widths.copy(), np.zeros(len(widths), bool)
+    for k in narrow:
+        is_confirmed[k] = _advantage(response, modes, misfit, int(k), k) >= _CONFIRMING
+        if not is_confirmed[k]:
+            twins = np.flatnonzero(abs(modes.poles.imag - modes.poles[k].imag) <= visible[k])
+            are_needed = len(twins) > 1 and _advantage(response, modes, misfit, int(k), twins) >= _CONFIRMING
+            needed[k] = min(widths[twins].max(), visible[k]) if are_needed else visible[k]
+    tall = towering(response, modes)
+    tall = tall[~is_confirmed[tall]]
+    needed[tall] = np.maximum(needed[tall], 2 * widths[tall])
+    return needed
 
 
 def towering(response: Response, modes: Modes) -> Array:
@@ -139,7 +148,7 @@ def _has_spare_samples(response: Response, modes: Modes) -> bool:
     return (modes.order + 1) * sum(response.shape) < 2 * response.values.size
 
 
-def _advantage(response: Response, modes: Modes, misfit: Array, k: int) -> float:
+def _advantage(response: Response, modes: Modes, misfit: Array, k: int, on_trial: Any) -> float:
     """Judge by the entry in which the mode is largest. A model with no samples to spare has no advantage."""
     omega, pole = response.omega, modes.poles[k]
     if not _has_spare_samples(response, modes):
@@ -158,7 +167,9 @@ def _advantage(response: Response, modes: Modes, misfit: Array, k: int) -> float
     target = weights * (
         misfit[window, i, j] + 1 / (s - modes.poles[near]) @ (modes.outputs[near, i] * modes.inputs[near, j])
     )
-    own, others = (np.hstack([1 / (s - modes.poles[each]), x ** np.arange(3)]) for each in (near, near[near != k]))
+    own, others = (
+        np.hstack([1 / (s - modes.poles[each]), x ** np.arange(3)]) for each in (near, np.setdiff1d(near, on_trial))
+    )
     steps = [np.hstack([others, (x >= step) * x ** np.arange(2)]) for step in x[: WINDOW // 2, 0]]
     outliers = np.hstack([others, np.eye(len(x), 2)])
 
