@@ -1,8 +1,8 @@
 """The look that all plots share."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from pymor_spa.analysis.response import listed
 from pymor_spa.io.file_samples import FileSamples
 from pymor_spa.systems.network import Names
 from pymor_spa.systems.signals import NETWORK, ports_of, signals_of
@@ -26,12 +26,12 @@ def style(index: int) -> dict[str, Any]:
 
 def named_ports(original: Any, roms: Any) -> dict[str, list[str]]:
     """Return the loads and sensors of the first model that has names for them."""
-    return next(filter(None, map(ports_of, _all(original, roms))), {})
+    return next(filter(None, map(ports_of, [original, *listed(roms)])), {})
 
 
 def entry_names_of(original: Any, roms: Any) -> Names:
     """Return what a file of samples called the entries of the response, such as S21."""
-    networks = (signals_of(model).get(NETWORK) for model in _all(original, roms))
+    networks = (signals_of(model).get(NETWORK) for model in [original, *listed(roms)])
     own = original.names if isinstance(original, FileSamples) else None
     return own or next((network.names for network in networks if network), None)
 
@@ -54,13 +54,6 @@ def channel_title(original: Any, roms: Any, input: int, output: int, count: int)
     if entry_names_of(original, roms):
         return name
     return f'From {name}' if count > 1 or named_ports(original, roms) else ''
-
-
-def _all(original: Any, roms: Any) -> list[Any]:
-    return [
-        original,
-        *(roms.values() if isinstance(roms, Mapping) else roms if isinstance(roms, list | tuple) else [roms]),
-    ]
 
 
 def title_ports(ax: 'Axes', ports: dict[str, list[str]]) -> 'Axes':

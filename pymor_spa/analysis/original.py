@@ -1,14 +1,13 @@
 """The original that a reduced model is held against. A structure gets the treatment that the reductor gave it."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, cast
 
 import numpy as np
 from pymor.core.logger import log_levels
 from pymor.models.iosys import SecondOrderModel
 
-from pymor_spa.analysis.response import ModelResponse, as_samples
+from pymor_spa.analysis.response import ModelResponse, as_samples, listed
 from pymor_spa.errors import InputError, warn
 from pymor_spa.frequency.evaluation import FunctionEvaluator
 from pymor_spa.frequency.samples import Samples
@@ -29,7 +28,7 @@ def source_of(original: Any, roms: Any, mu: Any, reductor: Any = None) -> Sample
         return original
     if (samples := as_samples(original)) is not None:
         return samples
-    roms = list(roms.values() if isinstance(roms, Mapping) else roms if isinstance(roms, list | tuple) else [roms])
+    roms = listed(roms)
     if not getattr(original, 'parametric', False) and any(getattr(rom, 'parametric', False) for rom in roms):
         mu = None  # it is meant for those
     is_treated = any(TREATMENT in signals_of(rom) for rom in roms)

@@ -1,5 +1,6 @@
 """A model or a set of samples, as something to compare and plot."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,11 @@ def as_samples(value: Any) -> Samples | None:
     if response.at_zero is None:
         return Samples(1j * response.omega, response.values)
     return Samples(1j * np.append(0, response.omega), np.vstack([response.at_zero[None], response.values]))
+
+
+def listed(roms: Any) -> list[Any]:
+    """Return the models of a list or a dictionary, or a single one, as a list."""
+    return list(roms.values() if isinstance(roms, Mapping) else roms if isinstance(roms, list | tuple) else [roms])
 
 
 class ModelResponse:

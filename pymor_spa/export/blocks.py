@@ -23,6 +23,7 @@ from scipy.sparse.csgraph import connected_components
 from pymor_spa.errors import ConvergenceError, InputError, SingularModelError, warn
 from pymor_spa.linalg.basics import TINY, Array, norm
 from pymor_spa.linalg.machine import serial_blas
+from pymor_spa.linalg.scaling import power_of_two
 from pymor_spa.linalg.schur import block_eigenvalues, invariant_subspaces
 from pymor_spa.prepare.spectrum import divide_spectrum
 from pymor_spa.prepare.zero_poles import nilpotent, noise_in
@@ -93,7 +94,7 @@ class BlockForm:
         if not gain.any():
             return self
         scales = np.sqrt(np.median(gain[gain > 0]) * np.where(gain > 0, reach, 1) / np.where(gain > 0, sight, 1))
-        scales = np.exp2(np.round(np.log2(np.where(gain > 0, scales, 1))))
+        scales = power_of_two(np.where(gain > 0, scales, 1))
         blocks = (replace(each, B=each.B / d, C=each.C * d) for each, d in zip(self.blocks, scales, strict=True))
         start = self.start / np.repeat(scales, [block.order for block in self.blocks])
         return replace(self, blocks=tuple(blocks), start=start)

@@ -12,6 +12,7 @@ from pymor_spa.export.names import variable_names
 from pymor_spa.linalg.basics import Array, dense
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.linalg.scaling import power_of_two
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.failures import fast_pole
 from pymor_spa.systems.formulas import formula_of
@@ -52,7 +53,6 @@ class Unit:
 
 
 def unit_of(model: LTIModel) -> Unit:
-    check_order(model)
     system, sizes, terms, parameters, start = _parametric(model) if model.parametric else _constant(model)
     inputs, outputs = signal_names(model)
     names = [each.key + f'[{each.component}]' * (model.parameters[each.key] > 1) for each in parameters]
@@ -84,6 +84,7 @@ def _constant(model: LTIModel) -> _Matrices:
 
 def _parametric(model: LTIModel) -> _Matrices:
     """No one basis decouples the states for all values, so A is one block. Without a range, the default is 1."""
+    check_order(model)
     ranges = signals_of(model).get(RANGES, {})
     space = model.parameters.space({key: ranges.get(key, (1, 1)) for key in model.parameters})
     mu = ParameterRange(model.parameters, space).typical()
@@ -114,4 +115,4 @@ def _nominals(system: StateSpace, start: Array) -> Array:
     sizes = np.max([abs(np.linalg.solve(s * system.mass - system.A, system.B)).max(axis=1) for s in points], axis=0)
     sizes = np.where(sizes > 0, sizes, abs(start))
     # A solver would chase the rounding errors in a weak state, whose own errors hardly show.
-    return np.exp2(np.round(np.log2(sizes.clip(np.median(sizes[sizes > 0]) if sizes.any() else 1))))
+    return power_of_two(sizes.clip(np.median(sizes[sizes > 0]) if sizes.any() else 1))

@@ -129,7 +129,8 @@ def _deviations(response: Response) -> Array:
 def _two_scales(response: Response) -> tuple[Array, Array]:
     """Return the deviations among all samples, and among every other one. Scatter knows of no spacing."""
     if _is_repeated(response):
-        return _deviations(response), _deviations(response)
+        deviations = _deviations(response)
+        return deviations, deviations
     coarse = np.empty(response.values.shape)
     for half in (slice(0, None, 2), slice(1, None, 2)):
         coarse[half] = pseudo_residuals(response.omega[half], response.values[half])

@@ -103,7 +103,7 @@ def widths_without_spikes(response: Response, modes: Modes) -> Array:
     omega, widths = response.omega, abs(modes.poles.real)
     if is_exact(response, modes):
         return widths
-    misfit, visible = response.values - modes(omega), VISIBLE * sample_gaps(omega, modes.poles)
+    misfit, visible = modes.remainder(response).values, VISIBLE * sample_gaps(omega, modes.poles)
     # Just beyond the band, a resonance may follow a bad first or last sample.
     low, high = 2 * omega[[0, -1]] - omega[[min(WINDOW, len(omega)) - 1, -min(WINDOW, len(omega))]]
     narrow = np.flatnonzero(is_narrow(omega, modes) & (low < modes.poles.imag) & (modes.poles.imag < high))

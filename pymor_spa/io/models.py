@@ -18,10 +18,10 @@ from pymor_spa.io.matrix_sets import is_matrix_set, read_matrix_set
 from pymor_spa.io.nodes import Unknowns, port_list
 from pymor_spa.io.parametric import DESCRIPTION, TERMS, parametric_model, parametric_variables
 from pymor_spa.io.siblings import ROLES
-from pymor_spa.io.variables import SUFFIXES, Variables, read_variables, write_variables
+from pymor_spa.io.variables import NETWORK_NAME, SUFFIXES, Variables, read_variables, write_variables
 from pymor_spa.linalg.basics import Array, dense
 from pymor_spa.systems.initial_state import full_states, initial_state_of, with_start
-from pymor_spa.systems.network import network_signals, noted_network
+from pymor_spa.systems.network import network_signals
 from pymor_spa.systems.signals import MODES, NETWORK, NOTES, PORTS, ports_of, signals_of, with_signals
 from pymor_spa.systems.state_space import checked_matrices, matrices_of, real_matrix, thin_matrix
 from pymor_spa.systems.structures import checked_order, second_order_model
@@ -33,9 +33,9 @@ _DAMPING = ('damping', 'E', 'D', 'C')
 #: Each of these variables is one text, with blanks between the names of the ports.
 _PORT_NAMES = {key: f'pymor_spa_{key}' for key in PORTS}
 _NOTE_NAMES = {key: f'pymor_spa_{key}' for key in NOTES}
-_START, _DURATION, _NETWORK = 'pymor_spa_initial_state', 'pymor_spa_duration', 'pymor_spa_network'
+_START, _DURATION = 'pymor_spa_initial_state', 'pymor_spa_duration'
 _OWN_NAMES = (*_PORT_NAMES.values(), *_NOTE_NAMES.values(), _START, _DURATION, DESCRIPTION, *TERMS.values())
-_NAMES = (*'ABCDEMK', 'Cp', 'Cv', 'damping', *_SAMPLING_TIME, *_OWN_NAMES, _NETWORK)
+_NAMES = (*'ABCDEMK', 'Cp', 'Cv', 'damping', *_SAMPLING_TIME, *_OWN_NAMES, NETWORK_NAME)
 #: More inputs or outputs than this, in a sparse matrix that takes about a gigabyte once dense, mean the whole state.
 _MANY_PORTS, _MANY_PORT_ENTRIES = 2000, 100_000_000
 
@@ -113,8 +113,7 @@ def load_model(
             model = _with_stored_start(read(variables, sampling_time, path.stem), variables)
         notes = {key: variables.get(name) for key, name in _NOTE_NAMES.items() if variables.name(name)}
         notes = {key: tuple(np.ravel(value).astype(float).tolist()) for key, value in notes.items()}
-        network = noted_network(str(np.ravel(variables.get(_NETWORK))[0]))
-        notes |= network_signals(network, (model.dim_output, model.dim_input))
+        notes |= network_signals(variables.network(), (model.dim_output, model.dim_input))
         return with_signals(model, signals_of(model) | notes | _stored_ports(variables, model, ports) | ports)
 
 
@@ -124,7 +123,7 @@ def write_model(path: Path, model: LTIModel, original: Any) -> None:
     names: dict[str, Any] = {_PORT_NAMES[key]: ' '.join(ports) for key, ports in ports_of(model).items()}
     names |= {_NOTE_NAMES[key]: np.array(value) for key, value in signals_of(model).items() if key in NOTES}
     if NETWORK in signals_of(model):
-        names[_NETWORK] = signals_of(model)[NETWORK].note()
+        names[NETWORK_NAME] = signals_of(model)[NETWORK].note()
     if (start := initial_state_of(model, None)) is not None:
         names |= {_START: start.to_numpy(), _DURATION: float(model.T)}
     write_variables(path, names | {name: value for name, value in variables.items() if value is not None})

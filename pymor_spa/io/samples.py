@@ -14,13 +14,12 @@ from pymor_spa.io.formats import head_text, refuse_no_table, refuse_unread
 from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
 from pymor_spa.io.matrix_sets import is_matrix_set
 from pymor_spa.io.tables import LAYOUTS, read_table, write_table
-from pymor_spa.io.variables import SUFFIXES, read_variables, variable_names, write_variables
+from pymor_spa.io.variables import NETWORK_NAME, SUFFIXES, read_variables, variable_names, write_variables
 from pymor_spa.io.workbooks import OLD_EXCEL_MARK, ZIP_MARK, sheet_text
 from pymor_spa.systems.mistakes import check_path_last
-from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network, noted_network
+from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network
 
 _MOST_TEXT_BYTES = 500_000_000
-_NETWORK = 'pymor_spa_network'
 _VALUES = ('Hs', 'H', 'G', 'response', 'ResponseData')
 _POINTS = (
     's',
@@ -121,7 +120,7 @@ def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = Non
             ohms = known.reference if len(set(known.reference)) > 1 else known.reference[0]
         network = checked_network(known.parameter, ohms, samples.Hs.shape[1], known.modes)
     if suffix in SUFFIXES:
-        write_variables(path, ({} if network is None else {_NETWORK: network.note()}) | samples._asdict())
+        write_variables(path, ({} if network is None else {NETWORK_NAME: network.note()}) | samples._asdict())
         return
     with writing(path) as stream:
         if is_touchstone and network is not None:
@@ -149,7 +148,7 @@ def _refuse(kind: str, **options: str | None) -> None:
 
 
 def _from_variables(path: Path, unit: str | None) -> FileSamples:
-    everything = read_variables(path, (*_VALUES, *_POINTS, _NETWORK))
+    everything = read_variables(path, (*_VALUES, *_POINTS, NETWORK_NAME))
     variables = everything.holding(*_VALUES)
     name = None if variables is None else variables.name(*_POINTS)
     if variables is None or name is None:
@@ -167,4 +166,4 @@ def _from_variables(path: Path, unit: str | None) -> FileSamples:
     if values.ndim > 1 and values.shape[-1] == len(omega) and not (is_ours and len(values) == len(omega)):
         values = np.moveaxis(values, -1, 0)
     samples = checked_samples(omega, values[:, :, None] if values.ndim == 2 else values)
-    return file_samples(samples, unit, noted_network(str(np.ravel(variables.get(_NETWORK))[0])))
+    return file_samples(samples, unit, variables.network())

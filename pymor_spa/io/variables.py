@@ -12,9 +12,11 @@ from pymor_spa.errors import InputError
 from pymor_spa.io.files import check_size, writing
 from pymor_spa.io.matlab import MatlabObject, read_mat
 from pymor_spa.io.npz import read_npz, write_npz
+from pymor_spa.systems.network import Network, noted_network
 
 SUFFIXES = ('.mat', '.npz')
 FORMAT_VERSION = 1
+NETWORK_NAME = 'pymor_spa_network'
 _VERSION_NAME = 'pymor_spa_format'
 
 
@@ -62,6 +64,9 @@ class Variables:
             isinstance(value, MatlabObject) or (isinstance(value, dict) and Variables(value).has_object())
             for value in self.values.values()
         )
+
+    def network(self) -> Network | None:
+        return noted_network(str(np.ravel(self.get(NETWORK_NAME))[0]))
 
     def listing(self) -> str:
         return ', '.join(map(ascii, list(self.values)[:20])) or 'nothing'

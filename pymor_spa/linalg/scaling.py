@@ -29,7 +29,7 @@ _LARGEST_FACTOR = 1e100
 _SAMPLE_POINTS = np.geomspace(0.37, 0.37e-8, 5)
 
 
-def _power_of_two(values: Array) -> Array:
+def power_of_two(values: Array) -> Array:
     return np.exp2(np.round(np.log2(values)))
 
 
@@ -53,7 +53,7 @@ def two_sided_scaling(matrix: Matrix) -> tuple[Array, Array]:
         if np.all(abs(np.log2(sums)) < _EVEN_ENOUGH):
             break
         rows, columns = rows / np.sqrt(sums[0]), columns / np.sqrt(sums[1])
-    return _power_of_two(rows), _power_of_two(columns)
+    return power_of_two(rows), power_of_two(columns)
 
 
 def pencil_scaling(A: Matrix, E: Matrix, slowdown: float = 1.0) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ def weighted_balancing(A: Array, reach: Array, sight: Array) -> Array:
     top, leading = np.sqrt(product.max()), np.argmax(product)
     with np.errstate(divide='ignore', over='ignore'):
         correction = np.clip(reach[leading] / top, reach / top, top / sight)
-    correction = _power_of_two(correction.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+    correction = power_of_two(correction.clip(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
     return d * correction * _balancing(scaled(A, 1 / correction, correction))
 
 
