@@ -16,6 +16,7 @@ from pymor_spa.compress.adi.solver import adi_projections
 from pymor_spa.compress.external import external_projection, has_presets
 from pymor_spa.compress.galerkin.rounds import galerkin_projections
 from pymor_spa.compress.krylov.projection import searched_krylov_projections
+from pymor_spa.compress.krylov.samples import sampling_work
 from pymor_spa.compress.projection import Projection
 from pymor_spa.compress.structure.projection import krylov_on_structure, structure_projections
 from pymor_spa.errors import InputError
@@ -37,6 +38,8 @@ from pymor_spa.systems.state_space import DENSE_LIMIT, SMALL_ORDER, TINY_ORDER, 
 _STATES_A_PORT = 50
 #: Eliminating constraints makes dense bases with this many entries at most.
 _MOST_ELIMINATED = 5e7
+#: The dense method takes this time for each n³ if E is singular, in the unit of `Pattern.work`.
+_STAIRCASE_WORK = 1.5
 #: A smaller model with the form of a structure is more likely the realization of a transfer function.
 _FEWEST_STATES = 20
 #: Where ADI stands in for the dense solver, or has a second try, it has to be as accurate as rounding allows.
@@ -115,7 +118,9 @@ def _for_matrices(model: PreparedModel, shared: Shared | None, is_standby: bool,
     if size > DENSE_LIMIT:
         return [*quick, tight, krylov, *(last if system.sparse else dense)]
     if size == system.order and system.E is not None and Pencil(compact.mass).A_factorization is None:
-        return [*quick, tight, krylov, *dense]  # the dense staircase would take minutes
+        if sampling_work(Pencil(compact.A, compact.E), max(system.D.shape)) < _STAIRCASE_WORK * size**3:
+            return [*quick, tight, krylov, *dense]
+        return [*quick, *dense, replace(krylov, role='both')]
     if size > SMALL_ORDER:
         return [*quick, *dense]
     has_few_ports = _STATES_A_PORT * max(system.D.shape) <= size == system.order

@@ -1,6 +1,7 @@
 """One factorized matrix, from LAPACK, rslab or SuperLU."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from threading import Lock
@@ -24,6 +25,8 @@ _MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 1_250_000, 4
 _PARALLEL_SOLVE_WORK = 1_000_000
 #: Sound pivoting leaves a backward error of a few hundred roundings at most.
 _BACKWARD_ERROR = 1e-11
+#: KLU's pivots are held to the same share of their column as those of the supernodal LU.
+_PIVOT_THRESHOLD = 0.1
 #: The share of the Schur complement that stands in for a zero diagonal. Each refinement then gains about five digits.
 _TRACE = 1e-11
 #: The numbers of refinements to try, and the backward error to reach. A singular matrix stays near `_TRACE`.
@@ -128,21 +131,50 @@ def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> 
         analysis.estimate_memory(matrix.dtype.name)['transient_peak_bytes'], 'A sparse factorization'
     )
     factor = fork_safe(analysis.factor, matrix, threads=threads, solve_par_min_work=_PARALLEL_SOLVE_WORK)
-
-    def solve(rhs: Array, transposed: bool, _: float) -> Array:
-        if transposed and not symmetric:
-            return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
-        parts = -(-rhs.shape[1] // max(_FEWEST_COLUMNS, _MOST_SOLVED_AT_ONCE // len(rhs)))
-        if parts <= 1:
-            return factor.solve_many(rhs)
-        return np.hstack([factor.solve_many(part) for part in np.array_split(rhs, parts, axis=1)])
-
     nbytes = 2 * factor.factor_nnz * matrix.dtype.itemsize
     positive_count = factor.inertia[0] if symmetric and not np.iscomplexobj(matrix) else None
-    factorization = Factorization(matrix, partial(fork_safe, solve), nbytes, positive_count)
+    factorization = Factorization(
+        matrix, partial(fork_safe, _solve_with_rslab, factor, symmetric), nbytes, positive_count
+    )
     with _lock:
         _held_by_rslab[factorization] = factor.heap_bytes
     return factorization
+
+
+def _solve_with_rslab(factor: Any, symmetric: bool, rhs: Array, transposed: bool, _: float) -> Array:
+    if transposed and not symmetric:
+        return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
+    parts = -(-rhs.shape[1] // max(_FEWEST_COLUMNS, _MOST_SOLVED_AT_ONCE // len(rhs)))
+    if parts <= 1:
+        return factor.solve_many(rhs)
+    return np.hstack([factor.solve_many(part) for part in np.array_split(rhs, parts, axis=1)])
+
+
+class Refactoring:
+    """KLU's factors of one complex matrix after another, each written over the last and with its pivots if they hold.
+
+    Davis and Palamadai Natarajan, "Algorithm 907: KLU, a direct sparse solver for circuit simulation problems", ACM
+    Transactions on Mathematical Software 37, 2010.
+    """
+
+    def __init__(self, klu: Callable[..., Any]) -> None:
+        self._klu = klu
+        self._factor: Any = None
+
+    def factorize(self, matrix: Matrix) -> Factorization | None:
+        """Return `None` if not even new pivots give a stable factorization."""
+        for factor in [self._factor, None] if self._factor else [None]:
+            self._factor = None
+            with suppress(RuntimeError, ValueError):
+                if factor is None:
+                    factor = self._klu(matrix, pivot_threshold=_PIVOT_THRESHOLD, parallel=False)
+                else:
+                    factor.refactor(matrix.data)
+                factorization = Factorization(matrix, partial(fork_safe, _solve_with_rslab, factor, False), 0)
+                if factorization.is_backward_stable():
+                    self._factor = factor
+                    return factorization
+        return None
 
 
 def with_regularized_constraints(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> Factorization | None:

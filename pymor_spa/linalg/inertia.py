@@ -14,7 +14,7 @@ from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg import pencil
 from pymor_spa.linalg.basics import Array, Matrix, random_block
 from pymor_spa.linalg.factorization import Factorization, with_diagonal
-from pymor_spa.linalg.precision import DOUBLE
+from pymor_spa.linalg.precision import DOUBLE, is_symmetric
 
 #: A factorization is itself off by some hundred roundings, so its pivots prove no finer margin.
 _PIVOT_ERROR = 100 * DOUBLE
@@ -63,6 +63,13 @@ def negative_directions(matrix: Matrix, precision: float) -> int:
     if np.all(2 * shifted.diagonal() >= abs(shifted) @ np.ones(matrix.shape[0])):  # Gershgorin's theorem
         return 0
     return negative_count(pencil.Pattern(shifted).factorize([1]))
+
+
+def is_dissipative(A: Matrix, E: Matrix, precision: float) -> bool:
+    """Tell whether E and −(A + Aᵀ) are positive semidefinite, as in a passive circuit. Then no pole grows."""
+    if np.any(A.diagonal() > 0) or np.any(E.diagonal() < 0) or not is_symmetric(E):
+        return False
+    return not any(negative_directions(X, precision) for X in (E + E.T, -(A + A.T)))
 
 
 def negative_eigenpairs(matrix: Matrix, weights: Matrix, shift: float) -> tuple[Array, Array]:

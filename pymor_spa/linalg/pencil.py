@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from copy import copy
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import TINY, Array, Matrix, are_equal, dense
 from pymor_spa.linalg.factorization import (
     Factorization,
+    Refactoring,
     require_room_for_rslab,
     with_diagonal,
     with_lapack,
@@ -44,10 +46,14 @@ _ORDERING_BYTES = 100
 #: Other cheap orderings hardly ever win, and large models still try nested dissection. Smaller supernodes than by
 #: default take a seventh less memory, and no more time.
 _ANALYSIS: dict[str, Any] = {'race_candidates': ['amf'], 'nemin': 8}
+#: With fewer operations for each entry, as in a circuit, there are no supernodes to speak of and KLU is faster.
+_THIN = 12
 
 
 class Pattern:
     """Linear combinations of sparse matrices, which share one ordering and symbolic analysis."""
+
+    _refactoring: Refactoring | None = None
 
     def __init__(self, *matrices: Matrix, like: 'Pattern | None' = None) -> None:
         """The analysis of `like` is taken over if its entries are in the same places."""
@@ -67,6 +73,8 @@ class Pattern:
         """Factorize the sum of the weighted matrices, or raise `SingularModelError` at a zero pivot."""
         weights = weights if np.any(np.imag(weights)) else [weight.real for weight in weights]
         matrix = self.matrix(sum(weight * entries for weight, entries in zip(weights, self.entries, strict=True)))
+        if self._refactoring and np.iscomplexobj(matrix) and (repeated := self._refactoring.factorize(matrix)):
+            return repeated
         if self.analysis is not None:
             # rslab pivots within supernodes only. Where no remedy helps, SuperLU pivots freely.
             with suppress(RuntimeError):
@@ -79,6 +87,15 @@ class Pattern:
                 ):
                     return refined
         return with_superlu(matrix)
+
+    def for_sweep(self) -> 'Pattern':
+        """Return the pattern for one thread, which needs each factorization only until it asks for the next."""
+        if self.analysis is None or self.analysis.estimate_memory()['factor_flops'] > _THIN * self.factor_entries:
+            return self
+        require_room_for_rslab(_ORDERING_BYTES * self.factor_entries, 'A sparse factorization')
+        other = copy(self)
+        other._refactoring = Refactoring(partial(fork_safe, rslab.klu))
+        return other
 
     def matrix(self, entries: Any) -> Matrix:
         return sps.csc_matrix((entries, self.joint.indices, self.joint.indptr), self.joint.shape)
@@ -187,6 +204,14 @@ class Pencil:
         if self.sparse and self.E.nnz == len(diagonal) and diagonal.all():
             return with_diagonal(self.E)
         return self.regular(0, 1)
+
+    def for_sweep(self) -> 'Pencil':
+        """Return the pencil for one thread, which needs each factorization only until it asks for the next."""
+        other = object.__new__(type(self))  # a copy would leave the analysis behind
+        vars(other).update(vars(self))
+        if 'pattern' in vars(self):
+            other.pattern = self.pattern.for_sweep()
+        return other
 
     def precedent(self) -> Precedent | None:
         return Precedent(self.pattern, vars(self).get('E_factorization'))

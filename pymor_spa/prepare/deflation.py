@@ -7,6 +7,7 @@ bringing the poles back. The bases come from inverse subspace iteration on each 
 Saad, "Numerical Methods for Large Eigenvalue Problems", second edition, SIAM, 2011, chapters 4 and 5.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +17,7 @@ import scipy.linalg as spla
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from pymor_spa.errors import SingularModelError, UnstableModelError
-from pymor_spa.linalg.basics import EPS, Array, fastest_rate, random_block
+from pymor_spa.linalg.basics import EPS, TINY, Array, fastest_rate, random_block
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import undamped_ratio
@@ -26,6 +27,10 @@ from pymor_spa.systems.failures import singular_pencil, too_many_unstable
 MOST_KEPT = 100
 #: So many poles around a point are looked at, to this accuracy, with so many restarts of Arnoldi's method at most.
 _NEIGHBOURS, _ROUGHLY, _RESTARTS = 24, 1e-8, 15
+#: An unstable pole beyond this share of the distance that was searched may well have more behind it.
+_RIM = 0.3
+#: Where the unstable poles go on, so many at a time take fewer solves each.
+_FURTHER_NEIGHBOURS = 80
 #: The shift lies this far from a pole, relatively, and its cluster reaches this far.
 _OFFSET, _CLUSTER = 1e-5, 1e-4
 #: Each step gains the ratio of those two at least.
@@ -89,6 +94,9 @@ class DeflatedPencil(Pencil):
         count = whole.positive_count and whole.positive_count - int(np.sum((a * self.poles + e).real > 0))
         return replace(whole, backend=solve, positive_count=count)
 
+    def for_sweep(self) -> Pencil:
+        return DeflatedPencil(self.whole.for_sweep(), self.deflation)
+
     def regular(self, a: complex, e: complex) -> Factorization | None:
         return self.factorize(a, e)
 
@@ -128,10 +136,13 @@ def deflate_zero_poles(pencil: Pencil) -> Deflation:
 
 def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin: Any) -> Deflation:
     """Add the poles around a point that are not stable. `margin` tells for each pole how far inside it has to be."""
+
+    def is_kept(poles: Array) -> Array:
+        return poles.real >= -margin(poles) - undamped_ratio(pencil.precision) * abs(poles)
+
     rest = DeflatedPencil(pencil, deflation)
-    poles = _poles_near(rest, point * (1 + _OFFSET))
-    poles = np.append(poles, point) if point else poles
-    poles = poles.real + 1j * abs(poles.imag) * (abs(poles.imag) > _CLUSTER * abs(poles))
+    poles = _surveyed_poles(rest, point, MOST_KEPT - deflation.count, is_kept)
+    poles = np.append(poles, _snapped(np.array(point.real + 1j * abs(point.imag)))) if point else poles
     done: list[complex] = []
     for pole in poles[poles.real >= -margin(poles) - _ROUGHLY * abs(poles)]:
         if any(abs(pole - other) <= _CLUSTER * abs(pole) / 2 for other in done):
@@ -141,8 +152,7 @@ def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin:
         if X.shape[1] == 0:
             continue
         X, Y = _biorthogonal(pencil, X, Y)
-        found = np.linalg.eigvals(Y.T @ (pencil.A @ X))
-        if np.any(found.real >= -margin(found) - undamped_ratio(pencil.precision) * abs(found)):
+        if is_kept(np.linalg.eigvals(Y.T @ (pencil.A @ X))).any():
             deflation = deflation.extended(X, Y)
             rest = DeflatedPencil(pencil, deflation)
         if deflation.count > MOST_KEPT:
@@ -160,7 +170,39 @@ def deflate_slow_poles(pencil: Pencil, deflation: Deflation, below: float, above
     return deflation.extended(*_biorthogonal(pencil, X, Y)) if deflation.count + X.shape[1] <= MOST_KEPT else deflation
 
 
-def _poles_near(pencil: Pencil, point: complex) -> Array:
+def _surveyed_poles(pencil: Pencil, point: complex, room: int, is_kept: Callable[[Array], Array]) -> Array:
+    """Return the poles of the upper half-plane around a point, and go on from each unstable one near the rim of those.
+
+    Counting poles takes far less than deflating them, so a model with more than there is `room` for is refused here.
+    """
+    found, centres, radii = np.zeros(0, complex), np.zeros(0, complex), np.zeros(0)
+
+    def remoteness(poles: Array) -> Array:
+        return (abs(poles[:, None] - centres) / radii).min(axis=1, initial=np.inf)
+
+    while True:
+        point = complex(point.real, abs(point.imag))
+        poles = _poles_near(
+            pencil, point * (1 + _OFFSET), _FURTHER_NEIGHBOURS if len(found) > _NEIGHBOURS else _NEIGHBOURS
+        )
+        radius = max(abs(poles - point).max(initial=0) + _OFFSET * abs(point), TINY)
+        poles = _snapped(poles)
+        found = np.append(found, poles[(poles.imag >= 0) & (remoteness(poles) > 1)])
+        centres, radii = np.append(centres, point), np.append(radii, radius)
+        growing = found[is_kept(found)]
+        if len(growing) + np.count_nonzero(growing.imag) > room:
+            raise too_many_unstable(MOST_KEPT)
+        if remoteness(growing).max(initial=0) < _RIM:
+            return found
+        point = growing[remoteness(growing).argmax()]
+
+
+def _snapped(poles: Array) -> Array:
+    """Move those poles onto the real axis that are in one cluster with their conjugates."""
+    return poles.real + 1j * poles.imag * (abs(poles.imag) > _CLUSTER * abs(poles))
+
+
+def _poles_near(pencil: Pencil, point: complex, count: int = _NEIGHBOURS) -> Array:
     """Return those of the nearest poles that Arnoldi's method finds quickly."""
     try:
         factorization = pencil.factorize(1, -point)
@@ -168,7 +210,7 @@ def _poles_near(pencil: Pencil, point: complex) -> Array:
         return np.array([point], complex)
     shape, dtype = (pencil.order,) * 2, factorization.matrix.dtype
     operator = LinearOperator(shape, lambda x: factorization.solve(pencil.E @ x.reshape(-1, 1)), dtype=dtype)
-    start, count = operator @ random_block(pencil.order, 1)[:, 0], min(_NEIGHBOURS, pencil.order - 2)
+    start, count = operator @ random_block(pencil.order, 1)[:, 0], min(count, pencil.order - 2)
     try:
         values = eigs(operator, count, v0=start, tol=_ROUGHLY, maxiter=_RESTARTS, return_eigenvectors=False)
     except ArpackNoConvergence as error:

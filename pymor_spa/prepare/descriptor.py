@@ -15,7 +15,8 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import EPS, Array, norm
+from pymor_spa.linalg.basics import EPS, Array, norm, svd
+from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
 from pymor_spa.prepare.constraints import absorb_constraints, eliminate_constraints
 from pymor_spa.prepare.split import Split, equilibrate_pencil
@@ -36,6 +37,8 @@ _FEWEST_ROUNDINGS = 50
 _MOST_NOISE = 1e-10
 #: A pivot in A has to stand this far above the noise.
 _CLEAR_PIVOT = 10
+#: A rank is in doubt if a singular value that counts stands less than this far above the noise.
+_CLEAR_RANK = 10
 
 
 def finite_part(split: Split, *, keeps_polynomial: bool = False) -> Split:
@@ -88,7 +91,7 @@ def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Ar
     """Return the index, the scaled model, and the bases from the staircases of its pencil and of the transpose.
 
     Under a scaling that does not suit the model, fast poles pass for infinite ones. Then the two staircases differ,
-    or are longer than those of any physical model, and other scalings are tried.
+    or are longer than those of any physical model, or cut through a run of singular values. Other scalings are tried.
     """
     found = []
     failure = SingularModelError(
@@ -97,13 +100,14 @@ def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Ar
     for candidate in _scalings(split):
         A, E = candidate.core.A, candidate.core.mass
         try:
-            (*right, index), (*left, left_index) = _staircase(A, E), _staircase(A.T, E.T)
+            stairs = in_threads(lambda pair: _staircase(*pair), [(A, E), (A.T, E.T)])
         except SingularModelError as error:
             failure = error
             continue
+        (*right, index, is_clear), (*left, left_index, _) = stairs
         if right[0].shape == left[0].shape:
             found.append((max(index, left_index), candidate, right, left))
-            if index == left_index <= _HIGHEST_USUAL_INDEX:
+            if is_clear and index == left_index <= _HIGHEST_USUAL_INDEX:
                 break
     if not found:
         raise failure
@@ -122,22 +126,30 @@ def _is_regular(E: Array) -> bool:
     return not singular and spla.lapack.dgecon(lu, np.linalg.norm(E, 1))[0] > _CLEARLY_REGULAR
 
 
-def _staircase(A: Array, E: Array) -> tuple[Array, Array, int]:
-    """Return bases of the right infinite and the left finite deflating subspace, and the index."""
-    n = len(A)
+def _staircase(A: Array, E: Array) -> tuple[Array, Array, int, bool]:
+    """Return the right infinite and the left finite deflating subspace, the index, and whether all ranks were clear."""
+    n, is_clear = len(A), True
     left, right, infinite = np.eye(n), np.eye(n), [np.zeros((n, 0))]
     noise = max(n, _FEWEST_ROUNDINGS) * EPS
     size_A, size_E = np.linalg.norm(A, 1), np.linalg.norm(E, 1)
-    while right.shape[1]:
-        _, values, Vt = spla.svd(left.T @ E @ right)
-        rank = int(np.sum(values > noise * size_E))
-        if rank == len(values):
+    while len(E):
+        values, V = _right_singular_vectors(E)
+        rest, kernel = np.hsplit(V, [np.sum(values > noise * size_E)])
+        is_clear &= bool(np.all(values[: rest.shape[1]] > _CLEAR_RANK * noise * size_E))
+        if kernel.size == 0:
             break
-        kernel, right = right @ Vt[rank:].T, right @ Vt[:rank].T
-        U, pivots, _ = spla.svd(left.T @ A @ kernel)
-        if pivots[-1] <= _CLEAR_PIVOT * noise * size_A:
+        Q, R = np.linalg.qr(A @ kernel, mode='complete')
+        pivot, others = np.linalg.svd(R[: R.shape[1]], compute_uv=False)[-1], Q[:, R.shape[1] :]
+        if pivot <= _CLEAR_PIVOT * noise * size_A:
             raise singular_pencil()
-        left = left @ U[:, len(pivots) :]
-        infinite.append(kernel)
-        noise = min(noise * size_A / pivots[-1], _MOST_NOISE)  # a small pivot blurs the next step's subspace
-    return np.hstack(infinite), left, len(infinite) - 1
+        infinite.append(right @ kernel)
+        A, E, left, right = others.T @ A @ rest, others.T @ E @ rest, left @ others, right @ rest
+        noise = min(noise * size_A / pivot, _MOST_NOISE)  # a small pivot blurs the next step's subspace
+    return np.hstack(infinite), left, len(infinite) - 1, is_clear
+
+
+def _right_singular_vectors(E: Array) -> tuple[Array, Array]:
+    """Also return the values, but for those of the columns of zeros, which need no decomposition."""
+    used, V = E.any(axis=0), np.eye(len(E))
+    _, values, Vt = svd(E[:, used])
+    return values, np.hstack([V[:, used] @ Vt.T, V[:, ~used]])

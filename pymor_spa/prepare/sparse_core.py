@@ -10,7 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 from pymor.core.logger import getLogger
 
-from pymor_spa.linalg.basics import Array
+from pymor_spa.linalg.basics import Array, Matrix
+from pymor_spa.linalg.inertia import is_dissipative
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import undamped_ratio
@@ -18,6 +19,7 @@ from pymor_spa.linalg.refinement import accurate_residual
 from pymor_spa.prepare.constraints import absorb_constraints
 from pymor_spa.prepare.core import Core
 from pymor_spa.prepare.deflation import (
+    MOST_KEPT,
     DeflatedPencil,
     Deflation,
     deflate_around,
@@ -31,8 +33,8 @@ from pymor_spa.prepare.polynomial import without_polynomial_part
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.prepare.spectrum import Spectrum
 from pymor_spa.prepare.split import equilibrate_pencil
-from pymor_spa.systems.cayley import continuous_pencil, continuous_poles
-from pymor_spa.systems.failures import UnstablePoleFound, found_unstable, is_nearly_all
+from pymor_spa.systems.cayley import continuous_pair, continuous_pencil, continuous_poles
+from pymor_spa.systems.failures import UnstablePoleFound, found_unstable, is_nearly_all, sign_advice, too_many_unstable
 from pymor_spa.systems.schur_form import Part, schur_form
 from pymor_spa.systems.solves import MatrixSolves
 from pymor_spa.systems.state_space import StateSpace, parallel
@@ -45,6 +47,9 @@ class SparseCore:
     def __init__(self, model: PreparedModel, *, rescales: bool = True) -> None:
         self.model, self.margin = model, model.options.stability_margin or 0.0
         split = replace(model.first_order, core=model.first_order.core.sparsified())
+        self._unscaled = split.core
+        if self._grows_everywhere():
+            raise too_many_unstable(MOST_KEPT, f'In fact no pole is stable. {sign_advice(split.core.discrete)}')
         self.split = split = absorb_constraints(equilibrate_pencil(split) if rescales else split)
         self.whole = continuous_pencil(split.core)
         self._original = MatrixSolves(split.core, self.whole), split.embedding
@@ -80,6 +85,19 @@ class SparseCore:
         if not isinstance(pencil, DeflatedPencil):
             return core
         return replace(core, B=pencil.projected(core.B), C=pencil.projected(core.C.T, transposed=True).T)
+
+    def is_dissipative(self) -> bool:
+        return is_dissipative(*self._unscaled_pair(), self._unscaled.precision)
+
+    def _grows_everywhere(self) -> bool:
+        """Tell whether the model would be dissipative with the other sign of A, and has too many poles to keep."""
+        A, E = self._unscaled_pair()
+        is_suspect = np.any(A.diagonal() > 0) and np.count_nonzero(E.diagonal()) > MOST_KEPT
+        return bool(is_suspect) and is_dissipative(-A, E, self._unscaled.precision)
+
+    def _unscaled_pair(self) -> tuple[Matrix, Matrix]:
+        """Scaling can hide that a pencil is dissipative."""
+        return continuous_pair(replace(self._unscaled, E=self._unscaled.mass))
 
     @property
     def has_wrong_sign(self) -> bool:

@@ -9,10 +9,12 @@ from pymor.core.logger import getLogger
 from pymor_spa.compress.methods import Method, Projections, Shared, methods_for
 from pymor_spa.errors import ConvergenceError, SingularModelError, UnstableModelError
 from pymor_spa.linalg.machine import serial_blas
+from pymor_spa.prepare.deflation import MOST_KEPT
 from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.reductors.request import Request
-from pymor_spa.systems.failures import UnstablePoleFound, sign_advice
+from pymor_spa.systems.failures import TooManyUnstablePoles, UnstablePoleFound, sign_advice
+from pymor_spa.systems.state_space import SMALL_ORDER
 from pymor_spa.verify.checks import Result, verify
 from pymor_spa.verify.intermediate import Intermediate
 
@@ -38,7 +40,7 @@ class Driver:
             return self._reduce(request)
 
     def _reduce(self, request: Request) -> Result:
-        for intermediate in self._intermediates():  # prepare, compress and balance
+        for intermediate in self._intermediates(request.r):  # prepare, compress and balance
             with serial_blas():  # threads only slow down the small matrices from here on
                 if request.is_served_by(intermediate) and intermediate.is_accurate:
                     result = request.reduce(intermediate)  # residualize
@@ -63,13 +65,13 @@ class Driver:
                 break
         return intermediate
 
-    def _intermediates(self) -> Iterator[Intermediate]:
+    def _intermediates(self, r: int | None = None) -> Iterator[Intermediate]:
         """Yield the latest intermediate model, and then ever finer ones. The last has converged."""
         if self._latest is not None:
             yield self._latest
         while True:
             # An exception ends a generator for good, so it is kept only once it has yielded.
-            finer, self._finer = self._finer or _from_all_methods(self.model, self._shared), None
+            finer, self._finer = self._finer or _from_all_methods(self.model, self._shared, r), None
             new, self._finer = next(finer, None), finer
             if new is None:
                 return
@@ -78,7 +80,7 @@ class Driver:
                 yield new
 
 
-def _from_all_methods(model: PreparedModel, shared: Shared | None) -> Iterator[Intermediate]:
+def _from_all_methods(model: PreparedModel, shared: Shared | None, r: int | None) -> Iterator[Intermediate]:
     methods, prepared, has_converged, has_finished = methods_for(model, shared), dict[Any, Any](), False, False
     failure: Exception = ConvergenceError('No solver suits the model. Reduce it from frequency samples.')
     while methods:
@@ -97,11 +99,19 @@ def _from_all_methods(model: PreparedModel, shared: Shared | None) -> Iterator[I
             has_finished = has_converged
         except (ConvergenceError, SingularModelError, UnstableModelError) as error:
             failure = _with_sign_advice(error, prepared.get(method.prepare))
+            if isinstance(error, TooManyUnstablePoles) and _is_hopeless(model, r):
+                raise failure from None
             logger.info(f'{str(error).split(". ")[0]}. Switching to another solver, if there is one.')
             if not prepared or not isinstance(error, ConvergenceError):  # the model is to blame, and not the method
                 methods = [other for other in methods if other.prepare != method.prepare]
     if not has_converged:
         raise failure
+
+
+def _is_hopeless(model: PreparedModel, r: int | None) -> bool:
+    """Tell whether the dense method would take minutes, only to find more poles to keep than r has room for."""
+    keeps_poles = model.options.balancing != 'lqg'
+    return keeps_poles and r is not None and r <= MOST_KEPT and model.operators.order > SMALL_ORDER
 
 
 def _projections(method: Method, prepared: Any) -> Projections:

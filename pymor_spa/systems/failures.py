@@ -3,7 +3,7 @@
 from typing import Any
 
 from pymor_spa.errors import ConvergenceError, ImproperModelError, SingularModelError, UnstableModelError
-from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace
+from pymor_spa.systems.state_space import DENSE_LIMIT, SMALL_ORDER, StateSpace
 
 #: Hardly any real model has this share of unstable poles, but every stable one does once the sign of A is wrong.
 _NEARLY_ALL = 0.9
@@ -50,8 +50,13 @@ def found_unstable(evidence: str, point: complex) -> UnstablePoleFound:
     return error
 
 
-def too_many_unstable(limit: int) -> UnstableModelError:
-    return unstable(f'it has more than {limit} such poles', 'A large model may have no more. Stabilize it first.')
+class TooManyUnstablePoles(UnstableModelError):
+    """There are more of them than a sparse method can keep."""
+
+
+def too_many_unstable(limit: int, advice: str = '') -> TooManyUnstablePoles:
+    remedy = f'Keeping them all takes an r above that, and a model of at most {DENSE_LIMIT} states. Stabilize it first.'
+    return TooManyUnstablePoles(str(unstable(f'it has more than {limit} such poles', advice or remedy)))
 
 
 def improper(power: int, discrete: bool) -> ImproperModelError:

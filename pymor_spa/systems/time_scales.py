@@ -179,5 +179,7 @@ class _Shifted:
     def __init__(self, system: StateSpace, shift: float) -> None:
         A, E = system.A, system.mass
         self.factors = _ScaledLU(A - shift * E, abs(A) + shift * abs(E))
-        solution = solve_accurately(lambda rhs: -self.factors.solve(rhs), A, E, shift, -np.hstack([E, system.B]))[0]
-        self.M, self.B = np.hsplit(solution, [system.order])
+        X = np.hstack([E, system.B])
+        if (used := X.any(axis=0)).any():  # half the columns of a circuit's E are zero
+            X[:, used] = solve_accurately(lambda rhs: -self.factors.solve(rhs), A, E, shift, -X[:, used])[0]
+        self.M, self.B = np.hsplit(X, [system.order])

@@ -27,15 +27,13 @@ from pymor_spa.compress.adi.instability import search_for_unstable_poles
 from pymor_spa.compress.krylov.samples import ResolvedSamples, resolved_samples
 from pymor_spa.compress.projection import ACCURACIES, ErrorEstimate, Projection
 from pymor_spa.errors import ConvergenceError
-from pymor_spa.linalg.basics import Array, Matrix, gains, svd
+from pymor_spa.linalg.basics import Array, Matrix, gains, narrow_product, row_energy, svd, times
 from pymor_spa.linalg.basis import Basis, lazy_product
-from pymor_spa.linalg.inertia import negative_directions
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.linalg.precision import is_symmetric
 from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
-from pymor_spa.systems.cayley import discrete_pair, transformed_pair
+from pymor_spa.systems.cayley import discrete_pair
 from pymor_spa.systems.state_space import StateSpace
 
 #: The distances from the axis that are tried for a point grow by this factor.
@@ -60,7 +58,7 @@ logger = getLogger('pymor.spa.Krylov')
 def searched_krylov_projections(core: SparseCore) -> Iterator[Projection]:
     """The projections are stable whether the model is or not, so that has to be settled first."""
     with serial_blas():
-        is_proven = _is_dissipative(core.model.first_order.core) or search_for_unstable_poles(core.estimates)
+        is_proven = core.is_dissipative() or search_for_unstable_poles(core.estimates)
     return (replace(each, is_proven=is_proven) for each in krylov_projections(core.system, core.estimates))
 
 
@@ -74,7 +72,7 @@ def krylov_projections(core: StateSpace, estimates: SpectralEstimates) -> Iterat
     rest, peak = _Remainder(core, estimates.pencil, samples), float(np.max(weights * gains(samples.values)))
     for accuracy, most_states in ACCURACIES:
         while rest.size < most_states:
-            errors = samples.unseen * weights * np.linalg.norm(rest.values, axis=(1, 2))
+            errors = samples.unseen * weights * np.sqrt(row_energy(rest.values.reshape(len(omega), -1).view(float)))
             if errors.max() <= _FURTHER * accuracy * peak:
                 break
             reported = rest.size // _STATES_A_REPORT
@@ -98,8 +96,8 @@ class _Remainder:
     """What is left of the model: W, and the samples of C (zE − A)⁻¹W."""
 
     def __init__(self, core: StateSpace, pencil: Pencil, samples: ResolvedSamples) -> None:
-        self._C, self._pencil, self._points = core.C, pencil, 1j * samples.omega[:, None, None]
-        self._W, self.values, self.basis = core.B.copy(), samples.values, Basis(core.order)
+        self._C, self._pencil, self._points = core.C, pencil.for_sweep(), 1j * samples.omega[:, None, None]
+        self._W, self.values, self.basis = core.B.copy(), samples.values.copy(), Basis(core.order)
         #: The S and R of each step.
         self.steps: list[tuple[Array, Array]] = []
 
@@ -111,22 +109,21 @@ class _Remainder:
     def interpolate(self, s: complex) -> None:
         factorization, first = self._pencil.factorize(1, -s), 0.0
         for _ in range(self._W.shape[1]):
-            X = -factorization.solve(self._W)
+            X = factorization.solve(self._W)
             _, values, Vh = svd(self._C @ X)
             if values[0] < _STILL_STRONG * (first := first or values[0]):
                 break
-            V, S, R = _real_step(X @ Vh[0].conj(), s, Vh[0].conj())
-            self._W -= self._pencil.E @ V @ R.T
-            states = np.linalg.solve(self._points * np.eye(len(S)) + S.T, R.T[None])
-            self.values = (self.values - self._C @ V @ states) @ (np.eye(len(R)) - R @ states).conj().swapaxes(1, 2)
+            V, S, R = _real_step(-X @ Vh[0].conj(), s, Vh[0].conj())
+            self._W -= narrow_product(self._pencil.E, V) @ R.T
+            self._update_samples(self._C @ V, S, R)
             self.basis, self.steps = self.basis.extended(V), [*self.steps, (S, R)]
 
-
-def _is_dissipative(system: StateSpace) -> bool:
-    """Tell whether E and −(A + Aᵀ) are positive semidefinite, as in a passive circuit."""
-    sparse = system.sparsified()
-    A, E = transformed_pair(sparse.A, sparse.mass) if system.discrete else (sparse.A, sparse.mass)
-    return is_symmetric(E) and not any(negative_directions(X, system.precision) for X in (E + E.T, -(A + A.T)))
+    def _update_samples(self, CV: Array, S: Array, R: Array) -> None:
+        """Replace them by (values − C V G Rᵀ) Θᴴ with G = (zI + Sᵀ)⁻¹. That is a change of the rank of R."""
+        G, rows = np.linalg.inv(self._points * np.eye(len(S)) + S.T), self.values.reshape(-1, len(R))
+        taken = times(CV, G).reshape(-1, len(S))
+        along = (rows @ R - taken @ (R.T @ R)).reshape(len(G), -1, len(S))
+        rows -= (taken + (along @ G.conj().swapaxes(1, 2)).reshape(taken.shape)) @ R.T
 
 
 def _next_point(samples: ResolvedSamples, rest: Array, worst: int) -> complex:
@@ -136,7 +133,8 @@ def _next_point(samples: ResolvedSamples, rest: Array, worst: int) -> complex:
     count = 2 + int(np.log(max(centre / nearest, _WIDTH_STEP)) / np.log(_WIDTH_STEP))
     points = nearest * _WIDTH_STEP ** np.arange(count) + 1j * centre
     values, kernel = rest.reshape(len(omega), -1), np.gradient(omega) / (2 * np.pi)
-    inside = kernel / (points[:, None] - 1j * omega) @ values + kernel / (points[:, None] + 1j * omega) @ values.conj()
+    above, below = np.vsplit(kernel / (np.append(points, points.conj())[:, None] - 1j * omega) @ values, 2)
+    inside = above + below.conj()
     s = points[np.argmax(points.real**_WIDTH_POWER * np.linalg.norm(inside, axis=1))]
     return complex(s) if s.imag > _LEAST_SLOPE * s.real else float(abs(s))
 

@@ -6,12 +6,14 @@ the samples at its ends. Wider gaps are halved.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from pymor.core.logger import getLogger
 
-from pymor_spa.linalg.basics import TINY, Array, gains, norm, random_block
+from pymor_spa.linalg.basics import TINY, Array, norm, random_block
 from pymor_spa.linalg.machine import in_threads
+from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.systems.state_space import StateSpace
 
@@ -21,6 +23,10 @@ _BEYOND, _FIRST_A_DECADE = 10, 8
 _BUDGET, _FEWEST, _MOST = 100, 300, 3000
 #: A gap is not halved if even the tallest peak that it could hide has less than this share of the largest gain.
 _IMMATERIAL = 1e-4
+#: So many neighbouring samples share their pivots at most. The runs, and so the results, do not depend on the cores.
+_RUN = 32
+#: A complex sample takes this many times as long as a real one, and its share of the calls and updates this long.
+_COMPLEX, _OVERHEAD = 2, 5e5
 
 logger = getLogger('pymor.spa.Krylov')
 
@@ -42,26 +48,43 @@ class ResolvedSamples:
 
 def resolved_samples(core: StateSpace, estimates: SpectralEstimates) -> ResolvedSamples:
     pencil, mix = estimates.pencil, random_block(core.B.shape[1], 1)
+    B = np.ascontiguousarray(core.B, complex)
 
-    def at(omega: float) -> tuple[Array, float]:
-        solve = (pencil.factorize(1, -1j * omega, threads=1) if omega else estimates.static).solve
-        X = -solve(core.B)
+    def along(run: Array) -> list[tuple[Array, float]]:
+        sweep = pencil.for_sweep()
+        return [at(sweep, omega) for omega in run]
+
+    def at(sweep: Pencil, omega: float) -> tuple[Array, float]:
+        solve = (sweep.factorize(1, -1j * omega, threads=1) if omega else estimates.static).solve
+        X = np.ascontiguousarray(solve(B))
         x = solve(pencil.E @ (X @ mix))
-        return core.C @ X, norm(x) / max(norm(solve(pencil.E @ x)), TINY * norm(x), TINY**2) or max(omega, TINY)
+        return -(core.C @ X.view(float)).view(complex), norm(x) / max(
+            norm(solve(pencil.E @ x)), TINY * norm(x), TINY**2
+        ) or max(omega, TINY)
 
     lowest, highest = estimates.slow_rates[0] / _BEYOND, _BEYOND * max(estimates.fastest, estimates.slow_rates[0])
     new = np.append(0, np.geomspace(lowest, highest, int(_FIRST_A_DECADE * np.log10(highest / lowest))))
-    budget = int(np.clip(_BUDGET * pencil.affordable_factorizations, _FEWEST, _MOST))
+    budget = _budget(pencil)
     found: dict[float, tuple[Array, float]] = {}
     while len(new):
-        found.update(zip(new.tolist(), in_threads(at, new.tolist()), strict=True))
+        runs = in_threads(along, np.array_split(new, 2 * -(-len(new) // (2 * _RUN))))
+        found.update(zip(new.tolist(), chain(*runs), strict=True))
         omega = np.array(sorted(found))
         samples = ResolvedSamples(omega, *map(np.array, zip(*(found[w] for w in omega.tolist()), strict=True)))
         logger.info(f'Evaluated {len(omega)} frequencies')
         ratios = np.diff(omega) / (2 * np.minimum(samples.distances[:-1], samples.distances[1:]))
-        sizes = gains(samples.values)
+        sizes = np.linalg.norm(samples.values, axis=(1, 2))
         hidden = ratios * np.maximum(sizes[:-1], sizes[1:])
         wide = np.flatnonzero((ratios > 1) & (hidden > _IMMATERIAL * sizes.max()))
         wide = wide[np.argsort(-hidden[wide])][: max(0, min(len(omega) // 2, budget - len(omega)))]
         new = np.setdiff1d((omega[wide] + omega[wide + 1]) / 2, omega)
     return samples
+
+
+def sampling_work(pencil: Pencil, columns: int) -> float:
+    """Predict the time of the whole method, in the unit of `Pattern.work`."""
+    return _budget(pencil) * (_COMPLEX * sum(pencil.pattern.work(columns)) + _OVERHEAD)
+
+
+def _budget(pencil: Pencil) -> int:
+    return int(np.clip(_BUDGET * pencil.affordable_factorizations, _FEWEST, _MOST))
