@@ -22,10 +22,10 @@ from pymor_spa.systems.time_scales import SEPARATED
 _NEGLIGIBLE = EPS**1.25
 
 
-def lyapunov_balancing(system: StateSpace) -> Balancing:
-    """Balance a stable dense system with E = I and a quasi-triangular A."""
+def lyapunov_balancing(system: StateSpace, factors: tuple[Array, Array] | None = None) -> Balancing:
+    """Balance a stable dense system with E = I and a quasi-triangular A, by these `factors` or by exact ones."""
     twin = in_continuous_time(system)
-    U, L = gramian_factors(twin.A, twin.B, twin.C) if system.order else (system.A, system.A)
+    U, L = factors or (gramian_factors(twin.A, twin.B, twin.C) if system.order else (system.A, system.A))
     reach, sight = np.linalg.norm(U, axis=1), np.linalg.norm(L, axis=1)
     scales = _time_scales(block_eigenvalues(twin.A), reach * sight)
     negligible = _NEGLIGIBLE * scales[-1][2]

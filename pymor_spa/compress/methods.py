@@ -17,6 +17,7 @@ from pymor_spa.compress.external import external_projection, has_presets
 from pymor_spa.compress.galerkin.rounds import galerkin_projections
 from pymor_spa.compress.krylov.projection import searched_krylov_projections
 from pymor_spa.compress.krylov.samples import sampling_work
+from pymor_spa.compress.modal import modal_iterates
 from pymor_spa.compress.projection import Projection
 from pymor_spa.compress.structure.projection import krylov_on_structure, structure_projections
 from pymor_spa.errors import InputError
@@ -88,7 +89,7 @@ def methods_for(model: PreparedModel, shared: Shared | None) -> list[Method]:
 def _for_structure(model: PreparedModel) -> list[Method]:
     structure = cast(SecondOrder, model.structure)
     if structure.order <= SMALL_ORDER:
-        return [Method(core_of_all_modes, _uncompressed)] * structure.has_real_modes
+        return [Method(core_of_all_modes, partial(_dense, model))] * structure.has_real_modes
     if structure.is_undamped and model.options.balancing != 'lqg':
         raise unstable('it has no damping', DAMPING_ADVICE)
     methods = [Method(StructureCore, structure_projections), Method(StructureCore, krylov_on_structure, 'standby')]
@@ -102,7 +103,10 @@ def _for_matrices(model: PreparedModel, shared: Shared | None, is_standby: bool,
 
     defaults = ADILyapunovSolver()
     settings = {'tolerance': defaults.adi_tol, 'step_limit': defaults.adi_maxiter}
-    dense = [Method(dense_core, _uncompressed), Method(partial(dense_core, careful=True), _uncompressed, 'refinement')]
+    dense = [
+        Method(dense_core, partial(_dense, model)),
+        Method(partial(dense_core, careful=True), _uncompressed, 'refinement'),
+    ]
     quick = [sparse(galerkin_projections, **settings), sparse(adi_projections, **settings)]
     if shared and model.options.takes_iterates and not is_standby:
         quick.insert(0, Method(_as_it_is, partial(shared, defaults.adi_tol)))
@@ -134,6 +138,12 @@ def _as_it_is(model: PreparedModel) -> PreparedModel:
 
 def _uncompressed(core: Core) -> Projections:
     yield core, Projection(core.system)
+
+
+def _dense(model: PreparedModel, core: Core) -> Projections:
+    if model.options.takes_iterates and not model.options.needs_modes:
+        yield from ((core, iterate) for iterate in modal_iterates(cast(StateSpace, core.system)))
+    yield from _uncompressed(core)
 
 
 def _external(operators: LTIModel, solver: Any, core: Core) -> Projections:

@@ -15,18 +15,19 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.linalg.basics import Array, norm
+from pymor_spa.linalg.modal_gramians import is_modal, modal_factors
 from pymor_spa.linalg.schur import is_one_block, middle, solve_sylvester
 
 #: Rows of a unit B below this count as uncontrollable, which also keeps slow subnormal numbers away.
 _NEGLIGIBLE = 1e-100
 #: Stands in for a zero on the diagonal of U, and is too small to matter beside any row that counts.
 _NONZERO = 1e-30 * _NEGLIGIBLE
-#: From so many states on, modes that do not interact are faster one by one. The last few are left to the recursion.
-_MANY_MODES, _FEW_MODES = 300, 4
 
 
 def gramian_factors(T: Array, B: Array, C: Array) -> tuple[Array, Array]:
     """Return factors of both Gramians of a stable system in real Schur form."""
+    if is_modal(T):
+        return modal_factors(T, B, C)
     # Reversing the order of the states makes Tᵀ upper triangular.
     return lyapunov_factor(T, B), lyapunov_factor(T.T[::-1, ::-1].copy(), C.T[::-1])[::-1]
 
@@ -35,10 +36,7 @@ def lyapunov_factor(T: Array, B: Array) -> Array:
     """Return U with T U Uᵀ + U Uᵀ Tᵀ + B Bᵀ = 0, for a stable T in real Schur form."""
     U, S = np.zeros(T.shape), np.zeros(T.shape)
     scale = abs(B).max(initial=0) or 1
-    if len(T) > _MANY_MODES and _is_block_diagonal(T):
-        _fill_by_modes(T, B / scale, U)
-    else:
-        _fill(T, B / scale, U, S)
+    _fill(T, B / scale, U, S)
     U *= scale
     return U
 
@@ -58,30 +56,6 @@ def _fill(T: Array, B: Array, U: Array, S: Array) -> Array:
     upper = _fill(T[:k, :k], B[:k] - U[:k, k:] @ lower, U[:k, :k], S[:k, :k])
     S[:k, k:] = -upper @ lower.T
     return np.vstack([upper, lower])
-
-
-def _is_block_diagonal(T: Array) -> bool:
-    pairs = np.flatnonzero(T.diagonal(-1))
-    return np.count_nonzero(T) == sum(map(np.count_nonzero, (T.diagonal(), T[pairs, pairs + 1], pairs + 1)))
-
-
-def _fill_by_modes(T: Array, B: Array, U: Array) -> None:
-    """Take one block at a time. T₁₂ is zero and T₁₁ tridiagonal, so all of it takes O(n²) operations."""
-    lower, diagonal, upper = (T.diagonal(k).astype(complex) for k in (-1, 0, 1))
-    stop = len(T)
-    while stop > _FEW_MODES:
-        k = stop - 1 - int(T[stop - 1, stop - 2] != 0)
-        S = np.zeros((stop - k,) * 2)
-        M = _fill(T[k:stop, k:stop], B[k:stop], U[k:stop, k:stop], S)
-        R, _, _, Q, _, _ = spla.lapack.zgees(lambda _: None, S.T)
-        X = -B[:k] @ M.T @ Q
-        for j in range(len(S)):
-            rhs = X[:, j] - X[:, :j] @ R[:j, j]
-            X[:, j] = spla.lapack.zgtsv(lower[: k - 1], diagonal[:k] + R[j, j], upper[: k - 1], rhs)[3]
-        U[:k, k:stop] = (X @ Q.conj().T).real
-        B[:k] -= U[:k, k:stop] @ M
-        stop = k
-    _fill(T[:stop, :stop], B[:stop], U[:stop, :stop], np.zeros((stop, stop)))
 
 
 def _real_pole(T: Array, B: Array) -> tuple[Array, Array, Array]:

@@ -162,7 +162,7 @@ class Pencil:
         self.sparse: bool = sps.issparse(A)
         self.A: Matrix
         self.E: Matrix
-        E = sps.identity(self.order) if E is None else E
+        E = (sps.identity if self.sparse else np.eye)(self.order) if E is None else E
         if not self.sparse:
             self.A, self.E, self.symmetric = A, dense(E), False
             return

@@ -12,7 +12,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import TINY, Array, Matrix, dense, is_sparse, row_energy
+from pymor_spa.linalg.basics import TINY, Array, Matrix, dense, is_sparse, row_energy, sparse
 from pymor_spa.linalg.factorization import with_lapack, with_superlu
 
 #: Ruiz's iteration ends when all sums lie within this power of two of 1, since the factors are rounded anyway.
@@ -37,7 +37,9 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     """Return diag(rows) @ matrix @ diag(columns)."""
     if sps.issparse(matrix):
         return sps.csc_matrix(sps.diags(rows) @ matrix @ sps.diags(columns))
-    return rows[:, None] * matrix * columns
+    result = rows[:, None] * matrix
+    result *= columns
+    return result
 
 
 def two_sided_scaling(matrix: Matrix) -> tuple[Array, Array]:
@@ -121,7 +123,7 @@ def gramian_diagonals(A: Array, E: Array, B: Array, C: Array, points: Array) -> 
     """Estimate the roots of both Gramians' diagonals from a few resolvents, which scaling does not upset."""
     reach, sight, factorize = np.zeros(len(A)), np.zeros(len(A)), with_lapack
     if is_sparse(A) and is_sparse(E):
-        A, E, factorize = sps.csc_matrix(A), sps.csc_matrix(E), with_superlu
+        A, E, factorize = sparse(A), sparse(E), with_superlu
     for s in points:
         with suppress(SingularModelError), np.errstate(all='ignore'):
             matrix = s * E - A

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
-import scipy.sparse as sps
 from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.errors import ConvergenceError
-from pymor_spa.linalg.basics import Array, is_sparse
+from pymor_spa.linalg.basics import Array, is_sparse, sparse
 
 #: Below this size, LAPACK's unblocked Sylvester solver is faster than further halving.
 _BLOCK = 48
@@ -30,11 +29,14 @@ def real_schur(matrix: Array) -> tuple[Array, Array]:
     """Return T and Q. States that do not interact, as in a modal model, are decomposed apart."""
     if not is_sparse(matrix):
         return spla.schur(matrix)
-    labels = connected_components(sps.csr_matrix(matrix), directed=False)[1]
+    labels = connected_components(sparse(matrix), directed=False)[1]
     order = np.argsort(labels, kind='stable')
     groups = np.split(order, np.cumsum(np.bincount(labels))[:-1])
-    triangles, rotations = zip(*(spla.schur(matrix[np.ix_(group, group)]) for group in groups), strict=True)
-    return spla.block_diag(*triangles), spla.block_diag(*rotations)[np.argsort(order)]
+    T, Q, start = np.zeros(matrix.shape), np.zeros(matrix.shape), 0
+    for group in groups:
+        block = slice(start, start := start + len(group))
+        T[block, block], Q[group, block] = spla.schur(matrix[group[:, None], group])
+    return T, Q
 
 
 def block_eigenvalues(T: Array) -> Array:

@@ -39,7 +39,7 @@ def without_debris(system: StateSpace) -> StateSpace:
     size = abs(system.A)
     level = _DEBRIS * size.max()
     tiny = (size > 0) & (size <= level)
-    if system.discrete or np.any(system.mass != np.eye(len(size))) or not _looks_like_debris(size, tiny, level):
+    if system.discrete or not _looks_like_debris(size, tiny, level) or np.any(system.mass != np.eye(len(size))):
         return system
     if not is_singular_at(cleaned := replace(system, A=np.where(tiny, 0, system.A)), 0):
         return system
@@ -56,8 +56,7 @@ def without_debris(system: StateSpace) -> StateSpace:
 
 def _looks_like_debris(size: Array, tiny: Array, level: float) -> bool:
     """The less the place of a tiny entry speaks for a rounding error, the further it has to be below all others."""
-    smallest = size[size > level].min(initial=np.inf)
-    if not tiny.any() or smallest <= _DEBRIS_GAP * level:
+    if not tiny.any() or (smallest := size[size > level].min(initial=np.inf)) <= _DEBRIS_GAP * level:
         return False
     in_row, in_column = size.max(axis=1, keepdims=True) > level, size.max(axis=0) > level
     cycles = connected_components(size > 0, connection='strong')[1]
@@ -68,7 +67,7 @@ def _looks_like_debris(size: Array, tiny: Array, level: float) -> bool:
 
 def is_singular_at(system: StateSpace, offset: float) -> bool:
     """Tell whether noise could put a pole at this distance from the steady state's point."""
-    system = system.sparsified() if is_sparse(system.A) and is_sparse(system.mass) else system
+    system = system.sparsified() if is_sparse(system.A) and (system.E is None or is_sparse(system.E)) else system
     return Pencil(system.A, system.E, system.precision).regular(1, -(system.steady_point + offset)) is None
 
 

@@ -14,7 +14,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_spa.errors import InputError
-from pymor_spa.linalg.basics import Array, Matrix, dense
+from pymor_spa.linalg.basics import Array, Matrix, dense, sparse
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.schur import stability_margin
@@ -74,11 +74,14 @@ class StateSpace:
         return replace(self, A=dense(self.A), E=None if self.E is None else dense(self.E))
 
     def sparsified(self) -> 'StateSpace':
-        return replace(self, A=sps.csc_matrix(self.A), E=None if self.E is None else sps.csc_matrix(self.E))
+        return replace(self, A=sparse(self.A), E=None if self.E is None else sparse(self.E))
 
     def compact(self) -> 'StateSpace':
         """Store A and E as sparse matrices exactly if solves are faster that way."""
-        entries = sum(M.nnz if sps.issparse(M) else np.count_nonzero(M) for M in (self.A, self.mass))
+        entries = sum(
+            self.order if M is None else M.nnz if sps.issparse(M) else np.count_nonzero(M != 0)
+            for M in (self.A, self.E)
+        )
         if self.order <= _ALWAYS_DENSE or entries > _SPARSE_FILL * self.order**2:
             return self.densified()
         return self.sparsified()
