@@ -1,7 +1,5 @@
 """The matrix routines under the reductors."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -10,8 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import random_matrices, well_conditioned
 
-from pymor_spa.linalg import hammarling, refinement
-from pymor_spa.linalg.hammarling import lyapunov_factor
+from pymor_spa.linalg import refinement
+from pymor_spa.linalg.hammarling import gramian_factors, lyapunov_factor
+from pymor_spa.linalg.modal_gramians import is_modal
+from pymor_spa.linalg.pencil import Pattern
 from pymor_spa.linalg.schur import real_schur
 
 
@@ -37,13 +37,36 @@ def test_modes_that_do_not_interact(seed, inputs):
     blocks = [block for block in blocks if len(block) == 1 or np.iscomplex(np.linalg.eigvals(block)).any()]
     blocks += [[[-1e-3, 1], [-1, -1e-3]]] * 100
     order = rng.permutation(sum(map(len, blocks)))
-    A, B = spla.block_diag(*blocks)[order][:, order], rng.standard_normal((len(order), inputs))
-    B[::7] = 0
+    A, (B, Ct) = spla.block_diag(*blocks)[order][:, order], rng.standard_normal((2, len(order), inputs))
+    B[::7] = Ct[::5] = 0
     T, Q = real_schur(A)
-    with patch.object(hammarling, '_fill_by_modes', wraps=hammarling._fill_by_modes) as shortcut:
-        U, expected = Q @ lyapunov_factor(T, Q.T @ B), spla.solve_continuous_lyapunov(A, -B @ B.T)
-    assert shortcut.called
+    assert is_modal(T)
+    for factor, pair in zip(gramian_factors(T, Q.T @ B, Ct.T @ Q), [(A, B), (A.T, Ct)], strict=True):
+        U, expected = Q @ factor, spla.solve_continuous_lyapunov(pair[0], -pair[1] @ pair[1].T)
+        np.testing.assert_allclose(U @ U.T, expected, atol=1e-10 * abs(expected).max())
+
+
+def test_modes_with_critical_damping_keep_their_digits():
+    T = spla.block_diag(*[[[-k, k], [-1e-26 * k, -k]] for k in np.linspace(1, 9, 160)])
+    B = np.ones((320, 1))
+    U, expected = gramian_factors(T, B, B.T)[0], spla.solve_continuous_lyapunov(T, -B @ B.T)
     np.testing.assert_allclose(U @ U.T, expected, atol=1e-10 * abs(expected).max())
+
+
+def test_modes_that_no_input_reaches():
+    U, L = gramian_factors(-np.diag(np.arange(1.0, 321)), np.zeros((320, 1)), np.ones((1, 320)))
+    assert not U.any() and (L @ L.T)[0, 0] == pytest.approx(0.5)
+
+
+def test_sweep_takes_new_pivots_where_the_old_ones_fail():
+    """The diagonal is large at the first point, and vanishes at the second but for rounding."""
+    pytest.importorskip('rslab')
+    A, b = sps.block_diag([[[1j, 1], [1, 1j]]] * 200, 'csc'), np.arange(400.0)[:, None]
+    sweep = Pattern(A.real, A.imag).for_sweep()
+    for size in (1e6, 3e-13, 1e6):
+        factorization = sweep.factorize((1, 1j * size))
+        assert factorization.nbytes == 0  # it is the sweep's own
+        np.testing.assert_allclose(factorization.matrix @ factorization.solve(b), b, atol=1e-10)
 
 
 @pytest.mark.parametrize('store', [np.asarray, sps.csr_matrix])

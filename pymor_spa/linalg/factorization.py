@@ -14,13 +14,13 @@ from scipy.sparse.linalg import splu
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import Array, Matrix, random_block
-from pymor_spa.linalg.machine import fork_safe, require_address_space
+from pymor_spa.linalg.machine import fork_safe, is_address_space_limited, require_address_space
 from pymor_spa.linalg.precision import DOUBLE, form_errors
 
 _SINGULAR = 'The matrix is singular.'
 #: Each rslab factor keeps a workspace of several times its largest right-hand side, so these are the most entries
 #: that it is given at once, unless that leaves too few columns for its block kernels.
-_MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 1_250_000, 4
+_MOST_SOLVED_AT_ONCE, _FEWEST_COLUMNS = 5_000_000, 4
 #: Below this work, waking rslab's threads takes longer than the solve. Left to itself, rslab decides by the clock.
 _PARALLEL_SOLVE_WORK = 1_000_000
 #: Sound pivoting leaves a backward error of a few hundred roundings at most.
@@ -127,9 +127,9 @@ def with_superlu(matrix: Matrix) -> Factorization:
 
 
 def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> Factorization:
-    require_room_for_rslab(
-        analysis.estimate_memory(matrix.dtype.name)['transient_peak_bytes'], 'A sparse factorization'
-    )
+    if is_address_space_limited():  # the estimate takes a tenth of the factorization's time
+        peak = analysis.estimate_memory(matrix.dtype.name)['transient_peak_bytes']
+        require_room_for_rslab(peak, 'A sparse factorization')
     factor = fork_safe(analysis.factor, matrix, threads=threads, solve_par_min_work=_PARALLEL_SOLVE_WORK)
     nbytes = 2 * factor.factor_nnz * matrix.dtype.itemsize
     positive_count = factor.inertia[0] if symmetric and not np.iscomplexobj(matrix) else None
@@ -142,8 +142,9 @@ def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> 
 
 
 def _solve_with_rslab(factor: Any, symmetric: bool, rhs: Array, transposed: bool, _: float) -> Array:
-    if transposed and not symmetric:
-        return np.column_stack([factor.solve_transpose(column) for column in np.ascontiguousarray(rhs.T)])
+    if (is_flipped := transposed and not symmetric) or rhs.shape[1] == 1:  # its block kernel is slow on one column
+        solve = factor.solve_transpose if is_flipped else factor.solve
+        return np.column_stack([solve(column) for column in np.ascontiguousarray(rhs.T)])
     parts = -(-rhs.shape[1] // max(_FEWEST_COLUMNS, _MOST_SOLVED_AT_ONCE // len(rhs)))
     if parts <= 1:
         return factor.solve_many(rhs)

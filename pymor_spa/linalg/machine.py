@@ -83,6 +83,10 @@ def require_address_space(nbytes: float, reserved: float, purpose: str) -> None:
         )
 
 
+def is_address_space_limited() -> bool:
+    return _address_space_limit() < math.inf
+
+
 def _address_space_limit() -> float:
     if sys.platform == 'win32':
         return math.inf

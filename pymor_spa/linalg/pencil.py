@@ -90,7 +90,7 @@ class Pattern:
 
     def for_sweep(self) -> 'Pattern':
         """Return the pattern for one thread, which needs each factorization only until it asks for the next."""
-        if self.analysis is None or self.analysis.estimate_memory()['factor_flops'] > _THIN * self.factor_entries:
+        if self.analysis is None or self._estimates['factor_flops'] > _THIN * self.factor_entries:
             return self
         require_room_for_rslab(_ORDERING_BYTES * self.factor_entries, 'A sparse factorization')
         other = copy(self)
@@ -109,7 +109,7 @@ class Pattern:
         """About how much memory a factorization takes."""
         if self.analysis is None:
             return _ORDERING_BYTES * self.joint.nnz
-        return self.analysis.estimate_memory()['transient_peak_bytes']
+        return self._estimates['transient_peak_bytes']
 
     def work(self, columns: int) -> tuple[float, float]:
         """Estimate the times of a factorization and of an ADI step with that many right-hand sides."""
@@ -117,12 +117,16 @@ class Pattern:
         if self.analysis is None:
             return _SUPERLU_FACTOR * _SOLVE_ENTRY * entries, (1 + _SUPERLU_COLUMN * columns) * _SOLVE_ENTRY * entries
         step = entries * (_SOLVE_ENTRY + _SOLVE_ENTRY_COLUMN * columns) + _SOLVE_ROW_COLUMN * rows * columns
-        return _FACTOR_ENTRY * entries + _FACTOR_FLOP * self.analysis.estimate_memory()['factor_flops'], step
+        return _FACTOR_ENTRY * entries + _FACTOR_FLOP * self._estimates['factor_flops'], step
 
     def matches(self, other: 'Pattern') -> bool:
         places = self.joint.indptr, self.joint.indices
         is_same = all(map(np.array_equal, places, (other.joint.indptr, other.joint.indices)))
         return is_same and self.symmetric == other.symmetric
+
+    @cached_property
+    def _estimates(self) -> dict[str, float]:
+        return self.analysis.estimate_memory()
 
     def _aligned(self, matrix: Matrix) -> Array:
         if matrix.has_canonical_format and matrix.nnz == self.joint.nnz:
@@ -162,10 +166,10 @@ class Pencil:
         self.sparse: bool = sps.issparse(A)
         self.A: Matrix
         self.E: Matrix
-        E = (sps.identity if self.sparse else np.eye)(self.order) if E is None else E
         if not self.sparse:
-            self.A, self.E, self.symmetric = A, dense(E), False
+            self.A, self.E, self.symmetric = A, np.eye(self.order) if E is None else dense(E), False
             return
+        E = sps.identity(self.order) if E is None else E
         self.pattern = Pattern(A, E, like=like.pattern if like else None)
         self.symmetric = self.pattern.symmetric
         # The columns of a symmetric matrix serve as its rows, which spares a copy.

@@ -44,9 +44,17 @@ def form_errors(matrix: Matrix, left: Array, right: Array, precision: float) -> 
 
 
 def is_symmetric(matrix: Matrix, precision: float = DOUBLE) -> bool:
+    if sps.issparse(matrix) and _is_own_transpose(matrix):
+        return True
     asymmetry = sps.coo_matrix(matrix - matrix.T)
     scale = np.sqrt(abs(matrix.diagonal()))
     return bool(np.all(abs(asymmetry.data) <= precision * scale[asymmetry.row] * scale[asymmetry.col]))
+
+
+def _is_own_transpose(matrix: Matrix) -> bool:
+    """Most symmetric matrices are exactly so, and comparing their arrays is far faster than subtracting."""
+    rows, columns = matrix.tocsr(), matrix.tocsc()
+    return all(np.array_equal(getattr(rows, name), getattr(columns, name)) for name in ('indptr', 'indices', 'data'))
 
 
 def _printing_error(matrix: Matrix) -> float:

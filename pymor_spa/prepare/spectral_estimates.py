@@ -66,6 +66,8 @@ class SpectralEstimates:
         # One multigrid cycle is close enough to A⁻¹.
         slow_end = partial(_slow_rates, partial(self.static.solve, accuracy=1), self.pencil.E, _SLOW_POLES)
         tasks: list[Callable[[], Any]] = [slow_end, self._fastest_rate]
+        if not self.pencil.symmetric:  # its factorization costs nothing beside the solves
+            tasks.append(lambda: self.is_dissipative)
         # Multigrid shares the columns of one solve among the cores.
         ends = in_threads(lambda task: task(), tasks) if self.pencil.is_direct else [task() for task in tasks]
         self._mass = None
@@ -93,16 +95,13 @@ class SpectralEstimates:
         return max(1.0, self.fastest / self.slow_rates[0])
 
     @cached_property
-    def dissipation(self) -> Factorization | None:
-        """The symmetric part of A, if it is negative definite and E positive definite. That proves all poles stable.
-
-        The sign of the factorized matrix is left open.
-        """
+    def is_dissipative(self) -> bool:
+        """Whether the symmetric part of A is negative definite and E positive definite. Then all poles are stable."""
         pencil = self.pencil
         if pencil.symmetric or not self._solves_with_mass or isinstance(pencil, DeflatedPencil):
-            return self.static if self.is_definite else None
+            return self.is_definite
         has_energy = is_symmetric(pencil.E) and definite_factorization(pencil.E) is not None
-        return definite_factorization(-(pencil.A + pencil.A.T) / 2) if has_energy else None
+        return has_energy and definite_factorization(-(pencil.A + pencil.A.T) / 2) is not None
 
     def _beyond_unstable_poles(self) -> float:
         """Return a point just beyond the most unstable of the real poles, by the inertia of A − sE."""

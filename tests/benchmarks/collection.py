@@ -9,7 +9,7 @@ from harness import DATA, header, isolated, limited, print_setup, row
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor, FDBTReductor
 
-from pymor_spa import LRSPAReductor, SPAError, load_model
+from pymor_spa import LRSPAReductor, SPAError, compare, load_model
 from pymor_spa.analysis.response import ModelResponse
 
 
@@ -39,11 +39,13 @@ def peer(r, is_stable, fom):
 
 
 def figures(fom, rom, bound, largest):
-    """Solve directly at 0, at the reduced model's resonances, and across its range."""
+    """Solve directly at 0, at the reduced model's resonances, across its range, and where `compare` finds the peak."""
     original, reduced = ModelResponse(fom), ModelResponse(rom)
     rates = reduced.rates[reduced.rates != 0]
     top = np.pi if fom.sampling_time else 10 * abs(rates).max()
     omega = np.concatenate([[0], rates.imag[rates.imag > 0], np.geomspace(abs(rates).min() / 10, top, 10)])
+    worst = compare(fom, rom).worst_frequency
+    omega = np.append(omega, worst if np.isfinite(worst) else top)
     errors = np.linalg.norm(np.nan_to_num(original(omega) - reduced(omega)), 2, axis=(1, 2))
     return float(errors.max() / bound), float(errors[0] / largest), reduced.rates.real.max() < 0
 

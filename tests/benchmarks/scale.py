@@ -24,6 +24,11 @@ def detuned_space_stations():
     return LTIModel.from_matrices(sps.block_diag([k * A for k in copies], 'csc'), np.tile(B, (10, 1)), np.tile(C, 10))
 
 
+def with_dense_ports():
+    A, rng = convection_diffusion_model(170).A.matrix, np.random.default_rng(0)
+    return LTIModel.from_matrices(A, rng.standard_normal((A.shape[0], 2)), rng.standard_normal((3, A.shape[0])))
+
+
 def recording(function, spans):
     def recorded(*arguments, **options):
         start = time.perf_counter()
@@ -76,6 +81,7 @@ def main():
         row('Rail', order, seconds, memory, *shares, '', '')
     for name, build, rounds in (
         ('Convection-diffusion', partial(convection_diffusion_model, 200), 3),
+        ('Convection-diffusion, dense ports', with_dense_ports, 3),
         ('anemometer', partial(load, 'anemometer'), 3),
         ('3D heat', partial(heat_model, 31, dimension=3), 1),
     ):

@@ -75,7 +75,7 @@ logger = getLogger('pymor.spa.ADI')
 
 def galerkin_projections(core: SparseCore, tolerance: float, step_limit: int) -> Iterator[Projection]:
     """Yield an iterate after each round, and last the converged model. End early if the rounds do not settle."""
-    suits = tolerance >= FLOOR and core.system.B.any() and core.system.C.any() and core.estimates.dissipation
+    suits = tolerance >= FLOOR and core.system.B.any() and core.system.C.any() and core.estimates.is_dissipative
     if not suits or core.estimates.span > STIFFEST:
         return
     rounds = _Rounds(core.system, core.estimates, tolerance, step_limit)
@@ -122,7 +122,7 @@ class _Rounds:
     @serial_blas()
     def next_projection(self) -> Projection | None:
         """Return `None` if the rounds are getting nowhere."""
-        earlier = self._latest or self._advance()[0]  # the first round has nothing to be compared with
+        earlier = self._latest or self._first_model()
         if not (earlier.is_well_damped and self.is_affordable(1)):
             return None
         model, omega, changes, shifts = self._advance()
@@ -142,6 +142,14 @@ class _Rounds:
         if has_stalled or model.has_settled(caution * estimate, self._tolerance):
             return None
         return model.iterate(max(_WORSENING * estimate, model.rounding), earlier, change, omega)
+
+    def _first_model(self) -> ProjectedModel:
+        """Its changes are the gains themselves. A shift rests where they are below what a round leaves elsewhere."""
+        model, omega, gains, shifts = self._advance()
+        self._plan(shifts, omega, gains, 0.0)
+        low = _BEST_RATE / _WORSENING * gains.max()
+        self._changes = {shift: gain if gain < low else np.inf for shift, gain in self._changes.items()}
+        return model
 
     def _advance(self) -> tuple[ProjectedModel, Array, Array, list[complex]]:
         """Return the model after another round, frequencies, the changes there, and the shifts that took part."""

@@ -1,0 +1,93 @@
+"""The choices that only save time: they have to leave the results, and the refusals, as they are."""
+
+from unittest.mock import patch
+
+import cases
+import numpy as np
+import pytest
+import scipy.sparse as sps
+from support import assert_within_bound, lti, modal_response, peak, poles, textbook_spa
+
+from pymor_spa import InputError, LRSPAReductor, UnstableModelError
+from pymor_spa.compress import methods
+from pymor_spa.examples import convection_diffusion_model
+from pymor_spa.linalg.pencil import Pattern
+from pymor_spa.prepare.model import Options, prepare
+
+
+@pytest.fixture
+def factorizations():
+    with patch.object(Pattern, 'factorize', autospec=True, side_effect=Pattern.factorize) as calls:
+        yield calls
+
+
+@pytest.mark.parametrize(('seed', 'request_'), [(0, {'r': 20}), (1, {'r': 30}), (2, {'tol': 0.5})])
+def test_low_rank_factors_give_the_textbooks_model(seed, request_):
+    fom = lti(cases.oscillators(310, seed=seed))
+    reductor = LRSPAReductor(fom)
+    rom = reductor.reduce(**request_)
+    assert 'tol' in request_ or not reductor._driver.first().is_converged
+    points, bounds = 1j * poles(fom).imag, reductor.error_bounds()
+    assert len(reductor.hsv()) == 620 and rom.order == request_.get('r', 1 + np.sum(bounds > 0.5))
+    distance = peak(modal_response(rom, points) - modal_response(textbook_spa(fom, rom.order), points))
+    assert distance < 1e-3 * bounds[rom.order - 1]
+
+
+def test_high_order_takes_the_full_factors():
+    fom = lti(cases.oscillators(310))
+    reductor = LRSPAReductor(fom)
+    rom = reductor.reduce(tol=1e-7)
+    assert reductor._driver.first().is_converged
+    points = 1j * poles(fom).imag
+    assert peak(modal_response(rom, points) - modal_response(fom, points)) < 1e-7
+
+
+@pytest.mark.parametrize(('cells', 'reach', 'is_dense'), [(82, 20, True), (300, 1, False)])
+def test_circuit_goes_to_the_method_with_less_work(cells, reach, is_dense):
+    pytest.importorskip('rslab')
+    chosen = methods.methods_for(prepare(lti(cases.coupled_lines(4, cells, reach)), Options()), None)
+    kinds = [method.prepare is methods.dense_core for method in chosen]
+    assert kinds[2] == is_dense and any(kinds) and chosen[-1 if is_dense else 3].prepare is methods.SparseCore
+
+
+def test_circuit_with_a_term_in_s():
+    fom = lti(cases.coupled_lines(4, 52, 10))
+    reductor = LRSPAReductor(fom)
+    rom = reductor.reduce(120)
+    assert np.isinf(reductor.hsv()).sum() == 8
+    assert_within_bound(fom, rom, reductor, 1j * np.geomspace(1e8, 1e13, 6))
+
+
+@pytest.mark.parametrize('points', [50, 70])
+def test_wrong_sign_takes_no_factorization_of_the_pencil(points, factorizations):
+    A, B, C, *_ = convection_diffusion_model(points).to_matrices()
+    with pytest.raises(UnstableModelError, match='no pole is stable.*sign of A'):
+        LRSPAReductor(lti((-A, B, C))).reduce(5)
+    assert factorizations.call_count <= 1
+
+
+def test_hundreds_of_unstable_poles_are_counted_and_not_deflated():
+    with (
+        patch('pymor_spa.prepare.deflation._cluster', side_effect=AssertionError),
+        pytest.raises(UnstableModelError, match='more than 100'),
+    ):
+        LRSPAReductor(lti(cases.oscillators(2100, growing=300))).reduce(20)
+
+
+def test_dense_method_still_keeps_them_if_the_order_allows(monkeypatch):
+    for name in ('compress.methods.TINY_ORDER', 'compress.methods.SMALL_ORDER', 'reductors.driver.SMALL_ORDER'):
+        monkeypatch.setattr(f'pymor_spa.{name}', 100)
+    reductor = LRSPAReductor(lti(cases.oscillators(150, growing=55)))
+    with pytest.raises(UnstableModelError, match='more than 100'):
+        reductor.reduce(20)
+    assert np.sum(poles(reductor.reduce(120)).real > 0) == 110
+    with pytest.raises(InputError, match='110 of the 300'):
+        reductor.reduce(20)
+
+
+def test_stable_model_with_a_positive_diagonal_entry_is_not_refused():
+    A, B, C, *_ = cases.oscillators(2100, damping=0.5)
+    shear = sps.block_diag([[[1, 3], [0, 1]]] * 2100, 'csc')
+    fom = lti((sps.csc_matrix((2 * sps.identity(4200) - shear) @ A @ shear), B, C))
+    reductor = LRSPAReductor(fom)
+    assert_within_bound(fom, reductor.reduce(8), reductor, 1j * np.geomspace(1, 100, 5))
