@@ -141,8 +141,21 @@ def test_interrupt_leaves_no_file(run, monkeypatch):
 
     before = sorted(os.listdir())
     monkeypatch.setattr(os, 'fsync', interrupt)
-    assert run('reduce model.mat -r 3 -o rom.mat')[0] == 130
+    for name in ('rom.mat', 'sweep.mat'):  # the second exists
+        code, _, err = run(f'reduce model.mat -r 3 --force -o {name}')
+        assert code == 130 and 'No file was written' in err
     assert sorted(os.listdir()) == before
+
+
+@pytest.mark.parametrize('name', ['rom.mat', 'sweep.mat'])
+def test_interrupt_names_the_file_that_is_written(run, monkeypatch, name):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr('pymor_spa.cli.commands._summary', interrupt)
+    code, _, err = run(f'reduce model.mat -r 3 --force -o {name} --plot report.png')
+    assert code == 130 and f'has written {name} in full' in err and 'report' not in err
+    assert load_model(name).order == 3
 
 
 def test_worst_error_does_not_depend_on_the_clock(run, monkeypatch):

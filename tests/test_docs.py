@@ -1,8 +1,10 @@
 """The code in the README, the docs and the tutorials runs, and the layout is as documented."""
 
 import json
+import os
 import re
-import shutil
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -19,13 +21,26 @@ PAGES = [
 @pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
 def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / 'docs').mkdir()
-    shutil.copy(ROOT / 'docs/sweep.csv', tmp_path / 'docs')
     blocks = re.findall(r'```python\n(.*?)```', page.read_text('utf-8'), re.DOTALL)
     assert blocks
     with warnings.catch_warnings():
         for block in blocks:
             exec(block, {})
+    assert page.name != 'README.md' or not any(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(os.name == 'nt', reason='The commands are those of a POSIX shell.')
+def test_commands_of_the_readme_work_as_typed(tmp_path):
+    script = re.search(r'(?s)```sh\n(cd .*?)```', (ROOT / 'README.md').read_text('utf-8'))[1]
+    environment = os.environ | {'PATH': f'{Path(sys.executable).parent}:{os.environ["PATH"]}', 'TMPDIR': str(tmp_path)}
+    subprocess.run(['sh', '-ec', script], cwd=tmp_path, env=environment, check=True)
+    assert {path.name for path in tmp_path.glob('*/*')} >= {'plate.cir', 'report.png'}
+
+
+def test_links_of_the_readme_lead_somewhere():
+    """Sphinx checks those of the manual."""
+    for target in re.findall(r'\]\((?!http)([^)#]+)', (ROOT / 'README.md').read_text('utf-8')):
+        assert (ROOT / target).exists(), target
 
 
 @pytest.mark.parametrize('path', sorted(ROOT.glob('tutorials/*.ipynb')), ids=lambda path: path.stem)

@@ -34,6 +34,8 @@ _LINEAR_BAND = 12
 _MARGIN = 10
 #: Frequencies on a curve: one a pixel, or a tenth of that where each takes a large factorization.
 _POINTS, _FEW_POINTS = 600, 60
+#: A curve that is off by this share looks the same on a logarithmic axis.
+_INVISIBLE = 0.1
 #: A peak has to exceed the errors at both ends of the axis by this factor, to be told from a plateau.
 _PROMINENCE = 1.01
 #: An error that is worst at 0 or at infinity is shown until it has reached this fraction of that.
@@ -71,8 +73,11 @@ class FrequencyCurves:
         else:
             matrices = surrogate_for(source) if source.is_large else None
             surrogate = source if source.has_poles else None if matrices is None else ModelResponse(matrices.to_model())
-            self.omega = self.fine = _grid(source, list(reduced.values()), surrogate, band, marks)
+            self.omega = _grid(source, list(reduced.values()), surrogate, band, marks)
             self.original = source(self.omega)
+            if surrogate is not None and not source.is_cheap:
+                self.omega, self.original = _filled(self.omega, self.original, surrogate, list(reduced.values()))
+            self.fine = self.omega
         #: The reduced models at the frequencies `fine`, which lie between the samples too.
         self.reduced = {label: model(self.fine) for label, model in reduced.items()}
         shared = np.searchsorted(self.fine, self.omega)
@@ -131,6 +136,19 @@ def _between(omega: Array, reduced: list[ModelResponse]) -> Array:
     peaks = [resonances(model, np.array([-3.0, -1, 0, 1, 3])) for model in reduced if model.has_poles]
     added = np.concatenate([spread, *peaks])
     return np.union1d(omega, added[(omega[0] < added) & (added < omega[-1])])
+
+
+def _filled(omega: Array, values: Array, surrogate: ModelResponse, reduced: list[ModelResponse]) -> tuple[Array, Array]:
+    """Add the surrogate's values between those neighbouring solves at which it cannot be told from the original."""
+    deviation = values - surrogate(omega)
+    agrees = np.all(abs(deviation) <= _INVISIBLE * abs(values), axis=(1, 2))
+    for model in reduced:
+        agrees &= gains(deviation) < _INVISIBLE * gains(difference(values, model(omega)))
+    added = np.setdiff1d(_between(omega, [surrogate]), omega)
+    after = np.searchsorted(omega, added).clip(1, len(omega) - 1)
+    added = added[agrees[after - 1] & agrees[after]]
+    order = np.argsort(omega := np.append(omega, added))
+    return omega[order], np.concatenate([values, surrogate(added)] if len(added) else [values])[order]
 
 
 def _grid(

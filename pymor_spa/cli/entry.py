@@ -3,6 +3,8 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from pymor_spa.cli.arguments import UsageError, parser
@@ -13,6 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 on failure and 130 after Ctrl-C. A usage error exits with 2."""
     arguments = parser().parse_args(argv)
     arguments.warnings = []
+    stamps = {path: _stamp(path) for name in ('output', 'plot') if (path := getattr(arguments, name, None))}
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, SPAWarning):
@@ -29,7 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except UsageError as error:
         parser().error(str(error))
     except KeyboardInterrupt:
-        _say('error', 'Interrupted.')
+        written = ' and '.join(str(path) for path, stamp in stamps.items() if _stamp(path) != stamp)
+        outcome = f'It has written {written} in full.' if written else 'No file was written.'
+        _say('error', f'Interrupted. {outcome}')
         return 130
     except MemoryError:
         _say('error', 'Out of memory. Use a machine with more, or fewer inputs, outputs or samples.')
@@ -38,6 +43,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say('error', error)
         return 1
     return 0
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """A complete file takes the place of the old one in one step, so this tells whether that has happened."""
+    with suppress(OSError):
+        status = path.expanduser().stat()
+        return status.st_ino, status.st_mtime_ns
+    return None
 
 
 def _say(kind: str, message: object) -> None:

@@ -210,7 +210,8 @@ def evaluator_for(model: Any, mu: Any = None) -> Evaluator:
         return FunctionEvaluator(model)
     function = getattr(model, 'transfer_function', model)
     if not isinstance(function, TransferFunction):
-        raise TypeError(f'A {type(model).__name__} has no transfer function. Pass a linear input-output model.')
+        remedy = instead_of_model(model) if hasattr(model, 'to_lti') else 'Pass a linear input-output model.'
+        raise TypeError(f'The {type(model).__name__} has no transfer function. {remedy}')
     mu = parse_mu(model, mu)
     return FunctionEvaluator(
         partial(_evaluate, model, 'eval_tf', mu),

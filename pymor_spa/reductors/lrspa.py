@@ -29,6 +29,7 @@ from pymor_spa.reductors.request import Request
 from pymor_spa.reductors.starts import with_start_inputs
 from pymor_spa.reductors.treatment import Treatment
 from pymor_spa.reductors.weighted import WeightedRequest
+from pymor_spa.residualize.arguments import input_values
 from pymor_spa.residualize.modes import ModeTable
 from pymor_spa.residualize.states import PROJECTIONS, ModalStates, ReducedStates
 from pymor_spa.systems.initial_state import full_states, initial_state_of, started
@@ -76,9 +77,9 @@ class LRSPAReductor(BasicObject):
     """Low-rank singular perturbation approximation: a small stable model with the same steady state.
 
     This is Algorithm 2 of Liljegren-Sailer and Gosea, "Data-driven and low-rank implementations of Balanced
-    Singular Perturbation Approximation". The Gramians are computed on first use, and for a large model only as
+    Singular Perturbation Approximation" (2024). The Gramians are computed on first use, and for a large model only as
     accurately as the request needs; later calls go on from there. Solvers and preset Gramians of the model are
-    honoured. Unstable poles are kept exactly.
+    honoured. Unstable poles are kept exactly, up to 100 of them beyond 4000 states.
 
     Parameters
     ----------
@@ -423,7 +424,9 @@ class LRSPAReductor(BasicObject):
             model.with_(name=f'{self._model.name}_modes'), self._signals(intermediate) | {MODES: (1.0,)}
         )
 
-    def reconstruct(self, x: VectorArray | Array, u: Any = None) -> VectorArray:
+    def reconstruct(
+        self, x: VectorArray | Array, u: Any = None, *, input: Any = None, times: Any = None
+    ) -> VectorArray:
         """Return full states for states of the model that `reduce` or `reduce_to_modes` returned last.
 
         For modes, both are displacements without velocities.
@@ -432,13 +435,17 @@ class LRSPAReductor(BasicObject):
         ----------
         x
             Reduced states: a `VectorArray`, or a NumPy array with one state in each column.
-        u
-            The input: one vector for all states, or one column for each. The discarded states follow the input
-            at once, so a steady state is exact only with `u`. Without it, the input is taken as zero.
+        u, input
+            The input, under either name: one vector for all states, one column for each, or an expression or a
+            function of time as for pyMOR's `solve`. The discarded states follow the input at once, so a steady state
+            is exact only with it. By default it is zero.
+        times
+            The time of each state, for an input that changes. By default they are those of solving the original, so
+            pass them if the reduced model has got another duration.
         """
         if self._states is None:
             raise InputError('There is no reduced model yet. Call reduce() before reconstruct().')
-        return self._states.lift(x, u)
+        return self._states.lift(x, input_values(self._model, u, input, times))
 
     def restrict(self, x: VectorArray | Array) -> VectorArray:
         """Return the states of the model that `reduce` returned last which stand for these full states.

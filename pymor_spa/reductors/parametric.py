@@ -19,10 +19,11 @@ from pymor_spa.parametric.check import RangeCheck, check
 from pymor_spa.parametric.compression import Compression
 from pymor_spa.parametric.family import USE_AT, Family
 from pymor_spa.parametric.training import MOST_COLUMNS, Training
-from pymor_spa.residualize.states import checked_columns, checked_inputs
+from pymor_spa.residualize.arguments import checked_columns, checked_inputs, input_values
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.initial_state import initial_state_of, started
 from pymor_spa.systems.inputs import check_port_count, is_state_space, time_stepping
+from pymor_spa.systems.mistakes import instead_of_model
 from pymor_spa.systems.parameter_range import ParameterRange
 from pymor_spa.systems.progress import progress
 from pymor_spa.systems.signals import RANGES, with_signals
@@ -84,7 +85,8 @@ class ParametricReductor(BasicObject):
 
     def __init__(self, fom: Any, parameter_space: Any, *, initial_state: Any = None) -> None:
         if not is_state_space(fom):
-            raise TypeError(f'Expected a parametric LTIModel from pyMOR, not {type(fom).__name__}.')
+            remedy = f' {instead_of_model(fom)}' if hasattr(fom, 'to_lti') else ''
+            raise TypeError(f'Expected a parametric LTIModel from pyMOR, not {type(fom).__name__}.{remedy}')
         if not getattr(fom, 'parametric', False):
             raise InputError('The model has no parameters. Pass a parametric pyMOR model, or use LRSPAReductor.')
         if not isinstance(fom, LTIModel):
@@ -148,15 +150,17 @@ class ParametricReductor(BasicObject):
         self.V, self.check = self.fom.solution_space.from_numpy(V), result
         return self._projected(self.V, small)
 
-    def reconstruct(self, x: VectorArray | Array, u: Any = None) -> VectorArray:
+    def reconstruct(
+        self, x: VectorArray | Array, u: Any = None, *, input: Any = None, times: Any = None
+    ) -> VectorArray:
         """Return full states for states of the model that `reduce` returned last.
 
-        The input `u` is needed only for unknowns that a boundary row ties to it. The shapes are those of
+        The input is needed only for unknowns that a boundary row ties to it. The arguments are those of
         `LRSPAReductor.reconstruct`.
         """
         if self.V is None:
             raise InputError('There is no reduced model yet. Call reduce() before reconstruct().')
-        x = checked_columns('x', x, len(self.V))
+        x, u = checked_columns('x', x, len(self.V)), input_values(self.fom, u, input, times)
         states, u, feed = self.V.lincomb(x), checked_inputs(u, self.fom.dim_input, x), self._family.feed
         return states if feed is None else states + states.space.from_numpy(feed @ u)
 

@@ -11,13 +11,13 @@ from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, triangular_factor
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.core import Core
 from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.ports import PortScaling
 from pymor_spa.residualize.algorithm import Reduction
+from pymor_spa.residualize.arguments import checked_columns, checked_inputs
 from pymor_spa.systems.operators import inner, input_vectors
 from pymor_spa.systems.solves import MatrixSolves, Solves
 from pymor_spa.systems.state_space import StateSpace, parallel
@@ -161,15 +161,6 @@ class ModalStates:
         return NumpyVectorSpace.from_numpy(self.shapes @ x + self.static @ checked_inputs(u, self.static.shape[1], x))
 
 
-def checked_inputs(u: Any, count: int, x: Array) -> Array:
-    u = checked_columns('u', np.zeros(count) if u is None else u, count)
-    if u.shape[1] not in (1, x.shape[1]):
-        raise InputError(
-            f'There are {x.shape[1]} states and {u.shape[1]} inputs. Pass one input, or one for each state.'
-        )
-    return np.broadcast_to(u, (count, x.shape[1]))
-
-
 def orthonormalized(V: VectorArray, *, needs_Q: bool = True) -> tuple[VectorArray, Array]:
     if not all(isinstance(space, NumpyVectorSpace) for space in getattr(V.space, 'subspaces', [V.space])):
         return gram_schmidt(V, return_R=True, atol=0, rtol=0, check=False)
@@ -178,12 +169,3 @@ def orthonormalized(V: VectorArray, *, needs_Q: bool = True) -> tuple[VectorArra
             return V, triangular_factor(V.to_numpy())
     Q, R = spla.qr(V.to_numpy(), mode='economic', check_finite=False)
     return V.space.from_numpy(Q), R
-
-
-def checked_columns(name: str, values: Any, rows: int) -> Array:
-    array = np.atleast_1d(values.to_numpy() if isinstance(values, VectorArray) else np.asarray(values))
-    if array.ndim == 1:
-        array = array[None] if rows == 1 else array[:, None]
-    if array.ndim != 2 or len(array) != rows or array.dtype.kind not in 'biufc':
-        raise InputError(f'{name} must hold numbers, with shape ({rows},) or ({rows}, count), not shape {array.shape}.')
-    return array

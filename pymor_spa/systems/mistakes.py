@@ -20,6 +20,8 @@ def instead_of_model(value: Any) -> str:
     """Return the remedy for something that was passed in the place of a model."""
     if isinstance(value, str | os.PathLike):
         return f'If it is a file name, read the file first: load_model({os.fspath(value)!r}).'
+    if hasattr(value, 'to_lti'):
+        return 'Convert it first, with model.to_lti().'
     if is_order(value):
         return f'The model comes first and the order later: LRSPAReductor(model).reduce({value}).'
     if sps.issparse(value) or (isinstance(value, np.ndarray) and value.ndim == 2):

@@ -5,6 +5,7 @@ added get every record as before, and a log level above INFO turns the display o
 """
 
 import logging
+import math
 import os
 import re
 import sys
@@ -22,7 +23,7 @@ QUIET_SECONDS = 2.0
 #: The bar is drawn this often, so that its clock runs on during a long factorization.
 _REFRESH_SECONDS = 0.25
 
-_COUNT = re.compile(r'(\d+) of (\d+)')
+_COUNT = re.compile(r'([\d.]+) of (?:at most )?(\d+) (?:digits|frequencies)')
 _COLOUR = re.compile(r'\x1b\[[\d;]*m')
 #: Held by the run that has the display. Runs inside or beside it add their records to it.
 _display_lock = threading.Lock()
@@ -46,6 +47,13 @@ def progress(title: str, *, log_all: bool = False) -> Iterator[None]:
         if display.screen is not None and logging.getLogger('pymor.spa').isEnabledFor(logging.INFO):
             stack.enter_context(display.drawing())
         yield
+
+
+def digits(error: float, goal: float) -> str:
+    """Say how far a relative error has come on its way from 1 to the goal. A request may be content sooner."""
+    needed = max(1, math.ceil(round(-math.log10(goal), 6)))
+    reached = min(needed, -math.log10(max(error, goal))) if error < 1 else 0
+    return f'{reached:.1f} of at most {needed} digits'
 
 
 def _console_handlers() -> list[logging.Handler]:
@@ -115,10 +123,10 @@ class _Display(logging.Filter):
                 self._bar.close()
 
     def _draw(self) -> None:
-        """Few steps know how much work is left. The others show the time and their latest figure."""
+        """A step that knows how far there is to go gets a bar."""
         bar, message = self._bar, self._message
         count = _COUNT.search(message)
-        bar.n, bar.total = (int(count[1]), int(count[2])) if count and message.startswith('Evaluated') else (0, None)
+        bar.n, bar.total = (float(count[1]), int(count[2])) if count else (0, None)
         clock = bar.format_interval(time.perf_counter() - self._start)
         bar.bar_format = f'{self._title} [{clock}] {"|{bar:20}| " if bar.total else ""}{{desc}}'
         bar.set_description_str(message)

@@ -4,7 +4,7 @@ The keys `loads` and `sensors` hold the ports that were placed on a structure, `
 numbers, and `NETWORK` what a Touchstone file said. All others are keywords of `control.ss`.
 """
 
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 Model = TypeVar('Model')
 
@@ -15,19 +15,28 @@ NOTES = TREATMENT, MODES = 'treatment', 'modes'
 #: The ends of the range that a parametric result was made for, by parameter.
 RANGES = 'ranges'
 NETWORK = 'network'
-#: pyMOR's models are immutable, but for private attributes. This one is ours, and is pickled with the model.
+#: pyMOR's objects are immutable, but for private attributes. This one is ours. It is set on the operator B, since
+#: `with_` makes a new model of the old operators.
 _ATTRIBUTE = '_pymor_spa_signals'
+_OUTPUTS, _DYNAMICS = ('C', 'Cp', 'Cv'), ('A', 'D', 'E', 'K', 'M')
 
 
 def signals_of(model: Any) -> dict[str, Any]:
-    """Return what a model has kept from its origin."""
-    return dict(getattr(model, _ATTRIBUTE, {}))
+    """Return what a model has kept from its origin, and is still true of it."""
+    signals, origin = getattr(getattr(model, 'B', None), _ATTRIBUTE, ({}, {}))
+    if not signals or any(getattr(model, name, None) is not origin[name] for name in _OUTPUTS):
+        return {}
+    is_same = all(getattr(model, name, None) is origin[name] for name in _DYNAMICS)
+    stale = [] if is_same else [*NOTES, RANGES]
+    stale += ['dt'] * (model.sampling_time != origin['sampling_time']) + ['name'] * (model.name != origin['name'])
+    return {key: value for key, value in signals.items() if key not in stale}
 
 
 def with_signals(model: Model, signals: dict[str, Any]) -> Model:
     """Note that on a model that this package has just made."""
     if signals:
-        setattr(model, _ATTRIBUTE, signals)
+        origin = {name: getattr(model, name, None) for name in (*_OUTPUTS, *_DYNAMICS, 'sampling_time', 'name')}
+        setattr(cast(Any, model).B, _ATTRIBUTE, (signals, origin))
     return model
 
 

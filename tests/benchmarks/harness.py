@@ -4,15 +4,12 @@ import multiprocessing
 import os
 import platform
 import resource
-import subprocess
 import sys
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
-from unittest.mock import patch
 
 from pymor.core.logger import set_log_levels
 
@@ -71,14 +68,6 @@ def isolated(prepare, run, repeats=1):
             runs.append(pool.submit(_measured, prepare, run).result())
     times, peaks, results = zip(*runs, strict=True)
     return sorted(times)[repeats // 2], max(peaks), results[0]
-
-
-def in_revision(revision, prepare, run):
-    """Return the seconds and gigabytes of another revision of the package. A fresh process takes our `sys.path`."""
-    archive = subprocess.check_output(['git', 'archive', revision, 'pymor_spa'], cwd=Path(__file__).parents[2])
-    with tempfile.TemporaryDirectory() as folder, patch.object(sys, 'path', [folder, *sys.path]):
-        subprocess.run(['tar', 'x', '-C', folder], input=archive, check=True)
-        return isolated(prepare, run)[:2]
 
 
 def side_by_side(ours, peer, rounds):

@@ -1,9 +1,8 @@
-"""Power grids with 100 inputs and 100 outputs at r = 200, beside another revision of this package."""
+"""Power grids with 100 inputs and 100 outputs at r = 200."""
 
-import argparse
 from functools import partial
 
-from harness import header, in_revision, isolated, print_setup, row
+from harness import header, isolated, print_setup, row
 from pymor.models.iosys import LTIModel
 
 from pymor_spa import LRSPAReductor
@@ -20,15 +19,10 @@ def reduce(fom):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('revision', nargs='?', help='a git revision to compare with on the smaller grid')
-    revision = parser.parse_args().revision
     print_setup()
-    header('n', 'ours, s', 'peak, GB', 'revision, s', 'peak, GB', 'ratio')
+    header('n', 'ours, s', 'peak, GB')
     for points in (100, 200):
-        seconds, memory, _ = isolated(partial(grid, points), reduce, 3)
-        peer = in_revision(revision, partial(grid, points), reduce) if revision and points == 100 else None
-        row(points**2, seconds, memory, *((*peer, peer[0] / seconds) if peer else [''] * 3))
+        row(points**2, *isolated(partial(grid, points), reduce, 3)[:2])
 
 
 if __name__ == '__main__':

@@ -53,7 +53,7 @@ def balred(r, system):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('models', nargs='*', default=['rail_79841', 'rail_refined_20209'])
+    parser.add_argument('models', nargs='*', default=['rail_79841'])
     names = parser.parse_args().models
     print_setup()
     seconds = 'ours, s', 'peak, GB', 'BTReductor, s', 'ratio', 'with FastLyapunovSolver, s', 'ratio', 'hsv(), s'

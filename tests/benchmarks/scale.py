@@ -3,16 +3,16 @@
 import argparse
 import time
 from functools import partial
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sps
-from harness import data_file, header, isolated, load, print_setup, row, side_by_side
+from harness import header, isolated, load, print_setup, row, side_by_side
+from make_rail import refined_rail
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 
-from pymor_spa import LRSPAReductor, load_model
+from pymor_spa import LRSPAReductor
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.pencil import Pattern
@@ -71,13 +71,12 @@ def hundred_states(fom):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument('rails', nargs='*', type=Path, help='.mat files of further Rail refinements')
-    rails = [data_file('models/rail_79841.mat'), *parser.parse_args().rails]
+    parser.add_argument('levels', nargs='*', type=int, default=[5, 6], help='of refinement; 7 has 1.27 million states')
+    rails = [partial(load, 'rail_79841'), *(partial(refined_rail, level) for level in parser.parse_args().levels)]
     print_setup()
     header('Model', 'n', 'ours, s', 'peak, GB', 'factorizations', 'solves', 'rest', 'BTReductor, s', 'ratio')
-    for path in rails:
-        repeats = 3 if path.stat().st_size < 3e7 else 1
-        seconds, memory, (order, shares) = isolated(partial(load_model, path), ours, repeats)
+    for build in rails:
+        seconds, memory, (order, shares) = isolated(build, ours, 3)
         row('Rail', order, seconds, memory, *shares, '', '')
     for name, build, rounds in (
         ('Convection-diffusion', partial(convection_diffusion_model, 200), 3),

@@ -1,16 +1,11 @@
 """Real exports, a cantilever and a steel bracket, beside SciPy's eigsh, modal truncation and pyMOR's reductors."""
 
 import argparse
-import shutil
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg as spla
-from harness import DATA, data_file, header, isolated, limited, print_setup, row, side_by_side, timed
+from harness import data_file, header, isolated, limited, print_setup, row, side_by_side, timed
 from pymor.models.iosys import SecondOrderModel
 from pymor.reductors.mt import MTReductor
 from pymor.reductors.sobt import SOBTpReductor
@@ -18,8 +13,6 @@ from scipy.sparse.linalg import LinearOperator, eigs, eigsh, splu
 
 from pymor_spa import LRSPAReductor, compare, load_model, sample, second_order_model
 from pymor_spa.examples import cantilever_model
-
-sys.path.insert(0, str(DATA.parent / 'tools'))
 
 
 def bracket(cells, free=False):
@@ -60,15 +53,12 @@ def reduced_file(r, path, **ports):
 
 def exports():
     header('Export', 'Unknowns', 'r', 'Reading and reducing, s', 'error', '2σ', 'bound')
-    with tempfile.TemporaryDirectory() as folder:
-        shutil.copy(data_file('../cases/files/beam.inp'), folder)
-        subprocess.run(['ccx', '-i', 'beam'], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        jobs = [(data_file(f'exports/{name}'), {'loads': [load]}) for name, load in LOADS.items()]
-        for path, ports in [*jobs, (Path(folder, 'beam.sti'), {'loads': ['738.z'], 'sensors': ['738.z', '400.y']})]:
-            r = 4 if path.name == 'abaqus_beam' else 20
-            times, results = zip(*(timed(partial(reduced_file, r, path, **ports)) for _ in range(3)), strict=True)
-            fom, rom, bound, least = results[0]
-            row(path.name, fom.order, r, sorted(times)[1], compare(fom, rom).worst_error, least, bound)
+    for name, load in LOADS.items():
+        r = 4 if name == 'abaqus_beam' else 20
+        job = partial(reduced_file, r, data_file(f'exports/{name}'), loads=[load])
+        times, results = zip(*(timed(job) for _ in range(3)), strict=True)
+        fom, rom, bound, least = results[0]
+        row(name, fom.order, r, sorted(times)[1], compare(fom, rom).worst_error, least, bound)
 
 
 def with_velocities():

@@ -1,17 +1,14 @@
 """A chip package in three dimensions at r = 12, and one model of it for three film coefficients from 1 to 1e4."""
 
 import argparse
-import sys
 from functools import partial
 
-from harness import DATA, header, in_revision, isolated, print_setup, row, timed
+from harness import header, isolated, print_setup, row, timed
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
 import pymor_spa
-
-sys.path.insert(0, str(DATA.parent / 'tools'))
 
 
 def cooled(cells):
@@ -44,16 +41,14 @@ def reduce_for_all(fom):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('cells', nargs='*', type=int, default=[64, 126], help='216 takes five million states')
-    parser.add_argument('--revision', help='a git revision to compare with on the first mesh')
     arguments = parser.parse_args()
     print_setup()
     first, times = arguments.cells[0], []
     seconds, memory, result = isolated(partial(parametric, first), reduce_for_all)
-    header('n', 'ours, s', 'peak, GB', 'revision, s', 'peak, GB', 'ratio')
+    header('n', 'ours, s', 'peak, GB')
     for cells in arguments.cells:
         ours = isolated(partial(cooled, cells), reduce, 3 if cells == first else 1)[:2]
-        peer = arguments.revision and cells == first and in_revision(arguments.revision, partial(cooled, cells), reduce)
-        row(cells**3 // 2, *ours, *((*peer, peer[0] / ours[0]) if peer else [''] * 3))
+        row(cells**3 // 2, *ours)
         times.append(ours[0])
     header('parametric, s', 'peak, GB', 'plain reductions', 'states', 'error', 'DC error', 'r = 12 from that, s')
     row(seconds, memory, seconds / times[0], *result)

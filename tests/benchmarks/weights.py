@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import DATA, header, load, print_setup, row
+from harness import header, load, print_setup, row
 
 # isort: split
 # The harness has put the tests' folder on the path.
@@ -85,7 +85,7 @@ def timing():
         for cells in ('2', '4'):
             file = Path(folder) / f'bracket{cells}.mat'
             subprocess.run(
-                [sys.executable, DATA.parent / 'tools/make_bracket.py', cells, file],
+                [sys.executable, Path(__file__).with_name('make_bracket.py'), cells, file],
                 check=True,
                 stdout=subprocess.DEVNULL,
             )

@@ -23,6 +23,7 @@ from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.systems.cayley import PORT_FACTOR
 from pymor_spa.systems.failures import not_converged, unstable
+from pymor_spa.systems.progress import digits
 
 #: The ratio of neighbouring shifts for real poles. A cycle of them lowers the residual about sixtyfold.
 _CYCLE_SPACING = 6
@@ -167,7 +168,7 @@ def _with_left_out(size: float, estimates: SpectralEstimates, monitors: Monitors
 
 
 def _is_done(size: float, steps: int, tolerance: float, step_limit: int) -> bool:
-    logger.info(f'Relative residual at step {steps}: {size:.2e}')
+    logger.info(f'ADI step {steps}: {digits(size, tolerance)}')
     if not size < _DIVERGED:
         raise unstable('the ADI iteration diverges')
     if size > tolerance and steps >= step_limit:

@@ -37,6 +37,7 @@ from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
+from pymor_spa.systems.progress import digits
 from pymor_spa.systems.state_space import StateSpace
 
 #: The eigenvalue problems of a larger space take minutes, and ADI with compressed factors is better.
@@ -133,7 +134,7 @@ class _Rounds:
         rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE if is_exact else _BEST_ROUGH_RATE, 1))
         self._plan(shifts, omega, changes, rate)
         estimate = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
-        logger.info(f'Relative error at step {self._steps}: about {estimate / model.scale:.1e}')
+        logger.info(f'Step {self._steps}: {digits(estimate / model.scale, self._tolerance)}')
         # The rate of a symmetric pencil is steady by the end.
         caution = 1 if self._estimates.pencil.symmetric else _WORSENING
         if model.has_settled(final := max(caution * estimate, model.rounding), self._tolerance):

@@ -34,6 +34,7 @@ from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.systems.cayley import discrete_pair
+from pymor_spa.systems.progress import digits
 from pymor_spa.systems.state_space import StateSpace
 
 #: The distances from the axis that are tried for a point grow by this factor.
@@ -73,12 +74,12 @@ def krylov_projections(core: StateSpace, estimates: SpectralEstimates) -> Iterat
     for accuracy, most_states in ACCURACIES:
         while rest.size < most_states:
             errors = samples.unseen * weights * np.sqrt(row_energy(rest.values.reshape(len(omega), -1).view(float)))
-            if errors.max() <= _FURTHER * accuracy * peak:
+            if errors.max() <= (goal := _FURTHER * accuracy) * peak:
                 break
             reported = rest.size // _STATES_A_REPORT
             rest.interpolate(_next_point(samples, rest.values, int(errors.argmax())))
             if rest.size // _STATES_A_REPORT > reported:
-                logger.info(f'{rest.size} states: the error is about {errors.max() / peak:.1e} of the peak gain')
+                logger.info(f'{rest.size} of up to {most_states} states: {digits(errors.max() / peak, goal)}')
         error = ErrorEstimate(omega, samples.unseen * weights * gains(rest.values))
         if not error.largest <= _USELESS * peak:
             raise ConvergenceError(

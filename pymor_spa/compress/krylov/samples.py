@@ -71,7 +71,7 @@ def resolved_samples(core: StateSpace, estimates: SpectralEstimates) -> Resolved
         found.update(zip(new.tolist(), chain(*runs), strict=True))
         omega = np.array(sorted(found))
         samples = ResolvedSamples(omega, *map(np.array, zip(*(found[w] for w in omega.tolist()), strict=True)))
-        logger.info(f'Evaluated {len(omega)} frequencies')
+        logger.info(f'Evaluated {len(omega)} of at most {max(budget, len(omega))} frequencies')
         ratios = np.diff(omega) / (2 * np.minimum(samples.distances[:-1], samples.distances[1:]))
         sizes = np.linalg.norm(samples.values, axis=(1, 2))
         hidden = ratios * np.maximum(sizes[:-1], sizes[1:])

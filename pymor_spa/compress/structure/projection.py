@@ -22,6 +22,7 @@ from pymor_spa.prepare.modal_core import NormalModes, modal_core
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.prepare.split import Embedding, Split
 from pymor_spa.prepare.structure_core import StructureCore
+from pymor_spa.systems.progress import digits
 from pymor_spa.systems.state_space import SMALL_ORDER
 
 #: The first round takes so many vectors for each direction of the ports, and the second number at least.
@@ -59,7 +60,7 @@ def structure_projections(core: StructureCore) -> Iterator[tuple[Core, Projectio
             modes, bound = space.in_modes()
             errors, is_proven = bound.errors(), bound.loop_error() <= _LOOP_ERROR
         error, is_full = errors.likely.max() / (errors.peak or TINY), not can_grow or space.size >= _MOST_VECTORS
-        logger.info(f'{space.size} vectors: the error is about {error:.1e} of the peak gain')
+        logger.info(f'{space.size} vectors: {digits(error, _ACCURACY if error > _ACCURACY else _FINEST)}')
         is_last = is_full or (is_proven and errors.bounds.max() <= _FINEST * errors.peak)
         is_settled = space.size >= _SETTLED and (
             error <= _ACCURACY or (space.size >= _PLENTY and not _suits_krylov(core))

@@ -24,7 +24,7 @@ from pymor_spa.frequency.rules import trapezoid_rule
 from pymor_spa.frequency.samples import Response, Samples, checked_band, distinct, response_of, unpack
 from pymor_spa.frequency.sampling import Sampler, sampler
 from pymor_spa.linalg.basics import Array, gains
-from pymor_spa.systems.progress import progress
+from pymor_spa.systems.progress import digits, progress
 
 #: The first grid has this many samples, or this many a decade, which is just enough to start interpolating.
 _FIRST_SAMPLES, _FIRST_PER_DECADE = 8, 2
@@ -100,7 +100,7 @@ def sample_adaptively(
         while (room := max_samples - len(source.known)) > 0:
             batch = min(room, max(2, len(source.known) // _KNOWN_PER_NEW))
             estimate = _sample_disagreements(source, (lowest, highest), batch)
-            logger.info(f'{len(source.known)} samples, estimated relative error {estimate:.1e}')
+            logger.info(f'{len(source.known)} samples: {digits(estimate, tol)}')
             if estimate <= tol and len(source.known) >= _FEWEST_SAMPLES:
                 estimate = max(estimate, _confirm_peaks(source, max_samples - len(source.known)))
                 if estimate <= tol:
