@@ -1,9 +1,26 @@
+import os
+
+# Each core has a test process, and threads would only get in the way. This has to precede the import of NumPy.
+os.environ.setdefault('OPENBLAS_NUM_THREADS', '1')
+
 import matplotlib
+import pytest
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
+
+#: The tests that run with the package's own threads all the same.
+THREADED = ('test_process', 'test_sparse', 'test_on_demand', 'test_multigrid', 'test_shortcuts', 'test_mpi')
 
 matplotlib.use('Agg')
 set_log_levels({'pymor': 'ERROR'})
 settings.register_profile('seeded', derandomize=True, deadline=None, max_examples=25, database=None)
 settings.register_profile('thorough', deadline=None, max_examples=500, database=None)
 settings.load_profile('seeded')
+
+
+@pytest.fixture(autouse=True, scope='module')
+def threads(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.module.__name__ not in THREADED:
+            patch.setenv('OMP_NUM_THREADS', '1')
+        yield

@@ -14,6 +14,7 @@ import scipy.sparse as sps
 from pymor.core.logger import log_levels
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixBasedOperator
+from scipy.sparse.linalg import splu
 
 from pymor_spa import load_model
 
@@ -58,6 +59,11 @@ def response(model, points):
     if model.order > 300:
         return np.array([model.transfer_function.eval_tf(s) for s in points])
     A, B, C, D, E = abcde(model)
+    if model.order <= 40:
+        return C @ np.linalg.solve(np.asarray(points)[:, None, None] * E - A, B[None]) + D
+    if model.order > 100 and np.count_nonzero(A) + np.count_nonzero(E) < 12 * len(A):
+        A, E = sps.csc_matrix(A), sps.csc_matrix(E)
+        return np.array([C @ splu(s * E - A).solve(B) + D for s in points])
     return np.array([C @ np.linalg.solve(s * E - A, B) + D for s in points])
 
 
@@ -114,11 +120,25 @@ def relative_error(original, rom):
     return peak(exact - modal_response(rom, points)) / peak(exact)
 
 
+def gramians_by_modes(A, B, C):
+    """Return both Gramians by the Cauchy formula, or `None` if the eigenvectors would cost digits."""
+    values, right = np.linalg.eig(A)
+    left, cauchy = np.linalg.inv(right), -1 / (values[:, None] + values.conj())
+    if np.max(np.linalg.norm(left, axis=1)) > 10:
+        return None
+    b, c = left @ B, C @ right
+    P = right @ (cauchy * (b @ b.conj().T)) @ right.conj().T
+    return P.real, (left.conj().T @ (cauchy.conj() * (c.conj().T @ c)) @ left).real
+
+
+@lru_cache(4)
 def balanced(model):
     """Return a balanced realization and the Hankel values, from SciPy's Lyapunov solvers."""
     A, B, C, D = abcd(model)
     if model.sampling_time:
         P, Q = spla.solve_discrete_lyapunov(A, B @ B.T), spla.solve_discrete_lyapunov(A.T, C.T @ C)
+    elif len(A) > 300 and (both := gramians_by_modes(A, B, C)):  # SciPy takes seconds there
+        P, Q = both
     else:
         P, Q = spla.solve_continuous_lyapunov(A, -B @ B.T), spla.solve_continuous_lyapunov(A.T, -C.T @ C)
     U, L = (vectors * np.sqrt(values.clip(0)) for values, vectors in map(np.linalg.eigh, (P, Q)))

@@ -48,7 +48,7 @@ def test_demo_keeps_results_and_progress_apart():
     assert figures['original_order'] >= 10_000 and figures['dc_error'] < 1e-10
     assert figures['worst_error'] <= figures['error_bound']
     assert figures['step_final'] == pytest.approx(figures['steady_state'], rel=1e-6)
-    assert 'at step' in result.stderr
+    assert 'of at most 10 digits' in result.stderr
 
 
 def test_help_imports_nothing_slow():

@@ -157,7 +157,7 @@ def test_structure_starts_with_its_added_damping(part):
 
 
 def test_modal_damping_is_not_mistaken_for_an_error():
-    bar = cantilever_model(1)
+    bar = cases.short_bar()
     shape = sps.linalg.spsolve(bar.K.matrix, bar.B.matrix[:, 1])
     reductor = LRSPAReductor(bar, damping_ratio=0.3, initial_state=np.append(shape, 0 * shape), field=True)
     reductor.reduce(24)

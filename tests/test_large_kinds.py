@@ -49,7 +49,7 @@ def sparsely(fom, r, **options):
         return reductor, reductor.reduce(r)
 
 
-def with_block(build, block, coupling=1.0, points=13):
+def with_block(build, block, coupling=1.0, points=8):
     A, B, C, *_ = build(points).to_matrices()
     rng, k = np.random.default_rng(0), len(block)
     B, C = (

@@ -41,7 +41,7 @@ MODELS = {
 def rounds(action):
     with logged('pymor.spa.ADI') as messages:
         action()
-    return sum('at step' in message for message in messages)
+    return sum(message.startswith('Step') for message in messages)
 
 
 def assert_near_textbook(rom, fom, s0=None):

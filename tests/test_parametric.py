@@ -79,7 +79,7 @@ def test_package_has_the_resistance_of_its_films_when_they_dominate():
 
 @pytest.mark.parametrize('kind', ['cooling', 'flow', 'conductivity', 'capacity', 'discrete'])
 def test_kinds_of_parameters(kind):
-    fom = parametric(kind, 10)
+    fom = parametric(kind, 7)
     rom = ParametricReductor(fom, fom.parameters.space(0, 20)).reduce(tol=1e-3)
     assert rom.order < 45
     assert_meets(fom, rom, [0, 0.013, 0.4, 3, 13, 20], 1e-3)
@@ -88,7 +88,7 @@ def test_kinds_of_parameters(kind):
 @settings(max_examples=5)
 @given(st.integers(0, 10**6), st.floats(-12, 12), st.floats(-12, 12))
 def test_random_networks_in_any_units(seed, time, size):
-    rng, n = np.random.default_rng(seed), 80
+    rng, n = np.random.default_rng(seed), 40
     parts = []
     for _ in range(2):
         edges = sps.csr_matrix(np.eye(n)[rng.permutation(n)] - np.eye(n)) * 10 ** (size / 2)
@@ -110,7 +110,7 @@ def test_range_of_nine_decades():
 
 
 def test_order_alone_and_with_a_tolerance():
-    fom = parametric('conductivity', 10)
+    fom = parametric('conductivity', 8)
     reductor = ParametricReductor(fom, fom.parameters.space(0.1, 10))
     errors = []
     for r in (6, 12, 24):

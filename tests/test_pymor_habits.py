@@ -1,13 +1,11 @@
 """What a user of pyMOR does with a result: `with_`, `solve` and its inputs, and models of other classes."""
 
-import pickle
-
 import control
 import numpy as np
 import pytest
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.analyticalproblems.functions import ExpressionFunction
-from pymor.core.pickle import dumps
+from pymor.core.pickle import dumps, loads
 from pymor.models.basic import InstationaryModel
 
 from pymor_spa import InputError, LRSPAReductor, ParametricReductor, SPAWarning, compare, fit, sample, to_control
@@ -24,7 +22,7 @@ def named():
 
 
 def test_names_survive_with_(named):
-    for changed in (named.with_(**TIMING), named.with_(A=2 * named.A), pickle.loads(dumps(named)).with_(**TIMING)):
+    for changed in (named.with_(**TIMING), named.with_(A=2 * named.A), loads(dumps(named)).with_(**TIMING)):
         system = to_control(changed)
         assert (system.input_labels, system.output_labels, system.name) == (['force'], ['position'], 'arm')
 

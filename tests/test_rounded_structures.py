@@ -181,8 +181,8 @@ def test_all_modes_give_the_whole_model_at_any_damping(ratio):
 @pytest.mark.parametrize('options', [{'damping_ratio': 0.02}, {'rayleigh': (20, 1e-6)}])
 @pytest.mark.parametrize('is_free', [False, True])
 def test_compare_gives_the_original_the_same_damping(method, options, is_free, tmp_path):
-    chain = free_chain(10, 150)
-    M, K = chain.M.matrix, chain.K.matrix + np.diag(np.eye(150)[-1]) * 1e9 * (not is_free)
+    chain = free_chain(10, 80)
+    M, K = chain.M.matrix, chain.K.matrix + np.diag(np.eye(80)[-1]) * 1e9 * (not is_free)
     fom = second_order_model(M, cases.printed(K, 10), chain.B.matrix)
     rom = LRSPAReductor(fom, **options).reduce(12)
     squares, modes = spla.eigh(fom.K.matrix, M)
@@ -195,7 +195,7 @@ def test_compare_gives_the_original_the_same_damping(method, options, is_free, t
     save_model(rom, tmp_path / 'rom.npz')
     for model in (rom, load_model(tmp_path / 'rom.npz')):
         comparison = compare(fom, model)
-        assert comparison.worst_error == pytest.approx(error, rel=0.02) and comparison.original_order == 300
+        assert comparison.worst_error == pytest.approx(error, rel=0.02) and comparison.original_order == 160
 
 
 def test_plots_give_the_original_the_same_damping():

@@ -6,13 +6,16 @@ import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from support import assert_within_bound, lti, modal_response, peak, poles, textbook_spa
+from support import assert_within_bound, lti, modal_response, peak, poles, response, textbook_spa
 
 from pymor_spa import InputError, LRSPAReductor, UnstableModelError
+from pymor_spa.analysis.curves import FrequencyCurves
+from pymor_spa.analysis.surrogate import find_surrogate
 from pymor_spa.compress import methods
 from pymor_spa.examples import convection_diffusion_model
 from pymor_spa.linalg.pencil import Pattern
 from pymor_spa.prepare.model import Options, prepare
+from pymor_spa.systems.state_space import matrices_of
 
 
 @pytest.fixture
@@ -91,3 +94,14 @@ def test_stable_model_with_a_positive_diagonal_entry_is_not_refused():
     fom = lti((sps.csc_matrix((2 * sps.identity(4200) - shear) @ A @ shear), B, C))
     reductor = LRSPAReductor(fom)
     assert_within_bound(fom, reductor.reduce(8), reductor, 1j * np.geomspace(1, 100, 5))
+
+
+def test_curves_of_a_large_model_are_filled_in_only_where_the_surrogate_is_right():
+    fom = convection_diffusion_model(46, velocity=20)
+    rom, rough = (LRSPAReductor(fom).reduce(r) for r in (3, 4))
+    for surrogate, is_filled in ((find_surrogate, True), (lambda _: matrices_of(rough), False)):
+        curves = FrequencyCurves(fom, {'rom': rom}, (1, 1e3), None, surrogate)
+        points = 1j * curves.omega[::23]
+        errors = np.linalg.norm(response(fom, points) - response(rom, points), 2, axis=(1, 2))
+        np.testing.assert_allclose(np.linalg.norm(curves.errors['rom'][::23], 2, axis=(1, 2)), errors, rtol=0.1)
+        assert not is_filled or len(curves.omega) > 500

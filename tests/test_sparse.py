@@ -156,7 +156,7 @@ def test_gramians_and_factorizations_are_reused(monkeypatch):
 def test_progress_is_logged():
     with logged('pymor.spa.ADI') as messages:
         LRSPAReductor(heat_model(50)).hsv()
-    assert any('at step' in message for message in messages)
+    assert any(message.startswith('Step') for message in messages)
 
 
 def test_assembled_parametric_model_takes_the_tuned_path(large, monkeypatch):

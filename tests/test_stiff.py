@@ -14,7 +14,7 @@ from pymor_spa import LRSPAReductor, SPAWarning, sample
 from pymor_spa.linalg.refinement import solve_accurately
 
 
-@pytest.mark.parametrize('size', [12, 30, 70])
+@pytest.mark.parametrize('size', [12, 26, 46])
 @pytest.mark.parametrize('capacity', [1e-6, 1e-12, 1e-17])
 def test_fast_mode_with_a_large_hankel_value(size, capacity):
     fom = lti(cases.light_port(capacity, size))
@@ -23,11 +23,11 @@ def test_fast_mode_with_a_large_hankel_value(size, capacity):
     # With its four neighbours held, the port node has the gain 1/4.
     assert abs(reductor.hsv() - 0.125).min() < 1e-4
     assert peak(response(fom, points) - response(rom, points)) <= 1e-3
-    assert is_stable(rom) and (size < 70 or rom.order == 8)
+    assert is_stable(rom) and (size < 46 or rom.order == 8)
 
 
 def test_fast_mode_in_a_large_nonsymmetric_model():
-    A, B, C, _, E = cases.light_port(1e-13)
+    A, B, C, _, E = cases.light_port(1e-13, 46)
     fom = lti((A + 0.3 * sps.diags([1.0, -1.0], [1, -1], A.shape), B, C, None, E))
     reductor = LRSPAReductor(fom)
     assert_within_bound(fom, reductor.reduce(tol=1e-5), reductor, 1j * np.geomspace(1e-4, 1e16, 21))

@@ -129,7 +129,8 @@ def _for_matrices(model: PreparedModel, shared: Shared | None, is_standby: bool,
         return [*quick, *dense]
     has_few_ports = _STATES_A_PORT * max(system.D.shape) <= size == system.order
     is_quick = has_few_ports and is_symmetric(compact.A) and is_symmetric(compact.mass)
-    return [replace(tight, role='both'), *dense] if is_quick else dense
+    # ADI would drop the part of the field that no output sees.
+    return [replace(tight, role='both'), *dense] if is_quick and not model.options.field else dense
 
 
 def _as_it_is(model: PreparedModel) -> PreparedModel:

@@ -49,8 +49,10 @@ def norm(matrix: Array) -> float:
 def gains(values: Array, invalid: float = np.inf) -> Array:
     """Return the largest singular value of each matrix in a stack, or `invalid` where an entry is not finite."""
     finite = np.asarray(np.isfinite(values).all(axis=(1, 2)))
-    values = np.where(finite[:, None, None], values, 0)
-    return np.where(finite, np.linalg.norm(values, 2 if min(values.shape[1:]) > 1 else None, (1, 2)), invalid)
+    values = values if finite.all() else np.where(finite[:, None, None], values, 0)
+    if min(values.shape[1:]) > 1:
+        return np.where(finite, np.linalg.svd(values, compute_uv=False)[:, 0], invalid)
+    return np.where(finite, np.linalg.norm(values, axis=(1, 2)), invalid)
 
 
 def gain(matrix: Array) -> float:

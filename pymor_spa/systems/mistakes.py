@@ -60,6 +60,8 @@ def check_sample_arguments(s: Any, Hs: Any) -> None:
     """Raise if the first two arguments of `fit` or of a reductor for samples are mixed up in a usual way."""
     if isinstance(s, str | os.PathLike):
         raise InputError(f'Expected samples, not a file name. Read the file first: load_samples({os.fspath(s)!r}).')
+    if hasattr(s, 'to_lti') and not _is_model(s):
+        raise InputError(f'The {type(s).__name__} has no transfer function. {instead_of_model(s)}')
     is_whole = hasattr(s, 'omega') or (isinstance(s, tuple) and len(s) == 2 and np.ndim(s[0]) > 0)
     if is_whole and is_order(Hs):
         raise InputError(

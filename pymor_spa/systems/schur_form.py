@@ -90,7 +90,10 @@ def schur_states(form: StateSpace, points: Array) -> Array:
     m = form.B.shape[1]
     X = np.ascontiguousarray(np.tile(form.B, len(points)), complex)
     with np.errstate(all='ignore'):
-        solve_shifted(form.A, np.repeat(points, m), X)
+        if np.count_nonzero(form.A) == np.count_nonzero(form.A.diagonal()):  # as for every symmetric model
+            X /= np.repeat(points, m) - form.A.diagonal()[:, None]
+        else:
+            solve_shifted(form.A, np.repeat(points, m), X)
     return X.reshape(form.order, len(points), m).swapaxes(0, 1)
 
 

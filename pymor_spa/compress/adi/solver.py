@@ -168,7 +168,7 @@ def _with_left_out(size: float, estimates: SpectralEstimates, monitors: Monitors
 
 
 def _is_done(size: float, steps: int, tolerance: float, step_limit: int) -> bool:
-    logger.info(f'ADI step {steps}: {digits(size, tolerance)}')
+    logger.info(f'Step {steps}: {digits(size, tolerance)}')
     if not size < _DIVERGED:
         raise unstable('the ADI iteration diverges')
     if size > tolerance and steps >= step_limit:
