@@ -104,8 +104,8 @@ class LRSPAReductor(BasicObject):
         Bytes for the sparse factorizations that ADI keeps alive. By default, up to an eighth of the memory
         that the process may use.
     stability_margin
-        For a model whose slow poles are in doubt: poles with a real part of −`stability_margin` or more (in discrete
-        time, a modulus of 1 − `stability_margin` or more) are kept exactly, and all others count as stable.
+        For a model whose slow poles are in doubt: poles with a real part of `-stability_margin` or more (in discrete
+        time, a modulus of `1 - stability_margin` or more) are kept exactly, and all others count as stable.
         By default a pole is kept if it is unstable, or rounding errors in the matrices could make it so.
     damping_ratio, rayleigh
         Damping to add to a second-order model: the same ratio in every mode, such as 0.01 for 1%, or the

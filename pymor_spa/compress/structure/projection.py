@@ -60,7 +60,7 @@ def structure_projections(core: StructureCore) -> Iterator[tuple[Core, Projectio
             modes, bound = space.in_modes()
             errors, is_proven = bound.errors(), bound.loop_error() <= _LOOP_ERROR
         error, is_full = errors.likely.max() / (errors.peak or TINY), not can_grow or space.size >= _MOST_VECTORS
-        logger.info(f'{space.size} vectors: {digits(error, _ACCURACY if error > _ACCURACY else _FINEST)}')
+        logger.info(f'{space.size} of up to {_MOST_VECTORS} vectors: {digits(error, _FINEST)}')
         is_last = is_full or (is_proven and errors.bounds.max() <= _FINEST * errors.peak)
         is_settled = space.size >= _SETTLED and (
             error <= _ACCURACY or (space.size >= _PLENTY and not _suits_krylov(core))
