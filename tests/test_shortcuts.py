@@ -1,5 +1,6 @@
 """The choices that only save time: they have to leave the results, and the refusals, as they are."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import cases
@@ -10,12 +11,11 @@ from support import assert_within_bound, lti, modal_response, peak, poles, respo
 
 from pymor_spa import InputError, LRSPAReductor, UnstableModelError
 from pymor_spa.analysis.curves import FrequencyCurves
-from pymor_spa.analysis.surrogate import find_surrogate
 from pymor_spa.compress import methods
 from pymor_spa.examples import convection_diffusion_model
 from pymor_spa.linalg.pencil import Pattern
 from pymor_spa.prepare.model import Options, prepare
-from pymor_spa.systems.state_space import matrices_of
+from pymor_spa.systems.state_space import matrices_of, parallel
 
 
 @pytest.fixture
@@ -96,12 +96,26 @@ def test_stable_model_with_a_positive_diagonal_entry_is_not_refused():
     assert_within_bound(fom, reductor.reduce(8), reductor, 1j * np.geomspace(1, 100, 5))
 
 
-def test_curves_of_a_large_model_are_filled_in_only_where_the_surrogate_is_right():
-    fom = convection_diffusion_model(46, velocity=20)
-    rom, rough = (LRSPAReductor(fom).reduce(r) for r in (3, 4))
-    for surrogate, is_filled in ((find_surrogate, True), (lambda _: matrices_of(rough), False)):
-        curves = FrequencyCurves(fom, {'rom': rom}, (1, 1e3), None, surrogate)
-        points = 1j * curves.omega[::23]
-        errors = np.linalg.norm(response(fom, points) - response(rom, points), 2, axis=(1, 2))
-        np.testing.assert_allclose(np.linalg.norm(curves.errors['rom'][::23], 2, axis=(1, 2)), errors, rtol=0.1)
-        assert not is_filled or len(curves.omega) > 500
+@pytest.mark.parametrize('fault', [None, 'gain', 'peak'])
+def test_curves_of_a_large_model_are_filled_in_only_where_the_surrogate_is_right(fault):
+    k = np.arange(1.0, 2101)
+    fom = lti((sps.diags(-(k**2), format='csc'), 1 / k[:, None], 1 / k[None]))
+    rom, surrogate = LRSPAReductor(fom).reduce(2), matrices_of(LRSPAReductor(fom).reduce(8))
+    if fault == 'gain':
+        surrogate = replace(surrogate, C=1.01 * surrogate.C)
+    if fault == 'peak':  # there are so many that the solves do not go to each
+        spikes = sps.block_diag([[[-1e-10, w], [-w, -1e-10]] for w in np.geomspace(2, 900, 30)]).toarray()
+        surrogate = parallel(surrogate, matrices_of(lti((spikes, np.full((60, 1), 1e-5), np.full((1, 60), 1e-5)))))
+    curves = FrequencyCurves(fom, {'rom': rom}, (1, 1e3), None, lambda _: surrogate)
+    exact = (k**-2 / (1j * curves.omega[:, None] + k**2)).sum(axis=1)
+    errors = abs(exact - response(rom, 1j * curves.omega).ravel())
+    np.testing.assert_allclose(abs(curves.errors['rom']).ravel(), errors, rtol=0.1)
+    assert fault or len(curves.omega) > 500
+
+
+def test_slow_mode_with_a_huge_gain_does_not_hide_what_the_factors_lack():
+    A, B, C = cases.oscillators(310)
+    fom = lti((sps.block_diag([A, [[-3e-6]]], 'csc'), np.vstack([B, [1, 0]]), np.hstack([C, [[0.3], [0]]])))
+    reductor = LRSPAReductor(fom)
+    rough, values = reductor._driver.first(), reductor.hsv()
+    assert 2 * (values.sum() - rough.values.sum()) <= rough.projection.error.largest

@@ -36,6 +36,8 @@ _MARGIN = 10
 _POINTS, _FEW_POINTS = 600, 60
 #: A curve that is off by this share looks the same on a logarithmic axis.
 _INVISIBLE = 0.1
+#: A peak of the surrogate that is so much taller than the solves beside it may be its own, and is not drawn.
+_UNCONFIRMED = 1.5
 #: A peak has to exceed the errors at both ends of the axis by this factor, to be told from a plateau.
 _PROMINENCE = 1.01
 #: An error that is worst at 0 or at infinity is shown until it has reached this fraction of that.
@@ -146,9 +148,11 @@ def _filled(omega: Array, values: Array, surrogate: ModelResponse, reduced: list
         agrees &= gains(deviation) < _INVISIBLE * gains(difference(values, model(omega)))
     added = np.setdiff1d(_between(omega, [surrogate]), omega)
     after = np.searchsorted(omega, added).clip(1, len(omega) - 1)
-    added = added[agrees[after - 1] & agrees[after]]
-    order = np.argsort(omega := np.append(omega, added))
-    return omega[order], np.concatenate([values, surrogate(added)] if len(added) else [values])[order]
+    filling, solved = surrogate(added), gains(values)
+    towers = gains(filling) > _UNCONFIRMED * np.maximum(solved[after - 1], solved[after])
+    chosen = agrees[after - 1] & agrees[after] & ~np.isin(after, after[towers])
+    order = np.argsort(omega := np.append(omega, added[chosen]))
+    return omega[order], np.concatenate([values, filling[chosen]])[order]
 
 
 def _grid(

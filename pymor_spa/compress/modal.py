@@ -7,6 +7,8 @@ their leading columns. Fewer of those columns give the neighbour that the iterat
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from pymor_spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.compress.projection import Convergence, ErrorEstimate, Projection
 from pymor_spa.linalg.basics import TINY
@@ -15,7 +17,7 @@ from pymor_spa.linalg.modal_gramians import is_modal, modal_factors
 from pymor_spa.systems.schur_form import peak_grid
 from pymor_spa.systems.state_space import TINY_ORDER, StateSpace
 
-#: The factors lack this share of the gain without cancellation, which serves bounds of a few percent of that gain.
+#: The factors lack this share of the gain without cancellation, which serves bounds from a tenth of that gain on.
 _SHARE = 3e-4
 #: The neighbour has this share of the columns.
 _FEWER = 0.75
@@ -31,7 +33,9 @@ def modal_iterates(core: StateSpace) -> Iterator[Projection]:
         return
     fewer = U[:, : int(_FEWER * U.shape[1])], L[:, : int(_FEWER * L.shape[1])]
     iterate, neighbour = in_threads(partial(lyapunov_balancing, core), [(U, L), fewer])
-    error, change = 2 * _SHARE * iterate.gross, 2 * (iterate.values.sum() - neighbour.values.sum())
+    # The balancing's own gross gain leaves out very slow poles, but the share is one of all.
+    gross = float(np.linalg.norm(U, axis=1) @ np.linalg.norm(L, axis=1))
+    error, change = 2 * _SHARE * gross, 2 * (iterate.values.sum() - neighbour.values.sum())
     ratio = min(1, error / max(change, TINY))
     convergence = Convergence(Projection(core, known_balancing=neighbour), ratio, peak_grid(core))
     yield Projection(core, error=ErrorEstimate.uniform(error), known_balancing=iterate, convergence=convergence)

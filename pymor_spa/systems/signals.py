@@ -23,8 +23,10 @@ _OUTPUTS, _DYNAMICS = ('C', 'Cp', 'Cv'), ('A', 'D', 'E', 'K', 'M')
 
 def signals_of(model: Any) -> dict[str, Any]:
     """Return what a model has kept from its origin, and is still true of it."""
-    signals, origin = getattr(getattr(model, 'B', None), _ATTRIBUTE, ({}, {}))
-    if not signals or any(getattr(model, name, None) is not origin[name] for name in _OUTPUTS):
+    if not hasattr(getattr(model, 'B', None), _ATTRIBUTE):
+        return {}
+    signals, origin = getattr(model.B, _ATTRIBUTE)
+    if any(getattr(model, name, None) is not origin[name] for name in _OUTPUTS):
         return {}
     is_same = all(getattr(model, name, None) is origin[name] for name in _DYNAMICS)
     stale = [] if is_same else [*NOTES, RANGES]

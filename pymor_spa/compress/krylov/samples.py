@@ -7,6 +7,7 @@ the samples at its ends. Wider gaps are halved.
 
 from dataclasses import dataclass
 from itertools import chain
+from math import ceil
 
 import numpy as np
 from pymor.core.logger import getLogger
@@ -58,16 +59,16 @@ def resolved_samples(core: StateSpace, estimates: SpectralEstimates) -> Resolved
         solve = (sweep.factorize(1, -1j * omega, threads=1) if omega else estimates.static).solve
         X = np.ascontiguousarray(solve(B))
         x = solve(pencil.E @ (X @ mix))
-        return -(core.C @ X.view(float)).view(complex), norm(x) / max(
-            norm(solve(pencil.E @ x)), TINY * norm(x), TINY**2
-        ) or max(omega, TINY)
+        distance = norm(x) / max(norm(solve(pencil.E @ x)), TINY * norm(x), TINY**2)
+        return -(core.C @ X.view(float)).view(complex), distance or max(omega, TINY)
 
     lowest, highest = estimates.slow_rates[0] / _BEYOND, _BEYOND * max(estimates.fastest, estimates.slow_rates[0])
     new = np.append(0, np.geomspace(lowest, highest, int(_FIRST_A_DECADE * np.log10(highest / lowest))))
     budget = _budget(pencil)
     found: dict[float, tuple[Array, float]] = {}
     while len(new):
-        runs = in_threads(along, np.array_split(new, 2 * -(-len(new) // (2 * _RUN))))
+        pairs = ceil(len(new) / (2 * _RUN))  # even a few points then keep two cores busy
+        runs = in_threads(along, np.array_split(new, 2 * pairs))
         found.update(zip(new.tolist(), chain(*runs), strict=True))
         omega = np.array(sorted(found))
         samples = ResolvedSamples(omega, *map(np.array, zip(*(found[w] for w in omega.tolist()), strict=True)))
