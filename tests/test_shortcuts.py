@@ -104,8 +104,8 @@ def test_curves_of_a_large_model_are_filled_in_only_where_the_surrogate_is_right
     if fault == 'gain':
         surrogate = replace(surrogate, C=1.01 * surrogate.C)
     if fault == 'peak':  # there are so many that the solves do not go to each
-        spikes = sps.block_diag([[[-1e-10, w], [-w, -1e-10]] for w in np.geomspace(2, 900, 30)]).toarray()
-        surrogate = parallel(surrogate, matrices_of(lti((spikes, np.full((60, 1), 1e-5), np.full((1, 60), 1e-5)))))
+        spikes = sps.block_diag([[[-1e-6, w], [-w, -1e-6]] for w in np.geomspace(2.1, 900, 30)]).toarray()
+        surrogate = parallel(surrogate, matrices_of(lti((spikes, np.full((60, 1), 1e-3), np.full((1, 60), 1e-3)))))
     curves = FrequencyCurves(fom, {'rom': rom}, (1, 1e3), None, lambda _: surrogate)
     exact = (k**-2 / (1j * curves.omega[:, None] + k**2)).sum(axis=1)
     errors = abs(exact - response(rom, 1j * curves.omega).ravel())
