@@ -28,7 +28,7 @@ from pymor_spa.systems.inputs import (
     parse_mu,
     users_linear_solver,
 )
-from pymor_spa.systems.mistakes import instead_of_model
+from pymor_spa.systems.mistakes import conversion_advice, instead_of_model
 from pymor_spa.systems.second_order import QuadraticPencil, SecondOrder, system_of
 from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace, has_matrices, matrices_of, thin_matrix
 
@@ -210,7 +210,7 @@ def evaluator_for(model: Any, mu: Any = None) -> Evaluator:
         return FunctionEvaluator(model)
     function = getattr(model, 'transfer_function', model)
     if not isinstance(function, TransferFunction):
-        remedy = instead_of_model(model) if hasattr(model, 'to_lti') else 'Pass a linear input-output model.'
+        remedy = conversion_advice(model) or 'Pass a linear input-output model.'
         raise TypeError(f'The {type(model).__name__} has no transfer function. {remedy}')
     mu = parse_mu(model, mu)
     return FunctionEvaluator(

@@ -47,8 +47,7 @@ class SparseCore:
     def __init__(self, model: PreparedModel, *, rescales: bool = True) -> None:
         self.model, self.margin = model, model.options.stability_margin or 0.0
         split = replace(model.first_order, core=model.first_order.core.sparsified())
-        self._unscaled = split.core
-        if self._grows_everywhere():
+        if _grows_everywhere(split.core):
             raise too_many_unstable(MOST_KEPT, f'In fact no pole is stable. {sign_advice(split.core.discrete)}')
         self.split = split = absorb_constraints(equilibrate_pencil(split) if rescales else split)
         self.whole = continuous_pencil(split.core)
@@ -87,17 +86,9 @@ class SparseCore:
         return replace(core, B=pencil.projected(core.B), C=pencil.projected(core.C.T, transposed=True).T)
 
     def is_dissipative(self) -> bool:
-        return is_dissipative(*self._unscaled_pair(), self._unscaled.precision)
-
-    def _grows_everywhere(self) -> bool:
-        """Tell whether the model would be dissipative with the other sign of A, and has too many poles to keep."""
-        A, E = self._unscaled_pair()
-        is_suspect = np.any(A.diagonal() > 0) and np.count_nonzero(E.diagonal()) > MOST_KEPT
-        return bool(is_suspect) and is_dissipative(-A, E, self._unscaled.precision)
-
-    def _unscaled_pair(self) -> tuple[Matrix, Matrix]:
-        """Scaling can hide that a pencil is dissipative."""
-        return continuous_pair(replace(self._unscaled, E=self._unscaled.mass))
+        """Ask the unscaled matrices, since scaling can hide that."""
+        system = self.model.first_order.core.sparsified()
+        return is_dissipative(*_pair(system), system.precision)
 
     @property
     def has_wrong_sign(self) -> bool:
@@ -155,3 +146,14 @@ class SparseCore:
     def _margins(self, poles: Array) -> Array:
         """Return the margin for poles of the continuous-time pencil. The Cayley transform stretches it."""
         return self.margin * (abs(1 - poles) ** 2 / 2 if self.split.core.discrete else np.ones(len(poles)))
+
+
+def _pair(system: StateSpace) -> tuple[Matrix, Matrix]:
+    return continuous_pair(replace(system, E=system.mass))
+
+
+def _grows_everywhere(system: StateSpace) -> bool:
+    """Tell whether a model would be dissipative with the other sign of A, and has too many poles to keep."""
+    A, E = _pair(system)
+    is_suspect = np.any(A.diagonal() > 0) and np.count_nonzero(E.diagonal()) > MOST_KEPT
+    return bool(is_suspect) and is_dissipative(-A, E, system.precision)

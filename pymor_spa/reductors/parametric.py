@@ -23,7 +23,7 @@ from pymor_spa.residualize.arguments import checked_columns, checked_inputs, inp
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.initial_state import initial_state_of, started
 from pymor_spa.systems.inputs import check_port_count, is_state_space, time_stepping
-from pymor_spa.systems.mistakes import instead_of_model
+from pymor_spa.systems.mistakes import conversion_advice
 from pymor_spa.systems.parameter_range import ParameterRange
 from pymor_spa.systems.progress import progress
 from pymor_spa.systems.signals import RANGES, with_signals
@@ -85,8 +85,8 @@ class ParametricReductor(BasicObject):
 
     def __init__(self, fom: Any, parameter_space: Any, *, initial_state: Any = None) -> None:
         if not is_state_space(fom):
-            remedy = f' {instead_of_model(fom)}' if hasattr(fom, 'to_lti') else ''
-            raise TypeError(f'Expected a parametric LTIModel from pyMOR, not {type(fom).__name__}.{remedy}')
+            message = f'Expected a parametric LTIModel from pyMOR, not {type(fom).__name__}. {conversion_advice(fom)}'
+            raise TypeError(message.strip())
         if not getattr(fom, 'parametric', False):
             raise InputError('The model has no parameters. Pass a parametric pyMOR model, or use LRSPAReductor.')
         if not isinstance(fom, LTIModel):

@@ -16,12 +16,17 @@ def is_order(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
+def conversion_advice(value: Any) -> str:
+    """Return the remedy for a model that pyMOR can turn into an `LTIModel`, and nothing for any other value."""
+    return 'Convert it first, with model.to_lti().' if hasattr(value, 'to_lti') else ''
+
+
 def instead_of_model(value: Any) -> str:
     """Return the remedy for something that was passed in the place of a model."""
     if isinstance(value, str | os.PathLike):
         return f'If it is a file name, read the file first: load_model({os.fspath(value)!r}).'
-    if hasattr(value, 'to_lti'):
-        return 'Convert it first, with model.to_lti().'
+    if advice := conversion_advice(value):
+        return advice
     if is_order(value):
         return f'The model comes first and the order later: LRSPAReductor(model).reduce({value}).'
     if sps.issparse(value) or (isinstance(value, np.ndarray) and value.ndim == 2):
@@ -60,8 +65,8 @@ def check_sample_arguments(s: Any, Hs: Any) -> None:
     """Raise if the first two arguments of `fit` or of a reductor for samples are mixed up in a usual way."""
     if isinstance(s, str | os.PathLike):
         raise InputError(f'Expected samples, not a file name. Read the file first: load_samples({os.fspath(s)!r}).')
-    if hasattr(s, 'to_lti') and not _is_model(s):
-        raise InputError(f'The {type(s).__name__} has no transfer function. {instead_of_model(s)}')
+    if (advice := conversion_advice(s)) and not _is_model(s):
+        raise InputError(f'The {type(s).__name__} has no transfer function. {advice}')
     is_whole = hasattr(s, 'omega') or (isinstance(s, tuple) and len(s) == 2 and np.ndim(s[0]) > 0)
     if is_whole and is_order(Hs):
         raise InputError(

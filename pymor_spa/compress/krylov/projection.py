@@ -114,7 +114,7 @@ class _Remainder:
             _, values, Vh = svd(self._C @ X)
             if values[0] < _STILL_STRONG * (first := first or values[0]):
                 break
-            V, S, R = _real_step(-X @ Vh[0].conj(), s, Vh[0].conj())
+            V, S, R = _real_step(-(X @ Vh[0].conj()), s, Vh[0].conj())
             self._W -= narrow_product(self._pencil.E, V) @ R.T
             self._update_samples(self._C @ V, S, R)
             self.basis, self.steps = self.basis.extended(V), [*self.steps, (S, R)]
