@@ -24,3 +24,9 @@ def threads(request):
         if request.module.__name__ not in THREADED:
             patch.setenv('OMP_NUM_THREADS', '1')
         yield
+
+
+@pytest.fixture
+def no_dense_fallback(monkeypatch):
+    """A model of just over 2000 states takes the route of one beyond 4000, where a sparse failure stays a failure."""
+    monkeypatch.setattr('pymor_spa.compress.methods.DENSE_LIMIT', 2000)

@@ -25,6 +25,7 @@ def export(style, k):
     return sps.csc_matrix(A), B, C, None, sps.csc_matrix(E)
 
 
+@pytest.mark.usefixtures('no_dense_fallback')
 @pytest.mark.parametrize('k', [9, 47])
 @pytest.mark.parametrize(
     'style', ['penalty', 'rows', 'plus one', 'minus one', 'plus one, rows only', 'positive penalty', 'empty']
@@ -40,6 +41,7 @@ def test_fixed_unknowns_are_condensed(style, k):
     assert reductor.V.dim == reductor.W.dim == k * k
 
 
+@pytest.mark.usefixtures('no_dense_fallback')
 @pytest.mark.parametrize('k', [9, 47])
 @pytest.mark.parametrize('penalty', [1e10, 1e14, 1e18])
 def test_mild_penalty_is_a_stiff_model(penalty, k):
@@ -48,6 +50,7 @@ def test_mild_penalty_is_a_stiff_model(penalty, k):
 
 
 @pytest.mark.parametrize('style', ['rows', 'penalty'])
+@pytest.mark.usefixtures('no_dense_fallback')
 @pytest.mark.parametrize('k', [9, 47])
 def test_input_that_sets_the_boundary_value(style, k):
     A, _, _, _, E = cases.dirichlet(style, k)

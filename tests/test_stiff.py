@@ -14,6 +14,7 @@ from pymor_spa import LRSPAReductor, SPAWarning, sample
 from pymor_spa.linalg.refinement import solve_accurately
 
 
+@pytest.mark.usefixtures('no_dense_fallback')
 @pytest.mark.parametrize('size', [12, 26, 46])
 @pytest.mark.parametrize('capacity', [1e-6, 1e-12, 1e-17])
 def test_fast_mode_with_a_large_hankel_value(size, capacity):
@@ -26,6 +27,7 @@ def test_fast_mode_with_a_large_hankel_value(size, capacity):
     assert is_stable(rom) and (size < 46 or rom.order == 8)
 
 
+@pytest.mark.usefixtures('no_dense_fallback')
 def test_fast_mode_in_a_large_nonsymmetric_model():
     A, B, C, _, E = cases.light_port(1e-13, 46)
     fom = lti((A + 0.3 * sps.diags([1.0, -1.0], [1, -1], A.shape), B, C, None, E))
