@@ -18,7 +18,7 @@ from test_sparse import crank_nicolson, large  # noqa: F401
 
 from pymor_spa import LRSPAReductor, ParametricReductor, compare
 from pymor_spa.examples import heat_model, package_model
-from pymor_spa.linalg import multigrid, multigrid_pencil, pencil
+from pymor_spa.linalg import conjugate_gradients, multigrid_pencil, pencil
 from pymor_spa.linalg.multigrid_pencil import MultigridPencil, fastest_pencil
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.systems.inputs import as_lti
@@ -133,7 +133,7 @@ def test_indefinite_mass_is_left_to_factorizations():
 def test_stalled_solve_is_factorized_or_else_refused(monkeypatch):
     A, B, *_ = heat_model(30).to_matrices()
     first, second = (MultigridPencil(A, sps.identity(900, format='csc'), DOUBLE) for _ in range(2))
-    monkeypatch.setattr(multigrid, '_MOST_ITERATIONS', 2)
+    monkeypatch.setattr(conjugate_gradients, '_MOST_ITERATIONS', 2)
     np.testing.assert_allclose(A @ first.factorize(1, 0).solve(B), B, atol=1e-9)
     monkeypatch.setattr(multigrid_pencil, 'memory_size', lambda: 1e3)
     with pytest.raises(MemoryError, match='does not converge for one of its solves'):

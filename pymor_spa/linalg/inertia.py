@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg import pencil
 from pymor_spa.linalg.basics import Array, Matrix, random_block
-from pymor_spa.linalg.factorization import Factorization, with_diagonal
+from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.precision import DOUBLE, is_symmetric
 
 #: A factorization is itself off by some hundred roundings, so its pivots prove no finer margin.
@@ -22,21 +22,20 @@ _PIVOT_ERROR = 100 * DOUBLE
 _SLICE, _MOST_SLICES = 100, 16
 
 
-def definite_factorization(matrix: Matrix) -> Factorization | None:
-    """Factorize a sparse symmetric matrix if it is positive definite. Without rslab, it has to be diagonal."""
+def is_definite(matrix: Matrix) -> bool:
+    """Tell whether a sparse symmetric matrix is positive definite. Without rslab, it has to be diagonal."""
     entries, diagonal = sps.coo_matrix(matrix), matrix.diagonal()
     if not np.all(diagonal > 0):
-        return None
+        return False
     scale, is_off = np.sqrt(diagonal), (entries.row != entries.col) & (entries.data != 0)
     if not is_off.any():
-        return with_diagonal(matrix)
+        return True
     if pencil.rslab is None or np.any(is_off & (abs(entries.data) >= scale[entries.row] * scale[entries.col])):
-        return None
+        return False
     try:
-        factorization = pencil.Pattern(matrix).factorize([1])
+        return pencil.Pattern(matrix).factorize([1]).positive_count == len(diagonal)
     except SingularModelError:
-        return None
-    return factorization if factorization.positive_count == len(diagonal) else None
+        return False
 
 
 def negative_count(factorization: Factorization) -> int:

@@ -132,3 +132,8 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     share = _thread, 'cores', core_count() // workers
     with serial_blas(), ThreadPoolExecutor(workers, initializer=setattr, initargs=share) as pool:
         return list(pool.map(function, items))
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """Return the results of different tasks, run like those of `in_threads`."""
+    return in_threads(lambda task: task(), tasks)

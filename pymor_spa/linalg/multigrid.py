@@ -2,13 +2,12 @@
 
 pyamg coarsens K once. The same interpolation serves every combination, since adding mass only makes smoothing easier.
 On each level M is lumped, so a V-cycle for |k|·K + |m|·M needs no matrices of its own. For complex weights that cycle
-stays real, and the iteration takes its inner products without conjugation.
+stays real.
 
-Ruge and Stüben, "Algebraic multigrid", in Multigrid Methods, SIAM, 1987; van der Vorst and Melissen, "A Petrov-Galerkin
-type method for solving Ax = b, where A is symmetric complex", IEEE Transactions on Magnetics 26, 1990.
+Ruge and Stüben, "Algebraic multigrid", in Multigrid Methods, SIAM, 1987.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_spa.linalg.basics import Array, Matrix
+from pymor_spa.linalg.conjugate_gradients import LinearMap, Stalled, conjugate_gradients
 
 #: Only negative couplings are strong, which suits flat and quadratic elements. The second pass triples what an
 #: iteration gains across jumps in the conductivity, for twice the work.
@@ -33,14 +33,6 @@ _COARSEST = 200
 _OVERRELAXATION = 1.6
 #: If the mass is this share of every row sum, smoothing does all, and the coarser levels are left out.
 _HEAVY = 0.2
-#: Meshes take some tens of iterations for all digits. After these, a factorization is the better way.
-_MOST_ITERATIONS = 200
-
-Cycle = Callable[[Array], Array]
-
-
-class Stalled(Exception):
-    """The iteration has not converged, or has met a direction without positive energy."""
 
 
 class _Level(NamedTuple):
@@ -68,31 +60,15 @@ class Multigrid:
         self.entries = sum(level.K.nnz for level in self._levels)
 
     def solve(self, k: float, m: complex, rhs: Array, accuracy: float) -> tuple[Array, int]:
-        """Solve for one vector, to this relative error in the energy norm, and count the iterations.
+        """Return what `conjugate_gradients` does, with a cycle for each step."""
 
-        The accuracy 1 asks for a single cycle, which is a linear map.
-        """
-        cycle = self._cycle(k, abs(m))
-        r, x = rhs.astype(np.result_type(m, rhs)), np.zeros(len(rhs), np.result_type(m, rhs))
-        direction = z = _by_parts(cycle, r)
-        product, first = r @ z, np.vdot(r, z).real
-        if accuracy >= 1 or not r.any():
-            return z, 1
-        for iteration in range(_MOST_ITERATIONS):
-            image = sum(c * _by_parts(X.dot, direction) for c, X in ((k, self._K), (m, self._M)) if c)
-            energy = direction @ image
-            if not (abs(energy) if m.imag else energy) > 0:
-                break
-            x += product / energy * direction
-            r -= product / energy * image
-            z, previous = _by_parts(cycle, r), product
-            if 0 <= np.vdot(r, z).real <= accuracy**2 * first:
-                return x + z, iteration + 2  # the cycle that measured the error also lessens it
-            product = r @ z
-            direction = z + product / previous * direction
-        raise Stalled
+        def apply(x: Array) -> Array:
+            return sum(c * _by_parts(X.dot, x) for c, X in ((k, self._K), (m, self._M)) if c)
 
-    def _cycle(self, k: float, m: float, depth: int = 0) -> Cycle:
+        cycle = partial(_by_parts, self._cycle(k, abs(m)))
+        return conjugate_gradients(apply, cycle, rhs.astype(np.result_type(m, rhs), copy=False), accuracy)
+
+    def _cycle(self, k: float, m: float, depth: int = 0) -> LinearMap:
         level = self._levels[depth]
         K, mass, P = level.K, m * level.mass, level.P
         sums = k * level.row_sums + mass
@@ -140,6 +116,6 @@ def _row_sums(X: Matrix) -> Array:
     return sps.csr_array((abs(X.data), X.indices, X.indptr), X.shape) @ np.ones(X.shape[1])
 
 
-def _by_parts(real_map: Cycle, x: Array) -> Array:
+def _by_parts(real_map: LinearMap, x: Array) -> Array:
     """SciPy would make a complex copy of the matrix for each product."""
     return real_map(x.real.copy()) + 1j * real_map(x.imag.copy()) if np.iscomplexobj(x) else real_map(x)

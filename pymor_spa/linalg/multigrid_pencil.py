@@ -1,15 +1,11 @@
 """A symmetric definite pencil that is solved by multigrid, and the choice between that and factorizations.
 
 Both costs are predicted from operation counts: those of the symbolic factorization, and those of one trial solve.
-
-The trial also stands in for the inertia. While conjugate gradients meet only positive energies, their residual
-polynomial has only positive roots, and so damps no eigenvalue at or below 0. A random right-hand side has a share of
-about 1/√n in each eigenvector. So if the residual falls far below that, the matrix is positive definite.
+The trial also stands in for the inertia.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from threading import Lock
 from typing import Any
 
@@ -19,12 +15,13 @@ from pymor.core.logger import getLogger
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import aslinearoperator
 
-from pymor_spa.linalg.basics import Array, Matrix, random_block
+from pymor_spa.linalg.basics import Array, Matrix
+from pymor_spa.linalg.conjugate_gradients import FULL_ACCURACY, Iteration, Stalled, trial
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads, memory_size
-from pymor_spa.linalg.multigrid import Multigrid, Stalled
+from pymor_spa.linalg.multigrid import Multigrid
 from pymor_spa.linalg.pencil import Pattern, Pencil, Precedent
-from pymor_spa.linalg.precision import DOUBLE, form_errors, is_symmetric
+from pymor_spa.linalg.precision import is_symmetric
 
 #: Smaller models are factorized in a moment, whatever their mesh.
 LEAST_ORDER = 20_000
@@ -41,22 +38,8 @@ _USUAL_ENTRIES, _USUAL_CYCLES = 4, 1.5
 _USES, _DIGITS = 3, 8
 #: Two factorizations are alive at least, and are made side by side.
 _ALIVE = 3
-#: The trial ends at this share of 1/√n, which leaves as small a chance that it overlooks an eigenvalue.
-_OVERLOOKED = 1e-4
-#: The accuracy of a solve for which none is asked.
-_FULL_ACCURACY = 1e-12
 
 logger = getLogger('pymor.spa.prepare')
-
-
-@dataclass(frozen=True, eq=False)
-class _Iteration(Factorization):
-    """Stands in for the factorization of a matrix that the trial has shown to be regular."""
-
-    is_direct = False
-
-    def condition(self, magnitude: Matrix | None = None, precision: float = DOUBLE) -> float:
-        return 1.0
 
 
 class _LastResort:
@@ -85,17 +68,12 @@ class MultigridPencil(Pencil):
         self.order, self.sparse, self.symmetric, self.precision = A.shape[0], True, True, precision
         self.A, self.E = (sps.csr_matrix(X.T if X.format == 'csc' else X) for X in (A, E))
         self._multigrid, self._direct = Multigrid(-self.A, self.E), _LastResort(self.A, self.E)
-        accuracy, noise = _OVERLOOKED / np.sqrt(self.order), random_block(self.order, 1)[:, 0]
 
-        def trial(k: int) -> int:
-            matrix = self.A if k else self.E
-            x, cycles = self._multigrid.solve(k, 1 - k, np.sqrt(abs(matrix.diagonal())) * noise, accuracy)
-            if abs(x @ (matrix @ x)) <= form_errors(matrix, x[:, None], x[:, None], precision):  # x is a null vector
-                raise Stalled
-            return cycles
+        def cycles_a_digit(k: int) -> float:
+            return trial(self.A if k else self.E, partial(self._multigrid.solve, k, 1 - k), precision)
 
         #: The time for one digit of one column.
-        self.digit_work = _CYCLE_ENTRY * self._multigrid.entries * in_threads(trial, [1, 0])[0] / -np.log10(accuracy)
+        self.digit_work = _CYCLE_ENTRY * self._multigrid.entries * in_threads(cycles_a_digit, [1, 0])[0]
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return MultigridPencil, (self.A, self.E, self.precision)
@@ -110,7 +88,7 @@ class MultigridPencil(Pencil):
 
         def solve(rhs: Array, transposed: bool, accuracy: float) -> Array:
             def column(b: Array) -> Array:
-                return multigrid.solve(k, m, b if m.imag else b.real, accuracy or _FULL_ACCURACY)[0]
+                return multigrid.solve(k, m, b if m.imag else b.real, accuracy or FULL_ACCURACY)[0]
 
             if not fallback:
                 with suppress(Stalled):
@@ -119,7 +97,7 @@ class MultigridPencil(Pencil):
             return fallback[0].solve(rhs)
 
         matrix = factor * (m * aslinearoperator(self.E) - k * aslinearoperator(self.A))
-        return _Iteration(matrix, solve, 0, None if m.imag else self.order * (factor.real > 0))
+        return Iteration(matrix, solve, 0, None if m.imag else self.order * (factor.real > 0))
 
     def regular(self, a: complex, e: complex) -> Factorization | None:
         return super().regular(a, e) if a and (e / a).real > 0 else self.factorize(a, e)

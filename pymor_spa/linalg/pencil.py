@@ -11,6 +11,7 @@ import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import TINY, Array, Matrix, are_equal, dense
+from pymor_spa.linalg.conjugate_gradients import Stalled, with_jacobi
 from pymor_spa.linalg.factorization import (
     Factorization,
     Refactoring,
@@ -48,6 +49,8 @@ _ORDERING_BYTES = 100
 _ANALYSIS: dict[str, Any] = {'race_candidates': ['amf'], 'nemin': 8}
 #: With fewer operations for each entry, as in a circuit, there are no supernodes to speak of and KLU is faster.
 _THIN = 12
+#: From this order on, some tens of products with a mass matrix take less time than its factorization.
+_ITERATED_MASS = 5000
 
 
 class Pattern:
@@ -209,6 +212,15 @@ class Pencil:
             return with_diagonal(self.E)
         return self.regular(0, 1)
 
+    @cached_property
+    def E_solver(self) -> Factorization | None:
+        """It tells the inertia and serves a few rough solves, for which a large mass matrix needs no factors."""
+        is_large = self.sparse and self.is_direct and _ITERATED_MASS <= self.order < self.E.nnz
+        if is_large and (self.symmetric or is_symmetric(self.E)):
+            with suppress(Stalled):
+                return with_jacobi(self.E)
+        return self.E_factorization
+
     def for_sweep(self) -> 'Pencil':
         """Return the pencil for one thread, which needs each factorization only until it asks for the next."""
         other = object.__new__(type(self))  # a copy would leave the analysis behind
@@ -221,7 +233,8 @@ class Pencil:
         return Precedent(self.pattern, vars(self).get('E_factorization'))
 
     def release_E(self) -> None:
-        vars(self).pop('E_factorization', None)
+        for name in 'E_factorization', 'E_solver':
+            vars(self).pop(name, None)
 
     @property
     def factor_entries(self) -> int:

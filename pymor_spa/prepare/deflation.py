@@ -101,8 +101,8 @@ class DeflatedPencil(Pencil):
         return self.factorize(a, e)
 
     @cached_property
-    def E_factorization(self) -> Factorization | None:
-        return self.whole.E_factorization
+    def E_solver(self) -> Factorization | None:
+        return self.whole.E_solver
 
     @property
     def factor_entries(self) -> int:

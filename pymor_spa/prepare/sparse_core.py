@@ -11,10 +11,10 @@ import numpy as np
 from pymor.core.logger import getLogger
 
 from pymor_spa.linalg.basics import Array, Matrix
-from pymor_spa.linalg.inertia import is_dissipative
-from pymor_spa.linalg.machine import in_threads
+from pymor_spa.linalg.inertia import is_definite, is_dissipative
+from pymor_spa.linalg.machine import together
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.linalg.precision import undamped_ratio
+from pymor_spa.linalg.precision import is_symmetric, undamped_ratio
 from pymor_spa.linalg.refinement import accurate_residual
 from pymor_spa.prepare.constraints import absorb_constraints
 from pymor_spa.prepare.core import Core
@@ -52,12 +52,16 @@ class SparseCore:
         self.split = split = absorb_constraints(equilibrate_pencil(split) if rescales else split)
         self.whole = continuous_pencil(split.core)
         self._original = MatrixSolves(split.core, self.whole), split.embedding
-        if split.constraints is None and split.core.E is not None:
+        self._loses_energy = False
+        if split.constraints is not None:
+            return
+        # The next stage needs the factorization of A, and it costs nothing beside the work on E and on the energy.
+        _, self._loses_energy = together(lambda: self.whole.A_factorization, partial(_has_definite_loss, self.whole))
+        if split.core.E is not None:
             # E is the difference of two definite matrices if multigrid has taken a model in discrete time.
             pencil = Pencil(split.core.A, split.core.E) if split.core.discrete and self.whole.is_direct else self.whole
-            # The next stage needs the factorization of A, and it costs nothing beside that of E.
-            if in_threads(partial(getattr, pencil), ['E_factorization', 'A_factorization'])[0] is None:
-                self.split = without_polynomial_part(split, pencil)
+            if pencil.E_solver is None:
+                self.split, self._loses_energy = without_polynomial_part(split, pencil), False
 
     @cached_property
     def _deflation(self) -> Deflation:
@@ -72,10 +76,21 @@ class SparseCore:
             estimates = SpectralEstimates(
                 pencil, self.split, sum(self.split.core.D.shape), self.model.options.memory_budget
             )
-            gap = estimates.slow_gap
+            gap = self._slow_gap(estimates)
             if gap is None or not self._adopt(deflate_slow_poles(self.whole, self._deflation, *gap)):
                 self.whole.release_E()
                 return estimates
+
+    def _slow_gap(self, estimates: SpectralEstimates) -> tuple[float, float] | None:
+        """The solves for it leave a core idle, which finds the steady state for the check meanwhile."""
+        if self._deflation.count or not self.whole.is_direct:
+            return estimates.slow_gap
+        return together(lambda: estimates.slow_gap, lambda: self._original[0].steady_state)[0]
+
+    @property
+    def is_strictly_dissipative(self) -> bool:
+        """Whether the symmetric part of A is negative definite and E positive definite. Then all poles are stable."""
+        return self.estimates.is_definite or (self._loses_energy and not self._deflation.count)
 
     @property
     def system(self) -> StateSpace:
@@ -146,6 +161,13 @@ class SparseCore:
     def _margins(self, poles: Array) -> Array:
         """Return the margin for poles of the continuous-time pencil. The Cayley transform stretches it."""
         return self.margin * (abs(1 - poles) ** 2 / 2 if self.split.core.discrete else np.ones(len(poles)))
+
+
+def _has_definite_loss(pencil: Pencil) -> bool:
+    """Tell whether a nonsymmetric pencil is strictly dissipative. The inertia of a symmetric one tells that anyway."""
+    if (mass := pencil.E_solver) is None or pencil.symmetric or not is_symmetric(pencil.E):
+        return False
+    return (mass.positive_count == pencil.order or is_definite(pencil.E)) and is_definite(-pencil.A - pencil.A.T)
 
 
 def _pair(system: StateSpace) -> tuple[Matrix, Matrix]:

@@ -9,10 +9,8 @@ import numpy as np
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import Array, Matrix, fastest_rate, norm, random_block, row_energy
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.inertia import definite_factorization
-from pymor_spa.linalg.machine import in_threads
+from pymor_spa.linalg.machine import together
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.linalg.precision import is_symmetric
 from pymor_spa.prepare.deflation import MOST_KEPT, DeflatedPencil
 from pymor_spa.prepare.split import Split
 from pymor_spa.systems.failures import found_unstable, too_many_unstable, unstable
@@ -48,8 +46,7 @@ class SpectralEstimates:
         self.probe = random_block(pencil.order, 1) if split.probe is None else split.probe
         if isinstance(pencil, DeflatedPencil):
             self.probe = pencil.projected(self.probe)
-        factorizations: list[Any] = in_threads(lambda task: task(), [self._factorize_A, self._factorize_E])
-        self.static, self._mass = factorizations
+        self.static, self._mass = together(self._factorize_A, self._factorize_E)
         E_is_definite = pencil.symmetric and self._mass is not None and self._mass.positive_count == pencil.order
         if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
             evidence = f'{count} of its {pencil.order} poles are unstable'
@@ -65,11 +62,8 @@ class SpectralEstimates:
     def _ends(self) -> list[Any]:
         # One multigrid cycle is close enough to A⁻¹.
         slow_end = partial(_slow_rates, partial(self.static.solve, accuracy=1), self.pencil.E, _SLOW_POLES)
-        tasks: list[Callable[[], Any]] = [slow_end, self._fastest_rate]
-        if not self.pencil.symmetric:  # its factorization costs nothing beside the solves
-            tasks.append(lambda: self.is_dissipative)
         # Multigrid shares the columns of one solve among the cores.
-        ends = in_threads(lambda task: task(), tasks) if self.pencil.is_direct else [task() for task in tasks]
+        ends = together(slow_end, self._fastest_rate) if self.pencil.is_direct else [slow_end(), self._fastest_rate()]
         self._mass = None
         return ends
 
@@ -94,15 +88,6 @@ class SpectralEstimates:
     def span(self) -> float:
         return max(1.0, self.fastest / self.slow_rates[0])
 
-    @cached_property
-    def is_dissipative(self) -> bool:
-        """Whether the symmetric part of A is negative definite and E positive definite. Then all poles are stable."""
-        pencil = self.pencil
-        if pencil.symmetric or not self._solves_with_mass or isinstance(pencil, DeflatedPencil):
-            return self.is_definite
-        has_energy = is_symmetric(pencil.E) and definite_factorization(pencil.E) is not None
-        return has_energy and definite_factorization(-(pencil.A + pencil.A.T) / 2) is not None
-
     def _beyond_unstable_poles(self) -> float:
         """Return a point just beyond the most unstable of the real poles, by the inertia of A − sE."""
         point = self.slow_rates[0]
@@ -122,7 +107,7 @@ class SpectralEstimates:
     def _factorize_E(self) -> Factorization | None:
         if not self._solves_with_mass:
             return None
-        mass = self.pencil.E_factorization
+        mass = self.pencil.E_solver
         if mass is None:
             raise (
                 unstable('it has a pole at z = -1')

@@ -6,7 +6,7 @@ from functools import partial
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.machine import core_count, default_memory_budget, in_threads
+from pymor_spa.linalg.machine import core_count, default_memory_budget, in_threads, together
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.systems.failures import found_unstable
 
@@ -49,7 +49,7 @@ class ShiftCache:
             self.prepare(missing, budget)
             ready = [shift for shift in waiting if shift == 0 or shift in self.alive] or waiting[:1]
             jobs = [partial(task, p, self[p] if p else self._static) for p in ready for task in tasks]
-            in_threads(lambda job: job(), jobs)
+            together(*jobs)
             del jobs  # they hold factorizations that may have to go
             waiting = [shift for shift in waiting if shift not in ready]
 

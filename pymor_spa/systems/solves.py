@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pymor.core.exceptions import InversionError
@@ -44,6 +45,15 @@ class MatrixSolves:
 
     def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
         """Return H(s) `inputs`, as accurately as the matrices allow. `ready` holds a multiple of A − sE, if any."""
+        if s == float(self.discrete) and np.array_equal(inputs, np.eye(len(inputs))):
+            return self.steady_state
+        return self._evaluate(s, inputs, ready)
+
+    @cached_property
+    def steady_state(self) -> Evaluation:
+        return self._evaluate(float(self.discrete), np.eye(self.system.B.shape[1]), None)
+
+    def _evaluate(self, s: complex, inputs: Array, ready: Factorization | None) -> Evaluation:
         system, (a, e) = self.system, pencil_weights(s, self.system.discrete)
         # Factorizations that others made have the weight 1 for the pencil's first matrix.
         factor = -1 / a if ready else -1

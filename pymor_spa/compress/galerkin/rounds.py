@@ -76,7 +76,7 @@ logger = getLogger('pymor.spa.ADI')
 
 def galerkin_projections(core: SparseCore, tolerance: float, step_limit: int) -> Iterator[Projection]:
     """Yield an iterate after each round, and last the converged model. End early if the rounds do not settle."""
-    suits = tolerance >= FLOOR and core.system.B.any() and core.system.C.any() and core.estimates.is_dissipative
+    suits = tolerance >= FLOOR and core.system.B.any() and core.system.C.any() and core.is_strictly_dissipative
     if not suits or core.estimates.span > STIFFEST:
         return
     rounds = _Rounds(core.system, core.estimates, tolerance, step_limit)
