@@ -55,7 +55,7 @@ def _fill(T: Array, B: Array, U: Array, S: Array) -> Array:
     solve_sylvester(T[:k, :k], S[k:, k:], U[:k, k:])
     upper = _fill(T[:k, :k], B[:k] - U[:k, k:] @ lower, U[:k, :k], S[:k, :k])
     S[:k, k:] = -upper @ lower.T
-    return np.vstack([upper, lower])
+    return np.concatenate([upper, lower])
 
 
 def _real_pole(T: Array, B: Array) -> tuple[Array, Array, Array]:
@@ -75,7 +75,9 @@ def _complex_pair(T: Array, B: Array) -> tuple[Array, Array, Array]:
     u11 = max(norm(first), _NONZERO) / rate
     M = np.array([first / u11, m2])
     U, S = Q @ np.array([[u11, u12], [0, u22]]), np.array([[R[0, 0], -M[0] @ m2.conj()], [0, R[1, 1]]])
-    rotation, triangle = np.linalg.qr(np.hstack([U.real, U.imag]).T)
+    reflectors, factors = spla.lapack.dgeqrf(np.concatenate([U.real.T, U.imag.T]))[:2]  # NumPy's qr is far slower
+    rotation, triangle = spla.lapack.dorgqr(reflectors, factors)[0], reflectors[:2]
+    triangle[1, 0] = 0
     basis = rotation[:2] + 1j * rotation[2:]
     S, M = (basis.T @ S @ basis.conj()).real, (basis.T @ M).real
     # Where U is nearly singular, as for a double pole, the rotation spoils S + Sᵀ = -M Mᵀ. The method rests on that.

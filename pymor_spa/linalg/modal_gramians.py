@@ -19,7 +19,8 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix
-from pymor_spa.linalg.schur import block_eigenvalues
+from pymor_spa.linalg.machine import in_threads
+from pymor_spa.linalg.schur import block_eigenvalues, is_block_diagonal
 
 #: With fewer states, Hammarling's method takes no longer.
 _MANY_MODES = 300
@@ -29,11 +30,9 @@ _LEAST_SLOPE = 1e-3
 
 def is_modal(T: Array) -> bool:
     """Tell whether a real Schur form consists of many blocks that can be diagonalized one by one."""
-    pairs = np.flatnonzero(T.diagonal(-1))
-    in_blocks = sum(map(np.count_nonzero, (T.diagonal(), T[pairs, pairs + 1], pairs + 1)))
-    if len(T) <= _MANY_MODES or np.count_nonzero(T != 0) > in_blocks:
+    if len(T) <= _MANY_MODES or not is_block_diagonal(T):
         return False
-    poles = block_eigenvalues(T)[pairs]
+    poles = block_eigenvalues(T)[np.flatnonzero(T.diagonal(-1))]
     return bool(np.all(abs(poles.imag) > _LEAST_SLOPE * abs(poles)))
 
 
@@ -50,7 +49,8 @@ def modal_factors(T: Array, B: Array, C: Array, share: float = 0.0) -> tuple[Arr
     scales = [abs(ports).max(initial=0) or 1 for ports in (B, C)]
     reach, sight = inverse @ (B / scales[0]), X.T @ (C.T / scales[1])
     U, L = (_pivoted_factor(poles, partners, *ports, share) for ports in ((reach, sight), (sight, reach)))
-    return scales[0] * _real_columns(X @ U.T), scales[1] * _real_columns(inverse.T @ L.T)
+    U, L = in_threads(_real_columns, [X @ U.T, inverse.T @ L.T])
+    return scales[0] * U, scales[1] * L
 
 
 def _blocks(order: int, first: Array, entries: Any) -> Matrix:

@@ -35,7 +35,15 @@ def real_schur(matrix: Array) -> tuple[Array, Array]:
     T, Q, start = np.zeros(matrix.shape), np.zeros(matrix.shape), 0
     for group in groups:
         block = slice(start, start := start + len(group))
-        T[block, block], Q[group, block] = spla.schur(matrix[group[:, None], group])
+        T[block, block], Q[group, block] = _small_schur(matrix[group[:, None], group])
+    return T, Q
+
+
+def _small_schur(matrix: Array) -> tuple[Array, Array]:
+    """SciPy's own checks take several times as long as the decomposition of a single mode."""
+    if len(matrix) > 2:
+        return spla.schur(matrix)
+    T, _, _, _, Q, _, _ = spla.lapack.dgees(lambda *_: None, matrix)
     return T, Q
 
 
@@ -83,19 +91,41 @@ def solve_sylvester(T: Array, S: Array, X: Array) -> None:
         solve_sylvester(T, S[:k, :k], X[:, :k])
 
 
+def is_block_diagonal(T: Array) -> bool:
+    """Tell whether the modes of a real Schur form do not interact."""
+    pairs = np.flatnonzero(T.diagonal(-1))
+    in_blocks = np.count_nonzero(T.diagonal()) + np.count_nonzero(T[pairs, pairs + 1]) + len(pairs)
+    return not T[:1, 2:].any() and np.count_nonzero(T != 0) == in_blocks  # the first row mostly tells
+
+
 def solve_shifted(T: Array, shifts: Array, X: Array) -> None:
     """Overwrite each column x of the complex X with (shift·I − T)⁻¹x, for that column's shift."""
+    if not is_block_diagonal(T):
+        _substitute(T, shifts, X)
+        return
+    i = np.flatnonzero(T.diagonal(-1))
+    pairs = _solve_pair(*(T[i + j, i + k, None] for j, k in np.ndindex(2, 2)), shifts, X[i], X[i + 1])
+    X /= shifts - T.diagonal()[:, None]
+    X[i], X[i + 1] = pairs
+
+
+def _substitute(T: Array, shifts: Array, X: Array) -> None:
     if len(T) == 1:
         X /= shifts - T[0, 0]
     elif is_one_block(T):
-        (a, b), (c, d) = T
-        X[:] = np.array([(shifts - d) * X[0] + b * X[1], c * X[0] + (shifts - a) * X[1]])
-        X /= (shifts - a) * (shifts - d) - b * c
-    elif len(T):
+        X[0], X[1] = _solve_pair(*T.ravel(), shifts, *X)
+    else:
         k = middle(T)
-        solve_shifted(T[k:, k:], shifts, X[k:])
+        _substitute(T[k:, k:], shifts, X[k:])
         X[:k] += (T[:k, k:] @ X[k:].view(float)).view(complex)
-        solve_shifted(T[:k, :k], shifts, X[:k])
+        _substitute(T[:k, :k], shifts, X[:k])
+
+
+def _solve_pair(*terms: Array) -> tuple[Array, Array]:
+    a, b, c, d, shifts, x, y = terms
+    first, second = shifts - a, shifts - d
+    determinant = first * second - b * c
+    return (second * x + b * y) / determinant, (c * x + first * y) / determinant
 
 
 def invariant_subspaces(T: Array, chosen: Array) -> tuple[InvariantSubspace, InvariantSubspace]:

@@ -59,8 +59,7 @@ def condense_structure(structure: SecondOrder) -> tuple[SecondOrder, Embedding]:
 def _fixed_unknowns(system: StateSpace, A: Matrix, E: Matrix, mass: Matrix | None = None) -> tuple[Array, Array]:
     """Return which unknowns are fixed, and G. `mass` sets the rates of a second-order model, whose E is a pattern."""
     a, e = A.diagonal(), (E if mass is None else mass).diagonal()
-    off_A, off_E = _off_diagonal(A), _off_diagonal(E)
-    row_sizes, column_sizes = (np.asarray((off_A + off_E).sum(axis=axis)).ravel() for axis in (1, 0))
+    row_sizes, column_sizes = _neighbours(A) + _neighbours(E)
     alone, driven, seen = row_sizes == 0, system.B.any(axis=1), system.C.any(axis=0)
     has_dynamics = E.diagonal() != 0
 
@@ -74,20 +73,20 @@ def _fixed_unknowns(system: StateSpace, A: Matrix, E: Matrix, mass: Matrix | Non
     grows = abs(a) > abs(e) if system.discrete else a * e > 0
     is_identity_row = (abs(a) == 1) & (system.sparse or system.E is not None)
     resting = alone & has_dynamics & ~driven & (~grows | is_identity_row | ((column_sizes == 0) & ~seen))
-    held = algebraic | (_penalty_rows(system, a, e, off_A) & (not system.discrete))
+    held = algebraic | (_penalty_rows(system, a, e, A) & (not system.discrete))
     G = np.zeros_like(system.B)
     G[held] = -system.B[held] / a[held, None]
     return empty | resting | held, G
 
 
-def _penalty_rows(system: StateSpace, a: Array, e: Array, off_diagonal: Matrix) -> Array:
+def _penalty_rows(system: StateSpace, a: Array, e: Array, A: Matrix) -> Array:
     """Both tests, of the coupling and of the rate, are blind to the units of states and equations."""
     with np.errstate(divide='ignore', invalid='ignore', over='ignore'):
         rates = abs(a / e)
         usual = rates[np.isfinite(rates) & (rates > 0)]
         if len(usual) == 0 or np.nanmax(rates) < _PENALTY * usual.min():
             return np.zeros(len(a), bool)
-        ratios = sps.diags(1 / abs(a)) @ off_diagonal
+        ratios = sps.diags(1 / abs(a)) @ _off_diagonal(A)
         coupling = np.asarray(ratios.multiply(ratios.T).sum(axis=1)).ravel()
         weak = (coupling > 0) & (coupling < 1 / _PENALTY)
         others = rates[~weak & np.isfinite(rates)].max(initial=0)
@@ -154,6 +153,11 @@ def _mirrors_to_stiffness(system: StateSpace) -> bool:
     # Beams and shells have no zero row sums, but a consistent mass matrix with the same sparse pattern.
     shared = _off_diagonal(sps.csr_matrix(system.mass)).multiply(off).count_nonzero()
     return system.order**2 / 4 > off.count_nonzero() and 2 * shared > off.count_nonzero()
+
+
+def _neighbours(matrix: Matrix) -> Array:
+    """Count the nonzero entries off the diagonal, in each row and in each column."""
+    return np.array([np.bincount(k, minlength=matrix.shape[0]) for k in matrix.nonzero()]) - (matrix.diagonal() != 0)
 
 
 def _off_diagonal(matrix: Matrix) -> Matrix:

@@ -52,7 +52,8 @@ class Part:
 
     def shifted(self, offset: float) -> 'Part':
         """Add `offset` to the poles."""
-        return replace(self, system=replace(self.system, A=self.system.A + offset * np.eye(self.order)))
+        A = self.system.A
+        return replace(self, system=replace(self.system, A=A + offset * np.eye(self.order) if offset else A))
 
     def divided(self, chosen: Array) -> tuple['Part', 'Part']:
         """Return the part with the chosen poles, and the part with the others."""
@@ -64,6 +65,8 @@ class Part:
 
 
 def joined(parts: Sequence[Part]) -> Part:
+    if len(filled := [part for part in parts if part.order]) == 1:  # spares copies of three square matrices
+        return filled[0]
     right, left = (np.hstack([getattr(part, side) for part in parts]) for side in ('right', 'left'))
     return Part(parallel(*(part.system for part in parts)), right, left)
 
@@ -90,10 +93,7 @@ def schur_states(form: StateSpace, points: Array) -> Array:
     m = form.B.shape[1]
     X = np.ascontiguousarray(np.tile(form.B, len(points)), complex)
     with np.errstate(all='ignore'):
-        if np.count_nonzero(form.A) == np.count_nonzero(form.A.diagonal()):  # as for every symmetric model
-            X /= np.repeat(points, m) - form.A.diagonal()[:, None]
-        else:
-            solve_shifted(form.A, np.repeat(points, m), X)
+        solve_shifted(form.A, np.repeat(points, m), X)
     return X.reshape(form.order, len(points), m).swapaxes(0, 1)
 
 
