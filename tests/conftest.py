@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Each core has a test process, and threads would only get in the way. This has to precede the import of NumPy.
@@ -7,6 +8,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
+from support import large_beyond
 
 #: The tests that run with the package's own threads all the same.
 THREADED = ('test_process', 'test_sparse', 'test_on_demand', 'test_multigrid', 'test_shortcuts', 'test_mpi')
@@ -18,11 +20,28 @@ settings.register_profile('thorough', deadline=None, max_examples=500, database=
 settings.load_profile('seeded')
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all the imported libraries
+
+
 @pytest.fixture(autouse=True, scope='module')
 def threads(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.module.__name__ not in THREADED:
             patch.setenv('OMP_NUM_THREADS', '1')
+        yield
+
+
+@pytest.fixture
+def large():
+    """Treat every model as large, so that the sparse algorithms can be checked against dense formulas."""
+    with large_beyond():
+        yield
+
+
+@pytest.fixture
+def large_beyond_300():
+    with large_beyond(300):
         yield
 
 

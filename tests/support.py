@@ -6,6 +6,7 @@ import warnings
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixBasedOperator
 from scipy.sparse.linalg import splu
 
-from pymor_spa import load_model
+from pymor_spa import LRSPAReductor, load_model
 
 DATA = Path(os.environ.get('PYMOR_SPA_DATA', Path(__file__).parents[2] / 'shared' / 'data'))
 
@@ -27,7 +28,7 @@ def data_file(name):
     return DATA / name
 
 
-@lru_cache(4)
+@lru_cache(16)
 def benchmark(name, **options):
     return load_model(data_file(f'models/{name}.mat'), **options)
 
@@ -41,6 +42,17 @@ def logged(name):
         logger.addHandler(handler)
         yield messages
         logger.removeHandler(handler)
+
+
+@contextmanager
+def large_beyond(order=0):
+    """Give a model of more states the route of a huge one: no dense solver to fall back on, and few points of check."""
+    limits = dict.fromkeys(['TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'], order)
+    with (
+        patch.multiple('pymor_spa.compress.methods', **limits),
+        patch('pymor_spa.verify.reference._AFFORDABLE_ENTRIES', 0),
+    ):
+        yield
 
 
 def abcde(model):
@@ -67,7 +79,7 @@ def response(model, points):
     return np.array([C @ np.linalg.solve(s * E - A, B) + D for s in points])
 
 
-@lru_cache(4)
+@lru_cache(32)
 def eigensystem(model):
     A, B, C, D = abcd(model)
     values, vectors = np.linalg.eig(A)
@@ -118,6 +130,12 @@ def relative_error(original, rom):
     points = peak_grid(original, rom)
     exact = modal_response(original, points)
     return peak(exact - modal_response(rom, points)) / peak(exact)
+
+
+@lru_cache
+def spa_error(name, r):
+    """Several tests hold a result against that of SPA with the matrices of the same benchmark."""
+    return relative_error(benchmark(name), LRSPAReductor(benchmark(name)).reduce(r))
 
 
 def gramians_by_modes(A, B, C):

@@ -283,8 +283,9 @@ def oscillators(omega, zeta, gains):
 
 
 @pytest.mark.parametrize('unit', [1e-6, 1, 1e9])
-def test_step_of_a_large_oscillating_model(unit):
-    k = np.arange(1.0, 1101)
+def test_step_of_a_large_oscillating_model(monkeypatch, unit):
+    monkeypatch.setattr('pymor_spa.analysis.response.SMALL_ORDER', 200)
+    k = np.arange(1.0, 151)
     fom, formula = oscillators(unit * k, 2e-3, (-1) ** k / k**3)
     rom = oscillators(unit * k[:1], 2e-3, -np.ones(1))[0]
     times, outputs = plot_step(fom, rom).lines[0].get_data()

@@ -25,8 +25,8 @@ def export(style, k):
     return sps.csc_matrix(A), B, C, None, sps.csc_matrix(E)
 
 
-@pytest.mark.usefixtures('no_dense_fallback')
-@pytest.mark.parametrize('k', [9, 47])
+@pytest.mark.usefixtures('large_beyond_300')
+@pytest.mark.parametrize('k', [9, 24])
 @pytest.mark.parametrize(
     'style', ['penalty', 'rows', 'plus one', 'minus one', 'plus one, rows only', 'positive penalty', 'empty']
 )
@@ -41,8 +41,8 @@ def test_fixed_unknowns_are_condensed(style, k):
     assert reductor.V.dim == reductor.W.dim == k * k
 
 
-@pytest.mark.usefixtures('no_dense_fallback')
-@pytest.mark.parametrize('k', [9, 47])
+@pytest.mark.usefixtures('large_beyond_300')
+@pytest.mark.parametrize('k', [9, 24])
 @pytest.mark.parametrize('penalty', [1e10, 1e14, 1e18])
 def test_mild_penalty_is_a_stiff_model(penalty, k):
     rom = LRSPAReductor(lti(cases.dirichlet('penalty', k, penalty))).reduce(5)

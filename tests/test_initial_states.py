@@ -15,7 +15,7 @@ from pymor.operators.numpy import NumpyGenericOperator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from support import abcd, assert_same_response, assert_within_bound, axis, benchmark, lti, peak, random_model
-from test_sparse import crank_nicolson, large  # noqa: F401
+from test_sparse import crank_nicolson
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, balred, compare, load_model, save_model
 from pymor_spa.examples import cantilever_model, convection_diffusion_model, heat_model

@@ -1,14 +1,22 @@
 """Large models that are unstable, constrained or improper. Small versions have to equal the dense route."""
 
-from unittest.mock import patch
-
 import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_same_response, assert_within_bound, benchmark, is_stable, lti, peak, poles, response
+from support import (
+    assert_same_response,
+    assert_within_bound,
+    benchmark,
+    is_stable,
+    large_beyond,
+    lti,
+    peak,
+    poles,
+    response,
+)
 from test_sparse import crank_nicolson
 
 from pymor_spa import (
@@ -25,7 +33,6 @@ from pymor_spa import (
     save_model,
     to_control,
 )
-from pymor_spa.compress import methods
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
 
@@ -44,7 +51,7 @@ BLOCKS = {
 
 def sparsely(fom, r, **options):
     """Return the reductor and its result, with the sparse routes alone."""
-    with patch.multiple(methods, TINY_ORDER=0, SMALL_ORDER=0, DENSE_LIMIT=0):
+    with large_beyond():
         reductor = LRSPAReductor(fom, **options)
         return reductor, reductor.reduce(r)
 

@@ -14,7 +14,6 @@ from support import peak, response
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, compare, load_model, save_model, second_order_model
 from pymor_spa.cli import main
-from pymor_spa.compress import methods
 from pymor_spa.examples import cantilever_model, heat_model
 from pymor_spa.reductors import modes as requests
 
@@ -25,10 +24,9 @@ OMEGA, SHAPES = INVERSES**-0.5, SHAPES / np.sqrt(INVERSES)
 
 
 @pytest.fixture(params=['all modes', 'projected'])
-def method(request, monkeypatch):
+def method(request):
     if request.param == 'projected':
-        for limit in ('TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
-            monkeypatch.setattr(methods, limit, 0)
+        request.getfixturevalue('large')
 
 
 def modal_sum(points, ratio=0.01):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 from support import assert_same_response, assert_within_bound, axis, logged, lti, peak, response
 from test_parametric import assert_meets
-from test_sparse import crank_nicolson, large  # noqa: F401
+from test_sparse import crank_nicolson
 
 from pymor_spa import LRSPAReductor, ParametricReductor, compare
 from pymor_spa.examples import heat_model, package_model
@@ -26,7 +26,7 @@ from pymor_spa.systems.schur_form import schur_response
 
 
 @pytest.fixture
-def forced(monkeypatch, large):  # noqa: F811
+def forced(monkeypatch, large):
     """Multigrid takes every model that it can."""
     monkeypatch.setattr(multigrid_pencil, 'LEAST_ORDER', 300)
     monkeypatch.setattr(multigrid_pencil, '_DIGITS', 0)

@@ -14,11 +14,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
-from support import Assembled, assert_same_response, axis, balanced, logged, lti, peak, response, textbook_spa
-from test_sparse import crank_nicolson, large  # noqa: F401
+from support import (
+    Assembled,
+    assert_same_response,
+    axis,
+    balanced,
+    large_beyond,
+    logged,
+    lti,
+    peak,
+    response,
+    textbook_spa,
+)
+from test_sparse import crank_nicolson
 
 from pymor_spa import InputError, LRSPAReductor
-from pymor_spa.compress import methods
 from pymor_spa.compress.galerkin import members, reduced_basis
 from pymor_spa.compress.galerkin import rounds as galerkin
 from pymor_spa.examples import convection_diffusion_model, heat_model
@@ -73,7 +83,7 @@ def test_random_flows(seed, velocity, decades, r):
     fom = lti((A, B, C.T, None, sps.diags(10 ** (decades + rng.uniform(0, 1, 144)), format='csc')))
     values = balanced(fom)[1]
     r = min(r, int(np.sum(values > 1e-4 * values[0])))
-    with patch.multiple(methods, TINY_ORDER=0, SMALL_ORDER=0, DENSE_LIMIT=0):
+    with large_beyond():
         assert_near_textbook(LRSPAReductor(fom).reduce(r), fom)
 
 

@@ -88,7 +88,7 @@ def test_kinds_of_parameters(kind):
 @settings(max_examples=5)
 @given(st.integers(0, 10**6), st.floats(-12, 12), st.floats(-12, 12))
 def test_random_networks_in_any_units(seed, time, size):
-    rng, n = np.random.default_rng(seed), 40
+    rng, n = np.random.default_rng(seed), 28
     parts = []
     for _ in range(2):
         edges = sps.csr_matrix(np.eye(n)[rng.permutation(n)] - np.eye(n)) * 10 ** (size / 2)

@@ -13,9 +13,9 @@ from support import (
     modal_response,
     peak,
     peak_grid,
-    relative_error,
     response,
     slicot_spa,
+    spa_error,
     textbook_spa,
 )
 
@@ -60,8 +60,7 @@ def test_hankel_values(name):
     ],
 )
 def test_errors_in_the_paper(name, r, error):
-    fom = benchmark(name)
-    assert relative_error(fom, LRSPAReductor(fom).reduce(r)) == pytest.approx(error, rel=0.02)
+    assert spa_error(name, r) == pytest.approx(error, rel=0.02)
 
 
 def test_bound_holds_on_a_large_rail():

@@ -22,12 +22,12 @@ from support import (
     random_model,
     relative_error,
     response,
+    spa_error,
     textbook_spa,
 )
 
 from pymor_spa import (
     InputError,
-    LRSPAReductor,
     QuadBTReductor,
     QuadSPAReductor,
     SPAWarning,
@@ -264,7 +264,7 @@ def test_interpolant_on_the_papers_models(name, band, count, r):
     fom = benchmark(name)
     rom = QuadSPAReductor(np.geomspace(*band, count), fom, gramians='interpolant').reduce(r)
     assert is_stable(rom)
-    assert relative_error(fom, rom) <= 1.1 * relative_error(fom, LRSPAReductor(fom).reduce(r))
+    assert relative_error(fom, rom) <= 1.1 * spa_error(name, r)
 
 
 def test_unconfirmed_resonance_of_the_interpolant_warns():

@@ -26,15 +26,13 @@ from pymor_spa import (
     second_order_model,
     to_control,
 )
-from pymor_spa.compress import methods
 from pymor_spa.examples import cantilever_model
 
 
 @pytest.fixture(params=['all modes', 'projected'])
-def method(request, monkeypatch):
+def method(request):
     if request.param == 'projected':
-        for limit in ('TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
-            monkeypatch.setattr(methods, limit, 0)
+        request.getfixturevalue('large')
 
 
 def poles(rom):
@@ -98,9 +96,7 @@ def test_random_truss_meets_its_bounds_and_never_grows(seed):
 
 
 @pytest.mark.parametrize('seed', [20, 103, 303, 328, 1, 2, 3, 4])
-def test_projected_random_truss_meets_its_bounds_and_never_grows(monkeypatch, seed):
-    for limit in ('TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
-        monkeypatch.setattr(methods, limit, 0)
+def test_projected_random_truss_meets_its_bounds_and_never_grows(large, seed):
     check_truss(seed, 60)
 
 

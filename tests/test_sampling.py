@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
 from pymor.parallel.dummy import dummy_pool
-from support import abcde, benchmark, is_stable, peak, random_model, relative_error, response
+from support import abcde, benchmark, is_stable, peak, random_model, relative_error, response, spa_error
 
 from pymor_spa import (
     EvaluationError,
@@ -125,7 +125,7 @@ def test_few_samples_reach_the_error_of_spa(name, band, r, most):
     samples = sample_adaptively(fom, band)
     rom = QuadSPAReductor(*samples, gramians='interpolant').reduce(r)
     assert len(samples.s) <= most and is_stable(rom)
-    assert relative_error(fom, rom) <= 1.1 * relative_error(fom, LRSPAReductor(fom).reduce(r))
+    assert relative_error(fom, rom) <= 1.1 * spa_error(name, r)
 
 
 def test_delay_system_comes_close_to_spa_of_a_pade_model():

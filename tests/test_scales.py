@@ -14,11 +14,20 @@ import scipy.sparse as sps
 import varied_models
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_same_response, lti, peak, poles, random_matrices, response, textbook_spa, well_conditioned
+from support import (
+    assert_same_response,
+    large_beyond,
+    lti,
+    peak,
+    poles,
+    random_matrices,
+    response,
+    textbook_spa,
+    well_conditioned,
+)
 from test_sparse import Opaque, ProbingSolver
 
 from pymor_spa import LRSPAReductor, SPAWarning, balred, compare
-from pymor_spa.compress import methods
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg.precision import DOUBLE, precision_of
 from pymor_spa.residualize.algorithm import truncate
@@ -37,7 +46,8 @@ def plate_response(leak, k, points):
 
 
 @pytest.mark.parametrize('leak', [2.0**-10, 2.0**-20, 2.0**-30])
-@pytest.mark.parametrize('k', [16, 64])
+@pytest.mark.usefixtures('large_beyond_300')
+@pytest.mark.parametrize('k', [16, 32])
 def test_nearly_insulated_plate(k, leak):
     reductor = LRSPAReductor(cases.leaky_plate(leak, k))
     rom = reductor.reduce(8)
@@ -128,8 +138,9 @@ def uneven(build, side):
 
 @pytest.mark.parametrize('side', ['output', 'input'])
 @pytest.mark.parametrize(
-    'build', [lambda: heat_model(10), lambda: convection_diffusion_model(66)], ids=['dense', 'ADI']
+    'build', [lambda: heat_model(10), lambda: convection_diffusion_model(24)], ids=['dense', 'ADI']
 )
+@pytest.mark.usefixtures('large_beyond_300')
 def test_lost_channel_is_named_with_a_weight_that_mends_it(build, side):
     fom = uneven(build, side)
     with pytest.warns(SPAWarning, match=f'lost {side} 2') as caught:
@@ -171,8 +182,9 @@ def test_channels_that_are_small_but_right_or_that_vanish_do_not_warn():
 
 @pytest.mark.parametrize('is_large', [False, True])
 @pytest.mark.parametrize('more', [{}, {'band': (1, 100)}])
+@pytest.mark.usefixtures('large_beyond_300')
 def test_constant_weights_equal_scaling_by_hand(is_large, more):
-    A, B, C = uneven(lambda: heat_model(50 if is_large else 8), 'output')
+    A, B, C = uneven(lambda: heat_model(24 if is_large else 8), 'output')
     left, right = np.diag([1e-5, 1e-5, 1e6]), np.array([[1e3, 1e-2], [0, 1e-2]]) * 1e-3
     weighted = LRSPAReductor((A, B, C), output_weight=left, input_weight=right, **more)
     by_hand = LRSPAReductor((A, B @ right, left @ C), **more)
@@ -249,7 +261,7 @@ def test_computed_and_typed_entries_have_double_precision():
 def test_insulated_rod_from_a_text_file_has_its_integrator(digits, is_large):
     G = np.diff(np.eye(150), axis=0)
     A, B = -G.T * (1 + np.random.default_rng(0).random(149)) @ G, np.eye(150, 1)
-    with patch.multiple(methods, **dict.fromkeys(['TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'], 600 * (not is_large))):
+    with large_beyond(600 * (not is_large)):
         rom = LRSPAReductor((cases.printed(A, digits), B, B.T)).reduce(6)
     assert np.sum(poles(rom) == 0) == 1
     assert_same_response(rom, LRSPAReductor((A, B, B.T)).reduce(6), 1e-5, 1j * np.geomspace(1e-3, 10, 9))

@@ -1,7 +1,5 @@
 """Large models: the tuned ADI, the user's own solvers, and operators that are not matrices."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -16,19 +14,23 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from support import assert_same_response, axis, balanced, benchmark, is_stable, logged, peak, response, textbook_spa
+from support import (
+    assert_same_response,
+    axis,
+    balanced,
+    benchmark,
+    is_stable,
+    large_beyond,
+    logged,
+    peak,
+    response,
+    textbook_spa,
+)
 
 from pymor_spa import ConvergenceError, LRSPAReductor, SPAWarning, UnstableModelError
 from pymor_spa.compress import methods
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
-
-
-@pytest.fixture
-def large(monkeypatch):
-    """Treat every model as large, so that the sparse algorithms can be checked against dense formulas."""
-    for limit in ('TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
-        monkeypatch.setattr(methods, limit, 0)
 
 
 def with_mass(fom, symmetric):
@@ -106,7 +108,7 @@ def test_symmetric_models_with_gaps_in_the_spectrum(seed, slow, gap, ports, coll
     P, Q = (M @ M.T / (rates + rates[:, None]) for M in (B, C))
     U, L = (vectors * np.sqrt(values.clip(0)) for values, vectors in map(np.linalg.eigh, (P, Q)))
     model = LTIModel.from_matrices(sps.diags(-rates, format='csc'), B, C.T)
-    with patch.multiple(methods, TINY_ORDER=0, SMALL_ORDER=0, DENSE_LIMIT=0):
+    with large_beyond():
         expected, values = spla.svdvals(L.T @ U), LRSPAReductor(model).hsv()
     np.testing.assert_allclose(values[:20], expected[:20], atol=1e-8 * expected[0])
 

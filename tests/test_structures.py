@@ -23,12 +23,7 @@ from pymor_spa.examples import cantilever_model
 from pymor_spa.prepare.structure_core import StructureCore
 from pymor_spa.systems.second_order import SecondOrder
 
-
-@pytest.fixture(autouse=True)
-def projected(monkeypatch):
-    """Small structures take the route of large ones, with no dense solver to fall back on."""
-    for limit in ('TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'):
-        monkeypatch.setattr(methods, limit, 0)
+pytestmark = pytest.mark.usefixtures('large')
 
 
 @lru_cache
@@ -75,8 +70,9 @@ def test_structure_agrees_with_its_modal_decomposition(clamped, options):
     assert np.sum(poles == 0) == (0 if clamped else 2 if alpha else 4) and np.all(poles[poles != 0].real < 0)
     if clamped or not alpha:
         elastic = omega > 0
-        A = spla.block_diag(*[[[0, w], [-w, -d]] for w, d in zip(omega[elastic], damping[elastic], strict=True)])
-        inputs, outputs = np.kron(b[elastic], [[0], [1]]), np.kron(b[elastic].T / omega[elastic], [[1, 0]])
+        low = elastic & (np.arange(len(omega)) < 200)  # the others do not change the leading values
+        A = spla.block_diag(*[[[0, w], [-w, -d]] for w, d in zip(omega[low], damping[low], strict=True)])
+        inputs, outputs = np.kron(b[low], [[0], [1]]), np.kron(b[low].T / omega[low], [[1, 0]])
         values = reductor.hsv()
         np.testing.assert_allclose(values[np.isfinite(values)][:16], balanced(lti((A, inputs, outputs)))[1][:16], 1e-4)
         # The static flexibility is what the elastic part of the reduced model gives at 0.
@@ -273,7 +269,7 @@ def test_enclosure_holds_the_true_value_whatever_the_projection_is(fault):
 
 
 def growing(model):
-    values = spla.eigvals(*model) if isinstance(model, tuple) else np.linalg.eigvals(model.A.matrix)
+    values = np.linalg.eigvals(model if isinstance(model, np.ndarray) else model.A.matrix)
     values = values[np.isfinite(values) & (values.real > 1e-4)]
     return values[np.lexsort((values.real, values.imag))]
 
@@ -304,8 +300,8 @@ def test_structure_that_is_not_stable_keeps_its_poles(monkeypatch, kind, backend
         monkeypatch.setattr('pymor_spa.linalg.pencil.rslab', None)
     squares, B, C = not_stable(kind)
     M, D, K = (X.toarray() for X in squares)
-    identity, fom = np.eye(len(M)), SecondOrderModel.from_matrices(*squares, B, C)
-    expected = growing((np.block([[0 * M, identity], [-K, -D]]), spla.block_diag(identity, M)))
+    fom = SecondOrderModel.from_matrices(*squares, B, C)
+    expected = growing(np.block([[0 * M, np.eye(len(M))], [-np.linalg.solve(M, K), -np.linalg.solve(M, D)]]))
     reductor = LRSPAReductor(fom)
     rom, points = reductor.reduce(len(expected) + 12), 1j * np.geomspace(1, 1e4, 20)
     assert len(expected)

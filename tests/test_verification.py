@@ -32,8 +32,8 @@ from pymor_spa.weighted.error import Target
 MODELS = {
     'dense': lambda: random_model(0),
     'discrete': lambda: random_model(0, discrete=True),
-    'symmetric': lambda: heat_model(65),
-    'convection': lambda: convection_diffusion_model(65),
+    'symmetric': lambda: heat_model(46),
+    'convection': lambda: convection_diffusion_model(46),
 }
 
 
@@ -47,6 +47,7 @@ def spoil(monkeypatch, change):
 
 
 @pytest.mark.parametrize('kind', MODELS)
+@pytest.mark.usefixtures('no_dense_fallback')
 def test_unstable_result_raises(monkeypatch, kind):
     spoil(monkeypatch, lambda rom: replace(rom, A=-5 * rom.A))
     with pytest.raises(ConvergenceError, match='unstable'):
@@ -54,6 +55,7 @@ def test_unstable_result_raises(monkeypatch, kind):
 
 
 @pytest.mark.parametrize('kind', MODELS)
+@pytest.mark.usefixtures('no_dense_fallback')
 def test_error_above_the_bound_warns(monkeypatch, kind):
     spoil(monkeypatch, lambda rom: replace(rom, A=0.7 * rom.A, B=0.7 * rom.B))
     with pytest.warns(SPAWarning, match='against an error bound'):

@@ -70,14 +70,15 @@ def unstable_model():
 FOMS = {
     'dense': lambda: random_model(1, mass=True),
     'unstable': unstable_model,
-    'symmetric': lambda: heat_model(50),
-    'convection': lambda: convection_diffusion_model(50),
+    'symmetric': lambda: heat_model(20),
+    'convection': lambda: convection_diffusion_model(20),
     'second order': lambda: SecondOrderModel.from_matrices(*chain(20, 0.5)).to_lti(),
 }
 
 
 @pytest.mark.parametrize('kind', FOMS)
 @pytest.mark.parametrize('projection', ['bfsr', 'sr', 'biorth'])
+@pytest.mark.usefixtures('large_beyond_300')
 def test_bases_project_the_original_onto_the_truncation(kind, projection):
     fom = FOMS[kind]()
     reductor = LRSPAReductor(fom)
@@ -96,6 +97,7 @@ def test_bases_project_the_original_onto_the_truncation(kind, projection):
 
 @pytest.mark.parametrize('build', [*FOMS.values(), lambda: control.ss(*random_matrices(2))])
 @pytest.mark.parametrize('duplicate', [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+@pytest.mark.usefixtures('large_beyond_300')
 def test_reductor_can_be_copied_and_pickled(build, duplicate):
     reductor = duplicate(LRSPAReductor(build()))
     rom = reductor.reduce(5)

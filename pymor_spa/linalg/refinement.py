@@ -53,15 +53,15 @@ def solve_with(
 
 def accurate_residual(A: Matrix, E: Matrix, s: complex, x: Array, rhs: Array) -> Array:
     """Return `rhs` − (sE − A) x with about seven digits more than double precision."""
-    leading, rest = _product(A, x)
-    terms = [rhs, leading, rest]
+    leading, small = _product(A, x)
+    terms = [rhs, leading]
     if s != 0:
-        leading, rest = _product(E, x)
+        s, (leading, rest) = s if s.imag else s.real, _product(E, x)
+        (upper, lower), (s_upper, s_lower) = _halves(leading), _halves(np.array(-s))
         # Halves of mantissas multiply exactly. One part of s at a time keeps complex products exact too.
-        factors = [half for part in (s.real, 1j * s.imag) if part for half in _halves(np.array(-part))]
-        terms += [factor * half for factor in factors for half in _halves(leading)]
-        terms.append(-s * rest if s.imag else -s.real * rest)
-    total, lost = terms[0], 0 * terms[0]
+        terms += [part * upper for part in (s_upper.real, 1j * s_upper.imag) if part]
+        small = small + (s_upper * lower + s_lower * leading - s * rest)
+    total, lost = terms[0], small  # its rounding errors are below the extra digits
     for term in terms[1:]:  # Knuth's two-sum
         new = total + term
         share = new - total

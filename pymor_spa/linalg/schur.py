@@ -93,9 +93,11 @@ def solve_sylvester(T: Array, S: Array, X: Array) -> None:
 
 def is_block_diagonal(T: Array) -> bool:
     """Tell whether the modes of a real Schur form do not interact."""
+    if T[:1, 2:].any():  # the first row mostly tells
+        return False
     pairs = np.flatnonzero(T.diagonal(-1))
     in_blocks = np.count_nonzero(T.diagonal()) + np.count_nonzero(T[pairs, pairs + 1]) + len(pairs)
-    return not T[:1, 2:].any() and np.count_nonzero(T != 0) == in_blocks  # the first row mostly tells
+    return np.count_nonzero(T != 0) == in_blocks
 
 
 def solve_shifted(T: Array, shifts: Array, X: Array) -> None:

@@ -10,6 +10,7 @@ SIAM Review 57, 2015.
 
 from bisect import bisect_left
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -103,15 +104,12 @@ class Compression:
     def directions(self, r: int | None, tol: float | None) -> tuple[Array, float]:
         """Return the fewest directions that meet `tol`, but no more than r, and their largest weighted error."""
         weights = [np.append(STEADY_IN_TRAINING**2, np.ones(len(each.omega) - 1)) for each in self._snapshots]
-        found, most = [], min(r or np.inf, len(self._start))
+        found, most, suspects = [], min(r or np.inf, len(self._start)), np.arange(len(weights))
         for _ in range(_PASSES):
             gram = sum(each.gram(w) for each, w in zip(self._snapshots, weights, strict=True))
             U = np.linalg.qr(np.hstack([self._start, np.linalg.eigh(gram)[1][:, ::-1]]))[0]
-            order = int(most)
-            if tol is not None:
-                order = 1 + bisect_left(range(1, order), True, key=lambda k: self._meets(U[:, :k], tol))
-            small = self.system.projected(U[:, :order])
-            errors = [each.errors(small).weighted for each in self._snapshots]
+            order, errors = self._fewest(U[:, : int(most)], tol, suspects)
+            suspects = np.argsort([-each.max() for each in errors])
             worst = max(map(np.max, errors))
             found.append((order if tol and worst <= tol else np.inf, worst, U[:, :order]))
             most = order if tol and worst <= tol else most
@@ -119,6 +117,17 @@ class Compression:
         _, worst, U = min(found, key=lambda each: each[:2])
         return U, float(worst)
 
-    def _meets(self, U: Array, tol: float) -> bool:
-        small = self.system.projected(U)
-        return all(each.errors(small).weighted.max() <= tol for each in self._snapshots)
+    def _fewest(self, U: Array, tol: float | None, suspects: Array) -> tuple[int, list[Array]]:
+        """Return how many columns meet `tol`, and the errors. The snapshots that are likely to fail go first."""
+        small = cache(lambda order: self.system.projected(U[:, :order]))
+
+        @cache
+        def errors(order: int, k: int) -> Array:
+            return self._snapshots[k].errors(small(order)).weighted
+
+        order = U.shape[1]
+        if tol is not None:
+            order = 1 + bisect_left(
+                range(1, order), True, key=lambda r: all(errors(r, k).max() <= tol for k in suspects.tolist())
+            )
+        return order, [errors(order, k) for k in range(len(suspects))]
