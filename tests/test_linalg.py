@@ -1,5 +1,6 @@
 """The matrix routines under the reductors."""
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -12,7 +13,7 @@ from pymor_spa.linalg import refinement
 from pymor_spa.linalg.hammarling import gramian_factors, lyapunov_factor
 from pymor_spa.linalg.modal_gramians import is_modal
 from pymor_spa.linalg.pencil import Pattern
-from pymor_spa.linalg.schur import real_schur
+from pymor_spa.linalg.schur import real_schur, solve_shifted
 
 
 @settings(max_examples=150)
@@ -76,3 +77,28 @@ def test_accurate_residual_is_the_same_in_parts(store, monkeypatch):
     whole = refinement.accurate_residual(A, A.T, 2j, x, -A @ x)
     monkeypatch.setattr(refinement, '_ROWS_AT_ONCE', 4)
     np.testing.assert_allclose(refinement.accurate_residual(A, A.T, 2j, x, -A @ x), whole, rtol=1e-14, atol=1e-22)
+
+
+@pytest.mark.parametrize('s', [0, 0.37, 0.1 + 2.3j])
+@pytest.mark.parametrize('store', [np.asarray, sps.csr_matrix])
+def test_accurate_residual_has_six_more_digits(store, s):
+    rng = np.random.default_rng(0)
+    A, E, x = rng.standard_normal((8, 8)), rng.standard_normal((8, 8)), rng.standard_normal((8, 2))
+    x = x + 1j * rng.standard_normal((8, 2)) if s.imag else x
+    rhs = (s * E - A) @ x
+    with mpmath.workdps(60):
+        a, e, y, b = (mpmath.matrix(M.tolist()) for M in (A, E, x, rhs))
+        exact = np.array((b - (mpmath.mpmathify(s) * e - a) * y).tolist(), complex)
+    assert abs(refinement.accurate_residual(store(A), store(E), s, x, rhs) - exact).max() < 1e-6 * abs(exact).max()
+
+
+@pytest.mark.parametrize('coupled', [None, (0, 5), (1, 3), (3, 4)])
+def test_shifted_solves_with_modes_that_may_interact(coupled):
+    T = spla.block_diag(-1.0, [[-2, 3], [-5, -2]], -4.0, [[0, 1], [-7, 0]])
+    if coupled:
+        T[coupled] = 0.5
+    shifts, X = np.array([1j, 0, -2]), np.arange(18.0).reshape(6, 3) + 1j
+    expected = [np.linalg.solve(s * np.eye(6) - T, x) for s, x in zip(shifts, X.T, strict=True)]
+    with np.errstate(all='ignore'):
+        solve_shifted(T, shifts, X)
+    np.testing.assert_allclose(X.T, expected, rtol=1e-13)

@@ -13,8 +13,10 @@ from pymor_spa import InputError, LRSPAReductor, UnstableModelError
 from pymor_spa.analysis.curves import FrequencyCurves
 from pymor_spa.compress import methods
 from pymor_spa.examples import convection_diffusion_model
-from pymor_spa.linalg.pencil import Pattern
+from pymor_spa.linalg.machine import meanwhile
+from pymor_spa.linalg.pencil import Pattern, Pencil
 from pymor_spa.prepare.model import Options, prepare
+from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.systems.state_space import matrices_of, parallel
 
 
@@ -119,3 +121,51 @@ def test_slow_mode_with_a_huge_gain_does_not_hide_what_the_factors_lack():
     reductor = LRSPAReductor(fom)
     rough, values = reductor._driver.first(), reductor.hsv()
     assert 2 * (values.sum() - rough.values.sum()) <= rough.projection.error.largest
+
+
+def rod_mass(n=5001):
+    return sps.diags([1.0, 4.0, 1.0], [-1, 0, 1], (n, n), format='lil')
+
+
+@pytest.mark.parametrize('unit', [1e-30, 1, 1e30])
+def test_mass_matrix_needs_no_factors(factorizations, unit):
+    sizes = sps.diags(np.geomspace(1e-4, 1e4, 5001))
+    E = sps.csc_matrix(unit * sizes @ rod_mass() @ sizes)
+    solver, x = Pencil(-E, E).E_solver, np.cos(np.arange(5001.0))[:, None]
+    assert solver.positive_count == 5001 and not factorizations.called
+    np.testing.assert_allclose(sizes @ solver.solve(E @ (x / sizes.diagonal()[:, None])), x, atol=1e-9)
+
+
+@pytest.mark.parametrize('coupling', [1 + 1e-6, 1 - 1e-16, 1, 2, 'negative entry', 'stiff'])
+def test_mass_matrix_that_is_not_plainly_definite_is_factorized(factorizations, coupling):
+    pytest.importorskip('rslab', reason='SuperLU does not tell the inertia.')
+    if coupling == 'stiff':
+        E, expected = rod_mass(5001) - 1.99 * sps.identity(5001), 5001
+    elif coupling == 'negative entry':
+        E, expected = sps.block_diag([rod_mass(), [[-1.0]]]), 5001
+    else:  # the other eigenvalues are so close together that conjugate gradients do converge on a singular pair
+        pair = [[1, coupling], [coupling, 1]]
+        E = sps.block_diag([rod_mass() + 400 * sps.identity(5001), pair])
+        expected = 5002 if coupling > 1 else None
+    solver = Pencil(-sps.identity(E.shape[0], format='csc'), sps.csc_matrix(E)).E_solver
+    assert factorizations.called and (solver and solver.positive_count) == expected
+
+
+@pytest.mark.parametrize('fault', [None, 'indefinite mass', 'nonsymmetric mass', 'energy source'])
+@pytest.mark.parametrize('n', [400, 5001])
+def test_galerkin_method_is_for_strictly_dissipative_models(n, fault):
+    pytest.importorskip('rslab', reason='SuperLU does not tell the inertia.')
+    A, E = sps.diags([1.3, -2.1, 0.7], [-1, 0, 1], (n, n), format='lil'), rod_mass(n)
+    if fault == 'energy source':
+        A[7, 8] = 2.5
+    elif fault:
+        E[7, 8], E[8, 7] = (3.99, 3.99) if fault == 'indefinite mass' else (1.1, 1)
+    fom = lti((A.tocsc(), cases.unit(n, 3), cases.unit(n, 5).T, None, E.tocsc()))
+    assert SparseCore(prepare(fom, Options())).is_strictly_dissipative == (fault is None)
+
+
+@pytest.mark.parametrize('cores', ['1', '2'])
+def test_task_beside_a_block_runs_and_passes_its_exception_on(monkeypatch, cores):
+    monkeypatch.setenv('OMP_NUM_THREADS', cores)
+    with pytest.raises(ZeroDivisionError), meanwhile(lambda: 1 / 0):
+        pass

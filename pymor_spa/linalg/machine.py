@@ -137,3 +137,16 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     """Return the results of different tasks, run like those of `in_threads`."""
     return in_threads(lambda task: task(), tasks)
+
+
+@contextmanager
+def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
+    """Run a short task on one core beside the block, which keeps all cores. With a single core, it comes after."""
+    if core_count() == 1:
+        yield
+        task()
+        return
+    with serial_blas(), ThreadPoolExecutor(1, initializer=setattr, initargs=(_thread, 'cores', 1)) as pool:
+        future = pool.submit(task)
+        yield
+        future.result()

@@ -7,7 +7,7 @@ stays real.
 Ruge and Stüben, "Algebraic multigrid", in Multigrid Methods, SIAM, 1987.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +63,7 @@ class Multigrid:
         """Return what `conjugate_gradients` does, with a cycle for each step."""
 
         def apply(x: Array) -> Array:
-            return sum(c * _by_parts(X.dot, x) for c, X in ((k, self._K), (m, self._M)) if c)
+            return reduce(np.add, (c * _by_parts(X.dot, x) for c, X in ((k, self._K), (m, self._M)) if c))
 
         cycle = partial(_by_parts, self._cycle(k, abs(m)))
         return conjugate_gradients(apply, cycle, rhs.astype(np.result_type(m, rhs), copy=False), accuracy)

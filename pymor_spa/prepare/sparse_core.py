@@ -5,14 +5,14 @@ slower than all others: their gain is so large that its rounding errors would sw
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from pymor.core.logger import getLogger
 
 from pymor_spa.linalg.basics import Array, Matrix
 from pymor_spa.linalg.inertia import is_definite, is_dissipative
-from pymor_spa.linalg.machine import together
+from pymor_spa.linalg.machine import meanwhile
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import is_symmetric, undamped_ratio
 from pymor_spa.linalg.refinement import accurate_residual
@@ -52,16 +52,23 @@ class SparseCore:
         self.split = split = absorb_constraints(equilibrate_pencil(split) if rescales else split)
         self.whole = continuous_pencil(split.core)
         self._original = MatrixSolves(split.core, self.whole), split.embedding
-        self._loses_energy = False
         if split.constraints is not None:
             return
-        # The next stage needs the factorization of A, and it costs nothing beside the work on E and on the energy.
-        _, self._loses_energy = together(lambda: self.whole.A_factorization, partial(_has_definite_loss, self.whole))
+        with meanwhile(lambda: self._has_definite_loss):
+            _ = self.whole.A_factorization  # the next stage needs it
         if split.core.E is not None:
             # E is the difference of two definite matrices if multigrid has taken a model in discrete time.
             pencil = Pencil(split.core.A, split.core.E) if split.core.discrete and self.whole.is_direct else self.whole
             if pencil.E_solver is None:
-                self.split, self._loses_energy = without_polynomial_part(split, pencil), False
+                self.split = without_polynomial_part(split, pencil)
+
+    @cached_property
+    def _has_definite_loss(self) -> bool:
+        """Whether a nonsymmetric pencil is strictly dissipative. The inertia of a symmetric one tells that anyway."""
+        A, E = self.whole.A, self.whole.E
+        if self.split.constraints is not None or (mass := self.whole.E_solver) is None or self.whole.symmetric:
+            return False
+        return is_symmetric(E) and (mass.positive_count == A.shape[0] or is_definite(E)) and is_definite(-A - A.T)
 
     @cached_property
     def _deflation(self) -> Deflation:
@@ -85,12 +92,13 @@ class SparseCore:
         """The solves for it leave a core idle, which finds the steady state for the check meanwhile."""
         if self._deflation.count or not self.whole.is_direct:
             return estimates.slow_gap
-        return together(lambda: estimates.slow_gap, lambda: self._original[0].steady_state)[0]
+        with meanwhile(lambda: self._original[0].steady_state):
+            return estimates.slow_gap
 
     @property
     def is_strictly_dissipative(self) -> bool:
         """Whether the symmetric part of A is negative definite and E positive definite. Then all poles are stable."""
-        return self.estimates.is_definite or (self._loses_energy and not self._deflation.count)
+        return self.estimates.is_definite or (self._has_definite_loss and not self._deflation.count)
 
     @property
     def system(self) -> StateSpace:
@@ -161,13 +169,6 @@ class SparseCore:
     def _margins(self, poles: Array) -> Array:
         """Return the margin for poles of the continuous-time pencil. The Cayley transform stretches it."""
         return self.margin * (abs(1 - poles) ** 2 / 2 if self.split.core.discrete else np.ones(len(poles)))
-
-
-def _has_definite_loss(pencil: Pencil) -> bool:
-    """Tell whether a nonsymmetric pencil is strictly dissipative. The inertia of a symmetric one tells that anyway."""
-    if (mass := pencil.E_solver) is None or pencil.symmetric or not is_symmetric(pencil.E):
-        return False
-    return (mass.positive_count == pencil.order or is_definite(pencil.E)) and is_definite(-pencil.A - pencil.A.T)
 
 
 def _pair(system: StateSpace) -> tuple[Matrix, Matrix]:

@@ -20,7 +20,7 @@ _WIDEST_ELLIPTIC = 1e9
 
 def wachspress_shifts(slowest: float, fastest: float, spacing: float) -> Array:
     """Return the best negative shifts for [-fastest, -slowest], so many that neighbours have about this ratio."""
-    count = max(2, round(np.log(fastest / slowest) / np.log(spacing)))
+    count = max(2, int(np.ceil(np.log(fastest / slowest) / np.log(spacing))))
     if fastest > _WIDEST_ELLIPTIC * slowest:
         return -fastest * (slowest / fastest) ** ((np.arange(count) + 0.5) / count)
     complement = (slowest / fastest) ** 2
