@@ -136,11 +136,13 @@ def test_mass_matrix_needs_no_factors(factorizations, unit):
     np.testing.assert_allclose(sizes @ solver.solve(E @ (x / sizes.diagonal()[:, None])), x, atol=1e-9)
 
 
-@pytest.mark.parametrize('coupling', [1 + 1e-6, 1 - 1e-16, 1, 2, 'negative entry', 'stiff'])
+@pytest.mark.parametrize('coupling', [1 + 1e-6, 1 - 1e-16, 1, 2, 'negative entry', 'stiff', 'nonsymmetric'])
 def test_mass_matrix_that_is_not_plainly_definite_is_factorized(factorizations, coupling):
     pytest.importorskip('rslab', reason='SuperLU does not tell the inertia.')
     if coupling == 'stiff':
         E, expected = rod_mass(5001) - 1.99 * sps.identity(5001), 5001
+    elif coupling == 'nonsymmetric':
+        E, expected = rod_mass() + 1e-6 * sps.eye(5001, k=1), None
     elif coupling == 'negative entry':
         E, expected = sps.block_diag([rod_mass(), [[-1.0]]]), 5001
     else:  # the other eigenvalues are so close together that conjugate gradients do converge on a singular pair
@@ -151,13 +153,15 @@ def test_mass_matrix_that_is_not_plainly_definite_is_factorized(factorizations, 
     assert factorizations.called and (solver and solver.positive_count) == expected
 
 
-@pytest.mark.parametrize('fault', [None, 'indefinite mass', 'nonsymmetric mass', 'energy source'])
+@pytest.mark.parametrize('fault', [None, 'indefinite mass', 'nonsymmetric mass', 'energy source', 'slow pole'])
 @pytest.mark.parametrize('n', [400, 5001])
 def test_galerkin_method_is_for_strictly_dissipative_models(n, fault):
     pytest.importorskip('rslab', reason='SuperLU does not tell the inertia.')
     A, E = sps.diags([1.3, -2.1, 0.7], [-1, 0, 1], (n, n), format='lil'), rod_mass(n)
     if fault == 'energy source':
         A[7, 8] = 2.5
+    elif fault == 'slow pole':  # it is deflated, and the rest need not be dissipative
+        A[0, 1], A[1, 0], A[0, 0] = 1e-13, -1e-13, -1e-10
     elif fault:
         E[7, 8], E[8, 7] = (3.99, 3.99) if fault == 'indefinite mass' else (1.1, 1)
     fom = lti((A.tocsc(), cases.unit(n, 3), cases.unit(n, 5).T, None, E.tocsc()))
