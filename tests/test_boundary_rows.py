@@ -8,6 +8,9 @@ from pymor.models.iosys import SecondOrderModel
 from support import assert_same_response, assert_within_bound, lti, response
 
 from pymor_spa import LRSPAReductor, SPAWarning
+from pymor_spa.prepare.boundary import condense
+from pymor_spa.prepare.split import Split
+from pymor_spa.systems.state_space import StateSpace
 
 
 def export(style, k):
@@ -111,3 +114,11 @@ def test_cascade_is_not_half_a_matrix(order, coupling):
     rates = np.geomspace(1e-3, 1e5, 220)[order]
     A, B = np.diag(-rates) + np.diag(coupling * rates[1:], -1), np.sqrt(rates)[:, None]
     assert LRSPAReductor((A, B, np.ones((1, 220)))).reduce(10).order == 10
+
+
+def test_entries_that_are_stored_in_parts_count_once():
+    A, B, C, _, E = export('plus one', 9)
+    A = sps.csr_matrix(A)
+    halves = sps.csr_matrix((np.repeat(A.data / 2, 2), np.repeat(A.indices, 2), 2 * A.indptr), A.shape)
+    split = condense(Split.trivial(StateSpace(halves, B, C, np.zeros((len(C), B.shape[1])), E)))
+    assert split.core.order == 72

@@ -182,5 +182,6 @@ def test_measured_vibration_has_no_invented_resonance(step):
     ],
 )
 def test_a_poor_fit_names_its_cause(Hs, r, named, not_named):
+    step = 1 if r else 3  # the search for an order goes as far as the samples allow
     with pytest.warns(SPAWarning, match=f'^(?!.*({not_named})).*misses the samples.*{named}'):
-        fit(S, Hs, r) if r else fit(S[::3], Hs[::3])  # the search for an order goes as far as the samples allow
+        fit(S[::step], Hs[::step], r)

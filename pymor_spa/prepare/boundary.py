@@ -157,6 +157,7 @@ def _mirrors_to_stiffness(system: StateSpace) -> bool:
 
 def _neighbours(matrix: Matrix) -> Array:
     """Count the nonzero entries off the diagonal, in each row and in each column."""
+    matrix.sum_duplicates()
     return np.array([np.bincount(k, minlength=matrix.shape[0]) for k in matrix.nonzero()]) - (matrix.diagonal() != 0)
 
 
