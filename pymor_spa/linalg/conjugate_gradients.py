@@ -11,6 +11,7 @@ symmetric complex", IEEE Transactions on Magnetics 26, 1990.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.precision import DOUBLE, form_errors
 
 #: The accuracy of a solve for which none is asked.
-FULL_ACCURACY = 1e-12
+_FULL_ACCURACY = 1e-12
 #: A trial ends at this share of 1/√n, which leaves as small a chance that it overlooks an eigenvalue.
 _OVERLOOKED = 1e-4
 #: Meshes take some tens of iterations for all digits. After these, a factorization is the better way.
@@ -49,9 +50,9 @@ def conjugate_gradients(
 ) -> tuple[Array, int]:
     """Solve for one vector, to this relative error in the energy norm, and count the uses of the preconditioner.
 
-    The accuracy 1 asks for the preconditioner alone, which is a linear map.
+    The accuracy 1 asks for the preconditioner alone, which is a linear map, and 0 for full accuracy.
     """
-    r, x = rhs.copy(), np.zeros_like(rhs)
+    r, x, accuracy = rhs.copy(), np.zeros_like(rhs), accuracy or _FULL_ACCURACY
     direction = z = precondition(r)
     product, first = r @ z, np.vdot(r, z).real
     if accuracy >= 1 or not r.any():
@@ -87,11 +88,10 @@ def with_jacobi(mass: Matrix) -> Iteration:
     if not np.all(diagonal > 0):
         raise Stalled
 
-    def column(rhs: Array, accuracy: float, limit: int | None = None) -> tuple[Array, int]:
-        return conjugate_gradients(mass.dot, diagonal.__rtruediv__, rhs, accuracy or FULL_ACCURACY, limit)
+    column = partial(conjugate_gradients, mass.dot, lambda r: r / diagonal)
 
     def solve(rhs: Array, _: bool, accuracy: float) -> Array:
         return np.column_stack([column(b, accuracy)[0] for b in rhs.T])
 
-    trial(mass, lambda rhs, accuracy: column(rhs, accuracy, _MOST_FOR_A_MASS), DOUBLE)
+    trial(mass, partial(column, limit=_MOST_FOR_A_MASS), DOUBLE)
     return Iteration(mass, solve, 0, len(diagonal))

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import aslinearoperator
 
 from pymor_spa.linalg.basics import Array, Matrix
-from pymor_spa.linalg.conjugate_gradients import FULL_ACCURACY, Iteration, Stalled, trial
+from pymor_spa.linalg.conjugate_gradients import Iteration, Stalled, trial
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads, memory_size
 from pymor_spa.linalg.multigrid import Multigrid
@@ -88,7 +88,7 @@ class MultigridPencil(Pencil):
 
         def solve(rhs: Array, transposed: bool, accuracy: float) -> Array:
             def column(b: Array) -> Array:
-                return multigrid.solve(k, m, b if m.imag else b.real, accuracy or FULL_ACCURACY)[0]
+                return multigrid.solve(k, m, b if m.imag else b.real, accuracy)[0]
 
             if not fallback:
                 with suppress(Stalled):

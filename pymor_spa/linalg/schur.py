@@ -106,7 +106,8 @@ def solve_shifted(T: Array, shifts: Array, X: Array) -> None:
         _substitute(T, shifts, X)
         return
     i = np.flatnonzero(T.diagonal(-1))
-    pairs = _solve_pair(*(T[i + j, i + k, None] for j, k in np.ndindex(2, 2)), shifts, X[i], X[i + 1])
+    blocks = np.array([[T[i, i], T[i, i + 1]], [T[i + 1, i], T[i + 1, i + 1]]])
+    pairs = _solve_pair(blocks[..., None], shifts, X[i], X[i + 1])
     X /= shifts - T.diagonal()[:, None]
     X[i], X[i + 1] = pairs
 
@@ -115,7 +116,7 @@ def _substitute(T: Array, shifts: Array, X: Array) -> None:
     if len(T) == 1:
         X /= shifts - T[0, 0]
     elif is_one_block(T):
-        X[0], X[1] = _solve_pair(*T.ravel(), shifts, *X)
+        X[0], X[1] = _solve_pair(T, shifts, X[0], X[1])
     else:
         k = middle(T)
         _substitute(T[k:, k:], shifts, X[k:])
@@ -123,8 +124,9 @@ def _substitute(T: Array, shifts: Array, X: Array) -> None:
         _substitute(T[:k, :k], shifts, X[:k])
 
 
-def _solve_pair(*terms: Array) -> tuple[Array, Array]:
-    a, b, c, d, shifts, x, y = terms
+def _solve_pair(block: Array, shifts: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The first two axes of `block` are those of a 2 × 2 matrix, and any others stack such matrices."""
+    (a, b), (c, d) = block
     first, second = shifts - a, shifts - d
     determinant = first * second - b * c
     return (second * x + b * y) / determinant, (c * x + first * y) / determinant

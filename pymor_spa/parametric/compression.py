@@ -125,9 +125,9 @@ class Compression:
         def errors(order: int, k: int) -> Array:
             return self._snapshots[k].errors(small(order)).weighted
 
-        order = U.shape[1]
-        if tol is not None:
-            order = 1 + bisect_left(
-                range(1, order), True, key=lambda r: all(errors(r, k).max() <= tol for k in suspects.tolist())
-            )
+        def is_enough(order: int) -> bool:
+            return all(errors(order, k).max() <= tol for k in suspects.tolist())
+
+        most = U.shape[1]
+        order = most if tol is None else 1 + bisect_left(range(1, most), True, key=is_enough)
         return order, [errors(order, k) for k in range(len(suspects))]

@@ -45,13 +45,13 @@ class MatrixSolves:
 
     def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
         """Return H(s) `inputs`, as accurately as the matrices allow. `ready` holds a multiple of A − sE, if any."""
-        if s == float(self.discrete) and np.array_equal(inputs, np.eye(len(inputs))):
+        if s == self.system.steady_point and np.array_equal(inputs, np.eye(len(inputs))):
             return self.steady_state
         return self._evaluate(s, inputs, ready)
 
     @cached_property
     def steady_state(self) -> Evaluation:
-        return self._evaluate(float(self.discrete), np.eye(self.system.B.shape[1]), None)
+        return self._evaluate(self.system.steady_point, np.eye(self.system.B.shape[1]), None)
 
     def _evaluate(self, s: complex, inputs: Array, ready: Factorization | None) -> Evaluation:
         system, (a, e) = self.system, pencil_weights(s, self.system.discrete)
