@@ -1,5 +1,6 @@
 import gc
 import os
+from functools import partial
 
 # Each core has a test process, and threads would only get in the way. This has to precede the import of NumPy.
 os.environ.setdefault('OPENBLAS_NUM_THREADS', '1')
@@ -9,6 +10,8 @@ import pytest
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
 from support import large_beyond
+
+from pymor_spa.compress.plan import following, plan_for
 
 #: The tests that run with the package's own threads all the same.
 THREADED = ('test_process', 'test_sparse', 'test_on_demand', 'test_multigrid', 'test_shortcuts', 'test_mpi')
@@ -46,6 +49,7 @@ def large_beyond_300():
 
 
 @pytest.fixture
-def no_dense_fallback(monkeypatch):
+def no_dense_fallback():
     """A model of just over 2000 states takes the route of one beyond 4000, where a sparse failure stays a failure."""
-    monkeypatch.setattr('pymor_spa.compress.methods.DENSE_LIMIT', 2000)
+    with following(partial(plan_for, limits=(600, 2000, 2000))):
+        yield

@@ -4,9 +4,9 @@ import logging
 import os
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -18,6 +18,9 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator
 from scipy.sparse.linalg import splu
 
 from pymor_spa import LRSPAReductor, load_model
+from pymor_spa.compress.plan import current_plan, following, plan_for
+from pymor_spa.prepare.model import Options, prepare
+from pymor_spa.systems.inputs import as_lti
 
 DATA = Path(os.environ.get('PYMOR_SPA_DATA', Path(__file__).parents[2] / 'shared' / 'data'))
 
@@ -47,12 +50,13 @@ def logged(name):
 @contextmanager
 def large_beyond(order=0):
     """Give a model of more states the route of a huge one: no dense solver to fall back on, and few points of check."""
-    limits = dict.fromkeys(['TINY_ORDER', 'SMALL_ORDER', 'DENSE_LIMIT'], order)
-    with (
-        patch.multiple('pymor_spa.compress.methods', **limits),
-        patch('pymor_spa.verify.reference._AFFORDABLE_ENTRIES', 0),
-    ):
+    with following(lambda model: replace(plan_for(model, [order] * 3), check_budget=0)):
         yield
+
+
+def first_method(model, mu=None):
+    """Return the method of compression that a reductor with default options would try first."""
+    return current_plan(prepare(as_lti(model, mu), Options())).try_in_turn[0]
 
 
 def abcde(model):

@@ -28,11 +28,12 @@ from support import (
 )
 from test_sparse import crank_nicolson
 
-from pymor_spa import InputError, LRSPAReductor
-from pymor_spa.compress.galerkin import members, reduced_basis
+from pymor_spa import ConvergenceError, InputError, LRSPAReductor
+from pymor_spa.compress.galerkin import reduced_basis
 from pymor_spa.compress.galerkin import rounds as galerkin
+from pymor_spa.compress.methods import GALERKIN
+from pymor_spa.compress.plan import Plan, following
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.linalg import pencil
 from pymor_spa.prepare.member import Member
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.inputs import as_lti
@@ -125,8 +126,9 @@ def test_flow_that_is_not_dissipative_takes_plain_adi():
     A, B, C, *_ = convection_diffusion_model(14).to_matrices()
     shear = sps.identity(196) + 0.9 * sps.eye(196, k=14)
     fom = lti(((shear @ A).tocsc(), shear @ B, C, None, shear.tocsc()))
-    with patch.object(galerkin, '_Rounds', None):
-        assert_same_response(LRSPAReductor(fom).reduce(4), textbook_spa(fom, 4), 1e-6)
+    with following(Plan([GALERKIN], [])), pytest.raises(ConvergenceError, match='No solver suits'):
+        LRSPAReductor(fom).reduce(4)
+    assert_same_response(LRSPAReductor(fom).reduce(4), textbook_spa(fom, 4), 1e-6)
 
 
 def parametric(kind, k=16):
@@ -157,18 +159,6 @@ def test_other_parameter_values_give_textbook_spa(kind):
     assert_same_response(reductor.reduce(4), first, 1e-12)
 
 
-def test_members_share_the_ordering_and_the_basis():
-    reductor = LRSPAReductor(parametric('cooling'), 1)
-    reductor.at(2).hsv(), reductor.at(3).reduce(4)
-    analyze, orders = pencil.Pattern._analyze, []
-    with (
-        patch.object(pencil.Pattern, '_analyze', lambda self: orders.append(self.joint.shape[0]) or analyze(self)),
-        patch.object(reduced_basis, '_shifted_solutions', None),
-    ):
-        assert rounds(lambda: reductor.at(5).reduce(4)) == 0
-    assert 256 not in orders
-
-
 @pytest.mark.parametrize('kind', ['conductivity', 'flow', 'discrete'])
 def test_residuals_bound_the_error_on_a_foreign_basis(kind):
     fom = parametric(kind)
@@ -182,16 +172,14 @@ def test_residuals_bound_the_error_on_a_foreign_basis(kind):
     assert error <= trial.bound <= 1e3 * error
 
 
-@pytest.mark.parametrize('kind', ['not affine', 'not dissipative', 'nearly insulated', 'boundary rows', 'full basis'])
-def test_members_are_reduced_on_their_own_unless_the_basis_suits(kind, monkeypatch):
+@pytest.mark.parametrize('kind', ['not affine', 'not dissipative', 'nearly insulated', 'boundary rows'])
+def test_at_gives_the_result_of_a_new_reductor(kind):
     fom = parametric('cooling', 12)
     if kind == 'not affine':
         fom = fom.with_(A=Assembled(fom.A))
     elif kind == 'not dissipative':
         shear = NumpyMatrixOperator(sps.csc_matrix(sps.identity(144) + 0.9 * sps.eye(144, k=12)))
         fom = fom.with_(A=shear @ fom.A, E=shear)
-    elif kind == 'full basis':
-        monkeypatch.setattr(members, '_MOST_COLUMNS', 5)
     else:
         fom = lti(cases.leaky_plate(0, 12) if kind == 'nearly insulated' else cases.dirichlet('rows', 12))
         loss = sps.diags(1e-6 * (fom.E.matrix.diagonal() > 0 if kind == 'boundary rows' else np.ones(144)))
@@ -199,9 +187,7 @@ def test_members_are_reduced_on_their_own_unless_the_basis_suits(kind, monkeypat
     reductor = LRSPAReductor(fom, 1)
     for mu in (2, 3):
         alone = LRSPAReductor(fom, mu)
-        with logged('pymor.spa.ADI') as messages:
-            rom = reductor.at(mu).reduce(3)
-        assert any('on the shared basis' in message for message in messages) == (kind == 'boundary rows')
+        rom = reductor.at(mu).reduce(3)
         expected = alone.reduce(3)
         assert peak(response(rom, axis(rom)) - response(expected, axis(rom))) <= 2e-3 * alone.error_bounds()[2]
 

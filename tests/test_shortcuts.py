@@ -11,7 +11,8 @@ from support import assert_within_bound, lti, modal_response, peak, poles, respo
 
 from pymor_spa import InputError, LRSPAReductor, UnstableModelError
 from pymor_spa.analysis.curves import FrequencyCurves
-from pymor_spa.compress import methods
+from pymor_spa.compress.methods import ADI, DENSE, RATIONAL_KRYLOV
+from pymor_spa.compress.plan import Plan, following, plan_for
 from pymor_spa.examples import convection_diffusion_model
 from pymor_spa.linalg.machine import meanwhile
 from pymor_spa.linalg.pencil import Pattern, Pencil
@@ -47,12 +48,10 @@ def test_high_order_takes_the_full_factors():
     assert peak(modal_response(rom, points) - modal_response(fom, points)) < 1e-7
 
 
-@pytest.mark.parametrize(('cells', 'reach', 'is_dense'), [(82, 20, True), (300, 1, False)])
-def test_circuit_goes_to_the_method_with_less_work(cells, reach, is_dense):
-    pytest.importorskip('rslab')
-    chosen = methods.methods_for(prepare(lti(cases.coupled_lines(4, cells, reach)), Options()), None)
-    kinds = [method.prepare is methods.dense_core for method in chosen]
-    assert kinds[2] == is_dense and any(kinds) and chosen[-1 if is_dense else 3].prepare is methods.SparseCore
+@pytest.mark.parametrize(('cells', 'reach', 'is_dense'), [(82, 20, True), (300, 1, True), (340, 1, False)])
+def test_circuit_of_up_to_4000_states_goes_to_the_dense_method_first(cells, reach, is_dense):
+    methods = plan_for(prepare(lti(cases.coupled_lines(4, cells, reach)), Options())).try_in_turn
+    assert (DENSE in methods[: methods.index(RATIONAL_KRYLOV)]) == is_dense
 
 
 def test_circuit_with_a_term_in_s():
@@ -79,9 +78,8 @@ def test_hundreds_of_unstable_poles_are_counted_and_not_deflated():
         LRSPAReductor(lti(cases.oscillators(2100, growing=300))).reduce(20)
 
 
-def test_dense_method_still_keeps_them_if_the_order_allows(monkeypatch):
-    for name in ('compress.methods.TINY_ORDER', 'compress.methods.SMALL_ORDER', 'reductors.driver.SMALL_ORDER'):
-        monkeypatch.setattr(f'pymor_spa.{name}', 100)
+@following(Plan([ADI, DENSE], []))
+def test_dense_method_still_keeps_them_if_the_order_allows():
     reductor = LRSPAReductor(lti(cases.oscillators(150, growing=55)))
     with pytest.raises(UnstableModelError, match='more than 100'):
         reductor.reduce(20)

@@ -19,6 +19,7 @@ from support import (
     axis,
     balanced,
     benchmark,
+    first_method,
     is_stable,
     large_beyond,
     logged,
@@ -28,7 +29,8 @@ from support import (
 )
 
 from pymor_spa import ConvergenceError, LRSPAReductor, SPAWarning, UnstableModelError
-from pymor_spa.compress import methods
+from pymor_spa.compress.methods import DENSE, GALERKIN, TIGHT_ADI
+from pymor_spa.compress.plan import Plan, following, plan_for
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
 
@@ -67,12 +69,17 @@ MODELS = {
 }
 
 
+def without_dense_method(model):
+    plan = plan_for(model, limits=(0, 0, 0))
+    return Plan([method for method in plan.try_in_turn if method is not DENSE], [TIGHT_ADI], check_budget=0)
+
+
 @pytest.mark.parametrize('kind', MODELS)
 @pytest.mark.parametrize('backend', ['rslab', 'SuperLU'])
-def test_tuned_adi_gives_textbook_spa(large, monkeypatch, kind, backend):
+@following(without_dense_method)
+def test_tuned_adi_gives_textbook_spa(monkeypatch, kind, backend):
     if backend == 'SuperLU':
         monkeypatch.setattr(pencil, 'rslab', None)
-    monkeypatch.setattr(methods, 'dense_core', lambda *_, **__: pytest.fail('The dense method ran.'))
     fom = MODELS[kind]()
     reductor, lti = LRSPAReductor(fom), fom.to_lti() if kind == 'second order' else fom
     np.testing.assert_allclose(reductor.hsv()[:6], balanced(lti)[1][:6], rtol=1e-6)
@@ -161,10 +168,10 @@ def test_progress_is_logged():
     assert any(message.startswith('Step') for message in messages)
 
 
-def test_assembled_parametric_model_takes_the_tuned_path(large, monkeypatch):
+def test_assembled_parametric_model_takes_the_tuned_path(large):
     plain = heat_model(14)
     fom = plain.with_(A=plain.A * ProjectionParameterFunctional('conductivity'))
-    monkeypatch.setattr(methods, 'external_projection', None)
+    assert first_method(fom, 2) is GALERKIN
     assert_same_response(LRSPAReductor(fom, mu=2).reduce(4), textbook_spa(plain.with_(A=plain.A * 2), 4), 1e-6)
 
 
@@ -240,11 +247,12 @@ def test_users_lyapunov_solver_is_used_and_checked():
         LRSPAReductor(fom.with_(matrix_equation_solvers=impatient)).reduce(2)
 
 
-def test_users_linear_solver_on_a_large_model(monkeypatch):
+def test_users_linear_solver_on_a_large_model():
     fom = heat_model(46)
     expected = LRSPAReductor(fom).reduce(4)
-    monkeypatch.setattr(methods, 'galerkin_projections', None)
-    rom = LRSPAReductor(fom.with_(shifted_system_solver=ScipySpSolveSolver())).reduce(4)
+    fom = fom.with_(shifted_system_solver=ScipySpSolveSolver())
+    assert first_method(fom).name == 'WatchedADISolver'
+    rom = LRSPAReductor(fom).reduce(4)
     assert_same_response(rom, expected, 1e-6, axis(expected))
 
 

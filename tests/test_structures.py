@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache
 
@@ -16,7 +17,8 @@ from support import assert_same_response, assert_within_bound, balanced, is_stab
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, UnstableModelError, sample
 from pymor_spa.cli import main
-from pymor_spa.compress import methods
+from pymor_spa.compress.methods import RATIONAL_KRYLOV, SECOND_ORDER_GALERKIN, SECOND_ORDER_KRYLOV
+from pymor_spa.compress.plan import Plan, following, plan_for
 from pymor_spa.compress.structure.enclosure import EnclosingSolves
 from pymor_spa.compress.structure.space import StructureSpace
 from pymor_spa.examples import cantilever_model
@@ -137,11 +139,11 @@ def test_port_that_excites_a_mode_far_above_the_others():
     assert abs(abs(np.linalg.eigvals(rom.A.matrix)) - 2500).min() < 1
 
 
-def test_small_model_gets_the_same_modal_damping(monkeypatch):
+def test_small_model_gets_the_same_modal_damping():
     fom = cantilever_model(1)
     expected = LRSPAReductor(fom, damping_ratio=0.02).reduce(8)
-    monkeypatch.undo()
-    assert_same_response(LRSPAReductor(fom, damping_ratio=0.02).reduce(8), expected, 1e-5)
+    with following(plan_for):
+        assert_same_response(LRSPAReductor(fom, damping_ratio=0.02).reduce(8), expected, 1e-5)
 
 
 def test_missing_and_wrong_damping_are_named(monkeypatch):
@@ -156,8 +158,7 @@ def test_missing_and_wrong_damping_are_named(monkeypatch):
             LRSPAReductor(cantilever_model(1), **options)
     with pytest.raises(InputError, match='second-order'):
         LRSPAReductor(lti(cases.rod(5)), damping_ratio=0.01)
-    monkeypatch.undo()
-    with pytest.raises(InputError, match='no damping'):
+    with following(plan_for), pytest.raises(InputError, match='no damping'):
         LRSPAReductor(
             SecondOrderModel.from_matrices(
                 np.eye(3), np.zeros((3, 3)), np.diag([1.0, 2, 3]), np.ones((3, 1)), np.ones((1, 3))
@@ -227,10 +228,10 @@ def test_damping_on_the_command_line(flag, tmp_path, capsys):
     assert figures['stable'] and 0 < figures['worst_error'] <= figures['error_bound']
 
 
-def test_rounding_in_a_slender_structure_is_part_of_the_estimate(monkeypatch):
+@following(Plan([SECOND_ORDER_GALERKIN, SECOND_ORDER_KRYLOV], [], check_budget=0))
+def test_rounding_in_a_slender_structure_is_part_of_the_estimate():
     M, D, K, B, C = (sps.csc_matrix(matrix) for matrix in cases.free_beam(301))
     fom = SecondOrderModel.from_matrices(M[2:, 2:], D[2:, 2:] / 10, K[2:, 2:], B[2:], C[:, 2:])
-    monkeypatch.setattr(methods, 'SparseCore', None)
     reductor = LRSPAReductor(fom)
     assert response(reductor.reduce(6), [0]).item() == pytest.approx(1 / (3 * 175), rel=1e-5)
 
@@ -310,16 +311,14 @@ def test_structure_that_is_not_stable_keeps_its_poles(monkeypatch, kind, backend
 
 
 @pytest.mark.parametrize('is_small', [False, True])
-def test_negative_spring_with_modal_damping(monkeypatch, is_small):
-    if is_small:
-        monkeypatch.undo()
+def test_negative_spring_with_modal_damping(is_small):
     M, _, K, B, C = cases.magnetic_bearings(12)
-    rom = LRSPAReductor(SecondOrderModel.from_matrices(M, 0 * K, K, B, C), damping_ratio=0.02).reduce(9)
+    with following(plan_for) if is_small else nullcontext():
+        rom = LRSPAReductor(SecondOrderModel.from_matrices(M, 0 * K, K, B, C), damping_ratio=0.02).reduce(9)
     np.testing.assert_allclose(growing(rom), np.sqrt(-spla.eigh(K.toarray(), M.toarray())[0][:1]), rtol=1e-8)
 
 
-def test_flutter_that_the_ports_barely_touch(monkeypatch):
-    monkeypatch.undo()
+def test_flutter_that_the_ports_barely_touch():
     rom = LRSPAReductor(SecondOrderModel.from_matrices(*cases.flutter())).reduce(10)
     np.testing.assert_allclose(growing(rom), [2.998993 - 300.001753j, 2.998993 + 300.001753j], rtol=1e-8)
 
@@ -342,8 +341,8 @@ def companion_oscillators(damping):
 
 
 @pytest.mark.parametrize('damping', [0.01, -0.003])
-def test_lightly_damped_first_order_model_is_searched(monkeypatch, damping):
-    monkeypatch.setattr(methods, 'adi_projections', lambda *_, **__: iter(()))
+@following(Plan([RATIONAL_KRYLOV], [], check_budget=0))
+def test_lightly_damped_first_order_model_is_searched(damping):
     rom = LRSPAReductor(companion_oscillators(damping)).reduce(10)
     expected = np.roots([1, 2 * damping, 1]) * np.geomspace(1, 30, 200)[120] if damping < 0 else []
     np.testing.assert_allclose(growing(rom), np.sort_complex(expected), rtol=1e-8)

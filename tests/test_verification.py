@@ -18,6 +18,8 @@ from pymor_spa.balance.square_root import Balancing
 from pymor_spa.compress import methods
 from pymor_spa.compress.adi import solver
 from pymor_spa.compress.galerkin.space import ProjectedSpace
+from pymor_spa.compress.methods import ADI, TIGHT_ADI
+from pymor_spa.compress.plan import Plan, following
 from pymor_spa.compress.projection import Projection
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
@@ -84,6 +86,7 @@ def test_failed_check_takes_the_careful_route(monkeypatch):
     assert any('more careful' in message for message in messages)
 
 
+@following(Plan([ADI], [TIGHT_ADI]))
 def test_inaccurate_intermediate_model_warns_and_widens_the_bound(monkeypatch):
     fom, from_factors = convection_diffusion_model(65), solver.from_factors
 
@@ -92,7 +95,6 @@ def test_inaccurate_intermediate_model_warns_and_widens_the_bound(monkeypatch):
         return replace(model, system=replace(model.system, C=1.001 * model.system.C))
 
     monkeypatch.setattr(solver, 'from_factors', spoiled)
-    monkeypatch.setattr(methods, 'galerkin_projections', lambda *arguments, **settings: iter(()))
     reductor = LRSPAReductor(fom)
     with pytest.warns(SPAWarning, match='reproduced only to'):
         largest = reductor.hsv()[0]

@@ -13,12 +13,22 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.reductors.basic import LTIPGReductor
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from support import abcd, abcde, assert_same_response, balanced, lti, random_matrices, random_model, textbook_spa
+from support import (
+    abcd,
+    abcde,
+    assert_same_response,
+    balanced,
+    first_method,
+    lti,
+    random_matrices,
+    random_model,
+    textbook_spa,
+)
 from test_sparse import MODELS, Opaque, ProbingSolver, chain, with_mass
 
 from pymor_spa import FastLyapunovSolver, InputError, LRSPAReductor, SingularModelError, UnstableModelError
-from pymor_spa.compress import methods
 from pymor_spa.compress.adi import pymor_solver
+from pymor_spa.compress.methods import GALERKIN
 from pymor_spa.examples import convection_diffusion_model, heat_model
 
 
@@ -57,8 +67,8 @@ def test_fast_solver_names_what_it_cannot_do(points):
         fast(lti((A, B, C, None, sps.diags(np.arange(len(B)) * 1.0).tocsc()))).hsv()
 
 
-def test_fast_solver_leaves_the_reductor_on_its_own_path(monkeypatch):
-    monkeypatch.setattr(methods, 'external_projection', None)
+def test_fast_solver_leaves_the_reductor_on_its_own_path():
+    assert first_method(fast(heat_model(50))) is GALERKIN
     assert LRSPAReductor(fast(heat_model(50))).reduce(4).order == 4
 
 

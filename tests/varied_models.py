@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from unittest.mock import patch
+from functools import partial
 
 import control
 import numpy as np
@@ -21,7 +21,7 @@ from support import abcd, balanced, eigensystem, lti, modal_response, random_mat
 from support import poles as all_poles
 
 from pymor_spa import LRSPAReductor, SPAError, SPAWarning
-from pymor_spa.compress import methods
+from pymor_spa.compress.plan import following, plan_for
 
 #: A result may be this much worse than the textbook's, since large models are compressed only as far as they need.
 LEEWAY = 1.5
@@ -215,8 +215,8 @@ def outcome(seed):
     traits = ['large'] * case.is_large + ['discrete'] * bool(step) + ['uneven'] * is_uneven
     name = ', '.join([case.name, *traits, *options, *(f'{key} = {value:.3g}' for key, value in request.items())])
 
-    limits = patch.multiple(methods, TINY_ORDER=0, SMALL_ORDER=0, DENSE_LIMIT=0) if case.is_large else nullcontext()
-    with warnings.catch_warnings(record=True) as caught, limits:
+    route = following(partial(plan_for, limits=(0, 0, 0))) if case.is_large else nullcontext()
+    with warnings.catch_warnings(record=True) as caught, route:
         warnings.simplefilter('always', SPAWarning)
         try:
             reductor = LRSPAReductor(model, **options)

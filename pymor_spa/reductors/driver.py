@@ -1,12 +1,13 @@
 """The one loop through the five stages. Every retry is here."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import nullcontext
 from typing import Any
 
 from pymor.core.logger import getLogger
 
-from pymor_spa.compress.methods import Method, Projections, Shared, methods_for
+from pymor_spa.compress.methods import Method, Projections
+from pymor_spa.compress.plan import Plan, current_plan
 from pymor_spa.errors import ConvergenceError, SingularModelError, UnstableModelError
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.deflation import MOST_KEPT
@@ -14,7 +15,6 @@ from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.reductors.request import Request
 from pymor_spa.systems.failures import TooManyUnstablePoles, UnstablePoleFound, sign_advice
-from pymor_spa.systems.state_space import SMALL_ORDER
 from pymor_spa.verify.checks import Result, verify
 from pymor_spa.verify.intermediate import Intermediate
 
@@ -25,10 +25,10 @@ logger = getLogger('pymor.spa.verify')
 
 
 class Driver:
-    """It remembers how far it has come, so a later request goes on from there."""
+    """The loop that serves requests on one model. A later request goes on where the last one stopped."""
 
-    def __init__(self, model: PreparedModel, shared: Shared | None = None) -> None:
-        self.model, self._shared = model, shared
+    def __init__(self, model: PreparedModel) -> None:
+        self.model = model
         self._latest: Intermediate | None = None
         self._finer: Iterator[Intermediate] | None = None
 
@@ -71,8 +71,10 @@ class Driver:
             yield self._latest
         while True:
             # An exception ends a generator for good, so it is kept only once it has yielded.
-            finer, self._finer = self._finer or _from_all_methods(self.model, self._shared, r), None
-            new, self._finer = next(finer, None), finer
+            finer = self._finer or _follow(current_plan(self.model), self.model, r)
+            self._finer = None
+            new = next(finer, None)
+            self._finer = finer
             if new is None:
                 return
             if self._latest is None or new.supersedes(self._latest):
@@ -80,48 +82,72 @@ class Driver:
                 yield new
 
 
-def _from_all_methods(model: PreparedModel, shared: Shared | None, r: int | None) -> Iterator[Intermediate]:
-    methods, prepared, has_converged, has_finished = methods_for(model, shared), dict[Any, Any](), False, False
-    failure: Exception = ConvergenceError('No solver suits the model. Reduce it from frequency samples.')
-    while methods:
-        method = methods.pop(0)
-        if method.role == ('standby' if has_finished else 'refinement'):
-            continue
-        if has_converged:
+def _follow(plan: Plan, model: PreparedModel, r: int | None) -> Iterator[Intermediate]:
+    """Yield the intermediate models of the plan's methods, or raise the last failure if none has converged."""
+    run = _Run(model, plan, r)
+    for method in plan.try_in_turn:
+        if (yield from run.attempt(method)):
+            for careful in plan.if_inaccurate:
+                yield from run.attempt(careful)
+            return
+    if not run.has_converged:
+        raise run.failure
+
+
+class _Run:
+    """What the methods of one plan hand on to each other: the latest preparation, and what has failed."""
+
+    def __init__(self, model: PreparedModel, plan: Plan, r: int | None) -> None:
+        self._model = model
+        self._plan = plan
+        self._r = r
+        self._tried: list[Method] = []
+        #: The result of one function `Method.prepare`. It may hold factorizations, so no other is kept.
+        self._prepared: dict[Any, Any] = {}
+        #: The preparations after which the model was to blame for a failure, and not the method.
+        self._ruled_out: list[Any] = []
+        self.has_converged = False
+        self.failure: Exception = ConvergenceError('No solver suits the model. Reduce it from frequency samples.')
+
+    def attempt(self, method: Method) -> Generator[Intermediate, None, bool]:
+        """Yield the method's intermediate models, and return whether it has succeeded."""
+        if method in self._tried or method.prepare in self._ruled_out:
+            return False
+        self._tried.append(method)
+        if self.has_converged:
             logger.info('The result needs more accuracy. Trying a more careful method.')
         try:
-            if method.prepare not in prepared:
-                prepared.clear()
-                prepared[method.prepare] = method.prepare(model)
-            for core, projection in _projections(method, prepared[method.prepare]):
-                yield Intermediate(model, core, projection)
-                has_converged |= projection.convergence is None and not projection.is_preliminary
-            has_finished = has_converged
+            if method.prepare not in self._prepared:
+                self._prepared.clear()
+                self._prepared[method.prepare] = method.prepare(self._model)
+            for core, projection in self._projections(method):
+                yield Intermediate(self._model, core, projection, self._plan.check_budget)
+                self.has_converged |= projection.convergence is None and not projection.is_preliminary
         except (ConvergenceError, SingularModelError, UnstableModelError) as error:
-            failure = _with_sign_advice(error, prepared.get(method.prepare))
-            if isinstance(error, TooManyUnstablePoles) and _is_hopeless(model, r):
-                raise failure from None
-            logger.info(f'{str(error).split(". ")[0]}. Switching to another solver, if there is one.')
-            if not prepared or not isinstance(error, ConvergenceError):  # the model is to blame, and not the method
-                methods = [other for other in methods if other.prepare != method.prepare]
-    if not has_converged:
-        raise failure
+            self._note_failure(method, error)
+            return False
+        return self.has_converged
 
+    def _projections(self, method: Method) -> Projections:
+        prepared = self._prepared[method.prepare]
+        while True:
+            try:
+                yield from method.compress(self._model, prepared)
+                return
+            except UnstablePoleFound as pole:  # it goes back to the first stage, here and nowhere else
+                if not (isinstance(prepared, SparseCore) and prepared.deflate(pole)):
+                    raise
 
-def _is_hopeless(model: PreparedModel, r: int | None) -> bool:
-    """Tell whether the dense method would take minutes, only to find more poles to keep than r has room for."""
-    keeps_poles = model.options.balancing != 'lqg'
-    return keeps_poles and r is not None and r <= MOST_KEPT and model.operators.order > SMALL_ORDER
-
-
-def _projections(method: Method, prepared: Any) -> Projections:
-    while True:
-        try:
-            yield from method.compress(prepared)
-            return
-        except UnstablePoleFound as pole:  # it goes back to the first stage, here and nowhere else
-            if not (isinstance(prepared, SparseCore) and prepared.deflate(pole)):
-                raise
+    def _note_failure(self, method: Method, error: Exception) -> None:
+        self.failure = _with_sign_advice(error, self._prepared.get(method.prepare))
+        # The dense method may take minutes, only to find more poles to keep than r has room for.
+        must_keep_poles = self._model.options.balancing != 'lqg'
+        has_no_room = self._r is not None and self._r <= MOST_KEPT
+        if isinstance(error, TooManyUnstablePoles) and must_keep_poles and has_no_room:
+            raise self.failure from None
+        logger.info(f'{str(error).split(". ")[0]}. Switching to another solver, if there is one.')
+        if not self._prepared or not isinstance(error, ConvergenceError):
+            self._ruled_out.append(method.prepare)
 
 
 def _with_sign_advice(error: Exception, prepared: Any) -> Exception:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Integral, Real
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.core import pickle
@@ -16,8 +16,6 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_spa.balance.order import check_request
-from pymor_spa.compress.galerkin.members import Siblings
-from pymor_spa.compress.methods import Shared
 from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.damping import checked_damping
@@ -39,7 +37,6 @@ from pymor_spa.systems.inputs import (
     check_positive,
     is_control,
     is_transfer_function,
-    parse_mu,
     time_stepping,
 )
 from pymor_spa.systems.progress import progress
@@ -205,8 +202,7 @@ class LRSPAReductor(BasicObject):
             rigid_modes,
             field=bool(field),
         )
-        self._options, self._siblings = options, Siblings(fom) if getattr(fom, 'parametric', False) else None
-        self._shared: Shared | None = None
+        self._options = options
         if damping is not None and self._start is None:  # a model that cannot be damped is refused at once
             _ = self._driver
         self._states: ReducedStates | ModalStates | None = None
@@ -248,9 +244,7 @@ class LRSPAReductor(BasicObject):
     def at(self, mu: Any) -> 'LRSPAReductor':
         """Return a reductor for other parameter values, with the same options. This one stays as it is.
 
-        For a large model that is affine and dissipative, the reductors share a reduced basis like that of
-        `ParametricReductor`. Where it is not accurate enough, it is extended. Each result has its own bound and check,
-        and is within 0.1% of that bound from the one of a new reductor.
+        It starts from scratch. For many values, `ParametricReductor` is faster.
 
         Raises
         ------
@@ -259,10 +253,7 @@ class LRSPAReductor(BasicObject):
         """
         if not getattr(self.fom, 'parametric', False):
             raise InputError('The model has no parameters. Pass a parametric pyMOR model, or make a new reductor.')
-        reductor = type(self)(self.fom, mu, **{name: getattr(self, name) for name in _OPTIONS})
-        reductor._siblings = siblings = cast(Siblings, self._siblings)
-        reductor._shared = partial(siblings.projections, parse_mu(self.fom, mu))
-        return reductor
+        return type(self)(self.fom, mu, **{name: getattr(self, name) for name in _OPTIONS})
 
     @progress('Reducing')
     def hsv(self) -> Array:
@@ -477,7 +468,7 @@ class LRSPAReductor(BasicObject):
     @cached_property
     def _driver(self) -> Driver:
         options = replace(self._options, start_count=self._all_ports.start_count)
-        return Driver(prepare(self._all_ports.scaled(self._model), options), self._shared)
+        return Driver(prepare(self._all_ports.scaled(self._model), options))
 
     @cached_property
     def _modal_driver(self) -> Driver:

@@ -37,7 +37,8 @@ _SETBACK = 10
 
 
 class Intermediate:
-    def __init__(self, model: PreparedModel, core: Core, projection: Projection) -> None:
+    def __init__(self, model: PreparedModel, core: Core, projection: Projection, check_budget: float) -> None:
+        self._check_budget = check_budget
         self.model, self.options, self.core, self.projection = model, model.options, core, projection
         self.balancing, self.kept = self._balanced()
         self._searches: dict[tuple[Weighting, float | None], Search] = {}
@@ -84,7 +85,7 @@ class Intermediate:
         """It costs solves, which an iterate that is too coarse anyway does not need."""
         shifts = self.core.shifts
         ready = spread_factorizations(shifts.release() if shifts else {}, self.kept.system.discrete)
-        return Reference(self.core, self.projection, self.balancing, ready)
+        return Reference(self.core, self.projection, self.balancing, ready, self._check_budget)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:

@@ -30,8 +30,6 @@ _BESIDE_THE_MIRROR = 0.83
 _OFF_THE_AXIS = 0.05
 #: Closer points, by |s − t| / |s + t̄|, would tell the same.
 _SAME_POINT = 0.2
-#: The entries of all factorizations that a check may add. Large models only get the points that they must have.
-_AFFORDABLE_ENTRIES = 1e6
 #: A dense model's Schur form costs more than the fewer of these points, and an operator's ADI run too.
 _FEWEST_POINTS, _MOST_POINTS = 4, 24
 #: A compressed model with more inputs counts as large.
@@ -61,15 +59,20 @@ class Reference:
     """The original less its kept part."""
 
     def __init__(
-        self, core: Core, projection: Projection, balancing: Balancing, ready: dict[complex, Factorization]
+        self,
+        core: Core,
+        projection: Projection,
+        balancing: Balancing,
+        ready: dict[complex, Factorization],
+        budget: float,
     ) -> None:
-        """`ready` has factorizations for some points, which makes those cheap."""
+        """`ready` has factorizations for some points. Those of the others may have `budget` entries together."""
         self._kept, self._solves, self._slow_below = core.kept, core.original, balancing.slow_below
         found, is_compressed = core.kept.as_found, projection.V is not None
         self._discrete, self._known = found.discrete, dict[tuple[complex, bool], Sample | None]()
         self.has_matrices, self.point_count = isinstance(self._solves, MatrixSolves), _FEWEST_POINTS
         if isinstance(self._solves, MatrixSolves):
-            affordable = _AFFORDABLE_ENTRIES / max(1, self._solves.pencil.factor_entries)
+            affordable = budget / max(1, self._solves.pencil.factor_entries)
             self.point_count = int(np.clip(affordable, 0 if is_compressed else _FEWEST_POINTS, _MOST_POINTS))
         # In discrete time a slow pole is 1 less a small number, which leaves it few digits.
         distances = (

@@ -40,8 +40,6 @@ from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.systems.progress import digits
 from pymor_spa.systems.state_space import StateSpace
 
-#: The eigenvalue problems of a larger space take minutes, and ADI with compressed factors is better.
-_MOST_COLUMNS = 6000
 #: Most models need this many rounds at least for all their Hankel values.
 _USUAL_ROUNDS = 3
 #: One eigendecomposition of the projected pencil leaves the fastest pole few digits beyond this span.
@@ -74,12 +72,12 @@ _DEPENDENT = 1e-13
 logger = getLogger('pymor.spa.ADI')
 
 
-def galerkin_projections(core: SparseCore, tolerance: float, step_limit: int) -> Iterator[Projection]:
+def galerkin_projections(core: SparseCore, tolerance: float, step_limit: int, max_columns: int) -> Iterator[Projection]:
     """Yield an iterate after each round, and last the converged model. End early if the rounds do not settle."""
     suits = tolerance >= FLOOR and core.system.B.any() and core.system.C.any() and core.is_strictly_dissipative
     if not suits or core.estimates.span > STIFFEST:
         return
-    rounds = _Rounds(core.system, core.estimates, tolerance, step_limit)
+    rounds = _Rounds(core.system, core.estimates, tolerance, step_limit, max_columns)
     if not rounds.is_affordable(_USUAL_ROUNDS):
         return
     while projection := rounds.next_projection():
@@ -98,7 +96,10 @@ class _Side:
 
 
 class _Rounds:
-    def __init__(self, core: StateSpace, estimates: SpectralEstimates, tolerance: float, step_limit: int) -> None:
+    def __init__(
+        self, core: StateSpace, estimates: SpectralEstimates, tolerance: float, step_limit: int, max_columns: int
+    ) -> None:
+        self._max_columns = max_columns
         self._estimates, self._tolerance, self._step_limit = estimates, tolerance, step_limit
         pencil = estimates.pencil
         self.space = ProjectedSpace(core, pencil)
@@ -118,7 +119,7 @@ class _Rounds:
     def is_affordable(self, rounds: int) -> bool:
         steps = rounds * self._cycles * len(self._changes)
         columns = self.space.basis.size + steps * self._width
-        return columns <= _MOST_COLUMNS and self._steps + steps <= self._step_limit
+        return columns <= self._max_columns and self._steps + steps <= self._step_limit
 
     @serial_blas()
     def next_projection(self) -> Projection | None:

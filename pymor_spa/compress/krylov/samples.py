@@ -26,8 +26,6 @@ _BUDGET, _FEWEST, _MOST = 100, 300, 3000
 _IMMATERIAL = 1e-4
 #: So many neighbouring samples share their pivots at most. The runs, and so the results, do not depend on the cores.
 _RUN = 32
-#: A complex sample takes this many times as long as a real one, and its share of the calls and updates this long.
-_COMPLEX, _OVERHEAD = 2, 5e5
 
 logger = getLogger('pymor.spa.Krylov')
 
@@ -80,11 +78,6 @@ def resolved_samples(core: StateSpace, estimates: SpectralEstimates) -> Resolved
         wide = wide[np.argsort(-hidden[wide])][: max(0, min(len(omega) // 2, budget - len(omega)))]
         new = np.setdiff1d((omega[wide] + omega[wide + 1]) / 2, omega)
     return samples
-
-
-def sampling_work(pencil: Pencil, columns: int) -> float:
-    """Predict the time of the whole method, in the unit of `Pattern.work`."""
-    return _budget(pencil) * (_COMPLEX * sum(pencil.pattern.work(columns)) + _OVERHEAD)
 
 
 def _budget(pencil: Pencil) -> int:

@@ -19,6 +19,7 @@ from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.core import Core
 from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.modal_core import NormalModes, modal_core
+from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.prepare.split import Embedding, Split
 from pymor_spa.prepare.structure_core import StructureCore
@@ -49,7 +50,7 @@ _FINEST = 1e-8
 logger = getLogger('pymor.spa.Krylov')
 
 
-def structure_projections(core: StructureCore) -> Iterator[tuple[Core, Projection]]:
+def structure_projections(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, Projection]]:
     """Yield ever finer projections. Whether one is fine enough is for the request to say."""
     previous, point, waited = np.inf, 0.0, 0
     with serial_blas():
@@ -87,7 +88,7 @@ def structure_projections(core: StructureCore) -> Iterator[tuple[Core, Projectio
             can_grow = space.extend(size, point)
 
 
-def krylov_on_structure(core: StructureCore) -> Iterator[tuple[Core, Projection]]:
+def krylov_on_structure(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, Projection]]:
     """For many close modes and cheap factorizations, as in a long chain of masses."""
     if _suits_krylov(core) and core.is_dissipative:  # the general methods search the others for unstable poles
         system, embedding = core.structure.first_order, core.model.embedding
