@@ -9,7 +9,6 @@ from support import assert_same_response, assert_within_bound, lti, response
 
 from pymor_spa import LRSPAReductor, SPAWarning
 from pymor_spa.prepare.boundary import condense
-from pymor_spa.prepare.split import Split
 from pymor_spa.systems.state_space import StateSpace
 
 
@@ -120,5 +119,5 @@ def test_entries_that_are_stored_in_parts_count_once():
     A, B, C, _, E = export('plus one', 9)
     A = sps.csr_matrix(A)
     halves = sps.csr_matrix((np.repeat(A.data / 2, 2), np.repeat(A.indices, 2), 2 * A.indptr), A.shape)
-    split = condense(Split.trivial(StateSpace(halves, B, C, np.zeros((len(C), B.shape[1])), E)))
-    assert split.core.order == 72
+    split = condense(StateSpace(halves, B, C, np.zeros((len(C), B.shape[1])), E))
+    assert split.system.order == 72

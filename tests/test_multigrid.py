@@ -22,7 +22,6 @@ from pymor_spa.linalg import conjugate_gradients, multigrid_pencil, pencil
 from pymor_spa.linalg.multigrid_pencil import MultigridPencil, fastest_pencil
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.systems.inputs import as_lti
-from pymor_spa.systems.schur_form import schur_response
 
 
 @pytest.fixture
@@ -88,10 +87,8 @@ def test_rounds_know_their_error(kind):
     fom, points = MODELS[kind](), 1j * np.geomspace(1e-2, 1e4, 13)
     exact = response(fom, points)
     for intermediate in LRSPAReductor(fom)._driver._intermediates():
-        projection = intermediate.projection
-        assert peak(schur_response(projection.system, points) - exact) <= 1.5 * projection.error.largest + 1e-8 * peak(
-            exact
-        )
+        projection = intermediate.compressed
+        assert peak(projection.system.response(points) - exact) <= 1.5 * projection.error.largest + 1e-8 * peak(exact)
         if intermediate.is_converged:
             break
 

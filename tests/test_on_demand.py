@@ -29,12 +29,12 @@ from support import (
 from test_sparse import crank_nicolson
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor
-from pymor_spa.compress.galerkin import reduced_basis
 from pymor_spa.compress.galerkin import rounds as galerkin
 from pymor_spa.compress.methods import GALERKIN
 from pymor_spa.compress.plan import Plan, following
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.prepare.member import Member
+from pymor_spa.parametric import reduced_basis
+from pymor_spa.parametric.member import Member
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.inputs import as_lti
 
@@ -163,10 +163,8 @@ def test_other_parameter_values_give_textbook_spa(kind):
 def test_residuals_bound_the_error_on_a_foreign_basis(kind):
     fom = parametric(kind)
     system = AffineSystem.of(fom)
-    first, second = (Member(system.at(mu), mu) for mu in map(fom.parameters.parse, (1, 5)))
-    trial = reduced_basis.Trial(
-        reduced_basis.seeded(reduced_basis.ReducedBasis(system.A, system.E, first.system), first), second
-    )
+    first, second = (Member(system, mu) for mu in map(fom.parameters.parse, (1, 5)))
+    trial = reduced_basis.Trial(reduced_basis.seeded(reduced_basis.ReducedBasis.empty(system, first.mu), first), second)
     exact, model = as_lti(fom, 5), trial.model.system.to_model()
     error = peak(response(exact, axis(model)) - response(model, axis(model)))
     assert error <= trial.bound <= 1e3 * error

@@ -67,7 +67,7 @@ def test_package_meets_the_tolerance_with_few_states_and_reports_its_worst(packa
     check = reductor.check
     assert check.meets(1e-3) and not check.meets(check.error / 2) and 'new values' in repr(check)
     assert true_errors(fom, rom, check.mu)[0] == pytest.approx(check.error, rel=0.2)
-    assert not any(check.mu == mu for mu in reductor._values)
+    assert not any(check.mu == mu for mu in reductor._driver.training_values)
 
 
 def test_package_has_the_resistance_of_its_films_when_they_dominate():
@@ -104,7 +104,7 @@ def test_range_of_nine_decades():
     """The solutions for such values nearly depend on each other, in any one norm."""
     fom = package_model(8)
     rom = (reductor := ParametricReductor(fom, fom.parameters.space(1e-2, 1e7))).reduce(tol=1e-4)
-    energy = -reductor._training.basis.A.at(reductor._typical)
+    energy = -reductor._family.system.projected_pencil(reductor._driver.training.basis.space)[0].at(reductor._typical)
     np.testing.assert_allclose(energy, np.eye(len(energy)), atol=0.01)
     assert_meets(fom, rom, [[1e-2, 1e-2], [1e7, 1e7], [3e6, 0.1], [0.5, 1e5], [40, 700]], 1e-4)
 
@@ -136,7 +136,7 @@ def test_check_finds_a_basis_that_misses_a_part_of_the_range():
 def test_values_that_fail_the_check_join_the_training():
     fom = parametric('conductivity', 10)
     reductor = ParametricReductor(fom, fom.parameters.space(0.1, 10))
-    reductor._values = [reductor._typical]
+    reductor._driver.training_values = [reductor._typical]
     assert_meets(fom, reductor.reduce(tol=1e-2), [0.15, 1, 8], 1e-2)
 
 
@@ -287,7 +287,7 @@ def test_models_that_do_not_suit_are_pointed_to_at():
 def test_instability_between_the_values_of_the_walk_is_found():
     fom = parametric('cooling', 8)
     space = fom.parameters.space(1, 2)
-    place = float(ParametricReductor(fom, space)._values[-1]['mu'][0])
+    place = float(ParametricReductor(fom, space)._driver.training_values[-1]['mu'][0])
     fom = fom.with_(A=fom.A + Expression(f'40 * exp(-1e12 * (mu[0] - {place!r}) ** 2)', {'mu': 1}) * fom.E)
     with pytest.raises(InputError, match='not dissipative at'):
         ParametricReductor(fom, space).reduce(3)
@@ -335,3 +335,24 @@ def test_values_follow_the_scale_and_the_constraints_of_the_range():
     assert len(extent.corners()) == 4 and all(map(space.contains, [extent.typical(), *extent.sample(20, 0)]))
     many = Parameters(k=30)
     assert len(ParameterRange(many, many.space(1, 2)).corners()) == 32
+
+
+@pytest.mark.parametrize('first_row', ['decays', 'fixed'])
+def test_start_on_an_unknown_that_no_input_drives_gives_the_free_response(first_row):
+    """Decay heat fades by itself. A fixed unknown jumps to 0, and its consistent mass then moves its neighbour."""
+    n = 60
+    A = (n * sps.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n))).tolil()
+    E = sps.diags([1.0, 4.0, 1.0], [-1, 0, 1], (n, n)).tolil() / (6 * n)
+    A[0, :], A[0, 0], A[1, 0], E[0, :] = 0, -0.2, 0.3, 0
+    if first_row == 'decays':
+        E[0, 0], E[1, 0] = 1, 0
+    loss = sps.diags([0] + [1 / n] * (n - 1), format='csc')
+    B, C, start = np.eye(n)[:, [-1]], np.eye(n)[[n // 2]], np.append(1000, np.ones(n - 1))
+    fom = lti((A.tocsc(), B, C, None, E.tocsc()))
+    fom = fom.with_(A=fom.A - NumpyMatrixOperator(loss) * Parameter('k'))
+    rom = ParametricReductor(fom, fom.parameters.space(1, 10), initial_state=start).reduce(tol=1e-4)
+    Ar, _, Cr, _, Er = rom.to_abcde_matrices('dense', mu=rom.parameters.parse(3))
+    reduced_start = rom.initial_data.as_range_array().to_numpy()[:, 0]
+    for s in 0.5, 10.0:  # the Laplace transform of the free response
+        exact = C @ np.linalg.solve((s * E - A + 3 * loss).toarray(), E @ start)
+        np.testing.assert_allclose(Cr @ np.linalg.solve(s * Er - Ar, Er @ reduced_start), exact, rtol=1e-3)

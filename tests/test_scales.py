@@ -95,7 +95,7 @@ def test_dc_mismatch_goes_to_the_slow_pole():
 def with_slow_pole_off(*arguments):
     """Errors in A move the slow pole by 0.1%, and so the DC gain by over 100."""
     result = truncate(*arguments)
-    return replace(result, rom=replace(result.rom, A=result.rom.A - 6e-8 * np.eye(result.rom.order)))
+    return replace(result, system=replace(result.system, A=result.system.A - 6e-8 * np.eye(result.order)))
 
 
 def test_dc_mismatch_does_not_detune_a_resonance():

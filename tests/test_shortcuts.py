@@ -118,7 +118,7 @@ def test_slow_mode_with_a_huge_gain_does_not_hide_what_the_factors_lack():
     fom = lti((sps.block_diag([A, [[-3e-6]]], 'csc'), np.vstack([B, [1, 0]]), np.hstack([C, [[0.3], [0]]])))
     reductor = LRSPAReductor(fom)
     rough, values = reductor._driver.first(), reductor.hsv()
-    assert 2 * (values.sum() - rough.values.sum()) <= rough.projection.error.largest
+    assert 2 * (values.sum() - rough.values.sum()) <= rough.compressed.error.largest
 
 
 def rod_mass(n=5001):

@@ -15,12 +15,12 @@ from test_sparse import crank_nicolson, with_mass
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, reduce_controller
 from pymor_spa.balance.square_root import Balancing
-from pymor_spa.compress import methods
 from pymor_spa.compress.adi import solver
-from pymor_spa.compress.galerkin.space import ProjectedSpace
-from pymor_spa.compress.methods import ADI, TIGHT_ADI
+from pymor_spa.compress.galerkin import rounds
+from pymor_spa.compress.galerkin.model import schur_form_in
+from pymor_spa.compress.methods import ADI, CAREFUL_DENSE, DENSE, TIGHT_ADI
 from pymor_spa.compress.plan import Plan, following
-from pymor_spa.compress.projection import Projection
+from pymor_spa.compress.projection import CompressedModel
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg import pencil
 from pymor_spa.reductors.lrspa import bounds_of
@@ -29,7 +29,6 @@ from pymor_spa.residualize import algorithm
 from pymor_spa.systems.state_space import StateSpace, parallel
 from pymor_spa.verify.reference import Sample
 from pymor_spa.verify.uncertainty import Uncertainty
-from pymor_spa.weighted.error import Target
 
 MODELS = {
     'dense': lambda: random_model(0),
@@ -42,7 +41,7 @@ MODELS = {
 def spoil(monkeypatch, change):
     def spoiled(*arguments):
         result = residualize(*arguments)
-        return replace(result, rom=change(result.rom))
+        return replace(result, system=change(result.system))
 
     residualize = algorithm.residualize
     monkeypatch.setattr(algorithm, 'residualize', spoiled)
@@ -71,16 +70,16 @@ def test_wrong_steady_state_is_not_hidden_in_the_feedthrough(monkeypatch):
 
 
 def test_failed_check_takes_the_careful_route(monkeypatch):
-    fom, projected = heat_model(65), ProjectedSpace.model
+    fom = heat_model(65)
     reductor = LRSPAReductor(fom)
     reductor.hsv()
     expected = reductor.reduce(6)
 
-    def spoiled(space):
-        system, *bases = projected(space)
-        return replace(system, A=1.001 * system.A), *bases
+    def spoiled(*arguments):
+        form = schur_form_in(*arguments)
+        return replace(form, system=replace(form.system, A=1.001 * form.system.A))
 
-    monkeypatch.setattr(ProjectedSpace, 'model', spoiled)
+    monkeypatch.setattr(rounds, 'schur_form_in', spoiled)
     with logged('pymor.spa.verify') as messages:
         assert_same_response(LRSPAReductor(fom).reduce(6), expected, 1e-7)
     assert any('more careful' in message for message in messages)
@@ -92,7 +91,9 @@ def test_inaccurate_intermediate_model_warns_and_widens_the_bound(monkeypatch):
 
     def spoiled(*arguments):
         model = from_factors(*arguments)
-        return replace(model, system=replace(model.system, C=1.001 * model.system.C))
+        return replace(
+            model, projection=replace(model.projection, system=replace(model.system, C=1.001 * model.system.C))
+        )
 
     monkeypatch.setattr(solver, 'from_factors', spoiled)
     reductor = LRSPAReductor(fom)
@@ -144,7 +145,7 @@ def test_spurious_resonance_shows_beside_the_reduced_poles(monkeypatch):
 
     def finished(self, intermediate, reduction):
         spike = StateSpace(np.array([[-1e-9, 33], [-33, -1e-9]]), 1e-5 * np.eye(2), 1e-5 * np.eye(2), np.zeros((2, 2)))
-        return replace(reduction, rom=parallel(reduction.rom, spike))
+        return replace(reduction, system=parallel(reduction.system, spike))
 
     monkeypatch.setattr(Request, '_finished', finished)
     A, B, C, D = random_matrices(0, 6)
@@ -154,12 +155,16 @@ def test_spurious_resonance_shows_beside_the_reduced_poles(monkeypatch):
         LRSPAReductor(fom).reduce(6)
 
 
-def test_bound_allows_for_deviations_between_the_points(monkeypatch):
+def test_bound_allows_for_deviations_between_the_points():
     """The points lie beside a resonance, and see about half of its height."""
     fom = lti((np.array([[-0.01, 1], [-1, -0.01]]), np.eye(2, 1), np.eye(1, 2)))
-    monkeypatch.setattr(methods, 'Projection', lambda system: Projection(replace(system, C=1.001 * system.C)))
+
+    def spoiled(_, core):
+        yield core, CompressedModel.complete(replace(core.system, C=1.001 * core.system.C))
+
     reductor = LRSPAReductor(fom)
-    with pytest.warns(SPAWarning, match='reproduced only to'):
+    plan = Plan([replace(DENSE, compress=spoiled)], [replace(CAREFUL_DENSE, compress=spoiled)])
+    with following(plan), pytest.warns(SPAWarning, match='reproduced only to'):
         rom = reductor.reduce(2)
     assert abs(response(fom, [1j]) - response(rom, [1j])).item() <= bounds_of(reductor)[-1]
 
@@ -175,7 +180,9 @@ WEIGHTED = {
 @pytest.mark.parametrize('kind', WEIGHTED)
 def test_weighted_results_are_checked_against_the_original(monkeypatch, kind):
     def finished(self, intermediate, reduction):
-        return replace(reduction, rom=replace(reduction.rom, A=0.9 * reduction.rom.A, B=0.9 * reduction.rom.B))
+        return replace(
+            reduction, system=replace(reduction.system, A=0.9 * reduction.system.A, B=0.9 * reduction.system.B)
+        )
 
     WEIGHTED[kind](random_model(0))
     monkeypatch.setattr(Request, '_finished', finished)
@@ -187,11 +194,11 @@ def test_weighted_error_is_charged_only_with_the_uncertainty_in_its_band_and_cha
     system, points = StateSpace(*[np.zeros((2, 2))] * 4).stateless(), [0, 1, 9, 99]
     wrong = [np.diag([1e-3 * (s == 0), 1e-6 * (s == 99)]) for s in points]
     samples = [Sample(s, value, np.eye(2), np.zeros((2, 2)), 0) for s, value in zip(points, wrong, strict=True)]
-    uncertainty, omega = Uncertainty(Projection(system), 0, samples), np.array([0.5, 3, 50])
+    uncertainty, omega = Uncertainty(CompressedModel.complete(system), 0, samples), np.array([0.5, 3, 50])
     assert uncertainty.largest == pytest.approx(5e-3)
     for output, expected in ((0, [5e-3, 0, 0]), (1, [0, 0, 5e-6])):
         left, right = np.tile(np.eye(2)[[output]], (3, 1, 1)), np.tile(np.eye(2), (3, 1, 1))
-        np.testing.assert_allclose(uncertainty.weighted(Target(omega, None, left, right)), expected)
+        np.testing.assert_allclose(uncertainty.weighted(omega, left, right), expected)
 
 
 @pytest.mark.parametrize('discrete', [False, True])
@@ -203,11 +210,11 @@ def test_algorithm_2_alone_with_pymors_low_rank_gramians(discrete):
     if discrete:  # this model has the same Gramians, up to a factor
         fom = crank_nicolson(fom, 1e-2)
     s0, (V, W) = float(discrete), Balancing(fom, U, L, 0).bases(4)
-    rom = algorithm.residualize(fom, V, W, s0, (fom.A - s0 * fom.E).assemble().apply_inverse).rom.to_model()
+    rom = algorithm.residualize(fom, V, W, s0, (fom.A - s0 * fom.E).assemble().apply_inverse).system.to_model()
     assert len(U) < fom.order and fom.A.sparse
     assert_same_response(rom, textbook_spa(fom, 4), 1e-6)
     assert_same_response(rom, fom, 1e-12, [s0])
-    assert peak(response(algorithm.truncate(fom, V, W).rom.to_model(), [s0]) - response(fom, [s0])) > 1e-4
+    assert peak(response(algorithm.truncate(fom, V, W).system.to_model(), [s0]) - response(fom, [s0])) > 1e-4
 
 
 def test_weighted_result_has_to_meet_the_bound_that_is_promised(monkeypatch):

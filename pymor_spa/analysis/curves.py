@@ -12,7 +12,6 @@ from pymor_spa.analysis.response import (
     check_compatible,
     difference,
     frequency_range,
-    resonances,
     within,
 )
 from pymor_spa.analysis.surrogate import find_surrogate
@@ -21,6 +20,7 @@ from pymor_spa.errors import InputError
 from pymor_spa.frequency.samples import Samples, checked_band
 from pymor_spa.io.headings import FREQUENCY_UNITS, frequency_unit
 from pymor_spa.linalg.basics import Array, gains
+from pymor_spa.systems.grids import resonances
 from pymor_spa.systems.inputs import at_values
 from pymor_spa.systems.peaks import highest_peaks
 from pymor_spa.systems.state_space import StateSpace
@@ -135,7 +135,7 @@ def _between(omega: Array, reduced: list[ModelResponse]) -> Array:
     """Add the models' resonances to the samples' frequencies, and enough points for smooth curves."""
     count = len(omega) * max(2, _POINTS // len(omega))
     spread = np.exp(np.interp(np.linspace(0, len(omega) - 1, count), np.arange(len(omega)), np.log(omega)))
-    peaks = [resonances(model, np.array([-3.0, -1, 0, 1, 3])) for model in reduced if model.has_poles]
+    peaks = [resonances(model.rates, (-3, -1, 0, 1, 3)) for model in reduced if model.has_poles]
     added = np.concatenate([spread, *peaks])
     return np.union1d(omega, added[(omega[0] < added) & (added < omega[-1])])
 
@@ -166,7 +166,7 @@ def _grid(
     is_cheap, witnesses = original.is_cheap, reduced or ([] if surrogate is None else [surrogate])
     if not witnesses and band is None:
         raise InputError('There are no poles to choose the frequencies by. Pass band=(lowest, highest) in rad/s.')
-    peaks = [resonances(model, np.array([-1.0, 0, 1]) if is_cheap else np.zeros(1)) for model in witnesses]
+    peaks = [resonances(model.rates, (-1, 0, 1) if is_cheap else (0,)) for model in witnesses]
     places = [mark for mark in marks if 0 < mark < np.inf]
     peaks.append(np.array(places))
     searched = surrogate or (original if is_cheap else None)

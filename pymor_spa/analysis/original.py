@@ -15,8 +15,8 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.modal_core import ModalSolves
 from pymor_spa.reductors.lrspa import LRSPAReductor, intermediate_of
 from pymor_spa.reductors.treatment import Treatment, structure_of
+from pymor_spa.systems.grids import is_undamped
 from pymor_spa.systems.inputs import as_lti, is_state_space
-from pymor_spa.systems.peaks import is_undamped
 from pymor_spa.systems.second_order import SecondOrder
 from pymor_spa.systems.signals import TREATMENT, signals_of, with_signals
 from pymor_spa.systems.state_space import StateSpace
@@ -61,7 +61,7 @@ def _treated(reductor: LRSPAReductor) -> ModelResponse:
     structure = cast(SecondOrder, intermediate.model.structure)
     is_modal = modes is not None and (structure.damping_ratio or intermediate.kept.zero_count)
     whole = (
-        intermediate.kept.added_to(cast(StateSpace, intermediate.projection.system))
+        intermediate.kept.added_to(cast(StateSpace, intermediate.compressed.system))
         if is_modal
         else structure.first_order
     )

@@ -12,13 +12,10 @@ from pymor_spa.frequency.evaluation import evaluator_for
 from pymor_spa.frequency.samples import Samples, averaged, response_of, unpack
 from pymor_spa.linalg.basics import Array
 from pymor_spa.prepare.descriptor import finite_part, standard_form
-from pymor_spa.prepare.split import Split
+from pymor_spa.systems.grids import as_rates, axis_points, in_bands
 from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
-from pymor_spa.systems.peaks import as_rates, axis_points, is_undamped
 from pymor_spa.systems.state_space import DENSE_LIMIT, SMALL_ORDER, StateSpace, has_matrices, matrices_of
 
-#: The relative distance to keep from an undamped pole, where values and so their differences are rounding errors.
-_CLEARANCE = 1e-4
 #: Sampling times this close, relatively, differ only by rounding.
 _SAME_STEP = 1e-9
 
@@ -79,9 +76,7 @@ class ModelResponse:
         except ImproperModelError:
             if self.lti is None:
                 raise
-            return standard_form(
-                finite_part(Split.trivial(matrices_of(self.lti).densified()), keeps_polynomial=True).core
-            )
+            return standard_form(finite_part(matrices_of(self.lti).densified(), keeps_polynomial=True)[0].system)
 
     @cached_property
     def poles(self) -> Array:
@@ -131,8 +126,7 @@ def nonzero_rates(models: list[ModelResponse], original: ModelResponse | None = 
 
 
 def within(omega: Array, band: tuple[float, float] | None) -> Array:
-    lowest, highest = band or (0, np.inf)
-    return (lowest <= omega) & (omega <= highest)
+    return in_bands(omega, [band] if band else [])
 
 
 def frequency_range(
@@ -143,14 +137,6 @@ def frequency_range(
     step = models[0].sampling_time
     highest = np.pi / step if step else margin * rates.max()
     return min(rates.min(), highest) / margin, highest
-
-
-def resonances(model: ModelResponse, offsets: Array) -> Array:
-    """Return frequencies around the lightly damped poles, at these multiples of their damping."""
-    rates = model.rates[model.rates.imag > abs(model.rates.real)]
-    widths = np.maximum(abs(rates.real), _CLEARANCE * rates.imag * is_undamped(rates))
-    centres = rates.imag + widths * (widths > abs(rates.real)) / 3  # no offset in use cancels a third
-    return (centres[:, None] + widths[:, None] * offsets).ravel()
 
 
 def check_compatible(original: ModelResponse | Samples, rom: ModelResponse) -> None:

@@ -9,19 +9,22 @@ For a large original, the search runs on a surrogate, and the original is solved
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymor_spa.analysis.poles import SCATTER
-from pymor_spa.analysis.response import ModelResponse, difference, frequency_range, resonances, within
+from pymor_spa.analysis.response import ModelResponse, difference, frequency_range, within
 from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.linalg.machine import core_count
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.scaling import scaled, state_scaling
 from pymor_spa.systems.cayley import in_continuous_time
+from pymor_spa.systems.grids import COMPARISON_GRID, COSTLY_COMPARISON_GRID, resolving_grid, resonances
 from pymor_spa.systems.passivity import zeros_of_psi
-from pymor_spa.systems.peaks import around, highest_peaks, resolving_grid, steep_dips
+from pymor_spa.systems.peaks import highest_peaks, refine, steep_dips
 from pymor_spa.systems.state_space import StateSpace, parallel
 from pymor_spa.weighted.weighting import Weighting
 
@@ -33,10 +36,9 @@ EXACT_ORDER = 600
 PEAKS = 8
 #: The same, where each value takes a large factorization.
 FEW_PEAKS = 2
-#: This far beyond the poles, a response is within 1% of its asymptote.
-_MARGIN = 100
-#: Points a decade and rounds of bisection. Resonances get points of their own.
-_THOROUGH, _SPARING = (20, 12), (3, 4)
+#: The rounds of bisection around a peak, and the same where each value takes a large factorization.
+_ROUNDS = 12
+_FEW_ROUNDS = 4
 #: An interval's length over its distance from the nearest pole. A resonance then shows with 80% of its height at least.
 _FINENESS = 1.5
 #: Frequencies across the band at which a surrogate is put to the test, away from its own peaks.
@@ -86,18 +88,18 @@ class Sweep:
         models = [self._rom, self._original] if thorough and self._has_poles() else [self._rom]
         lowest, highest = self._finite(band, models)
         self._add_infinity(band)
-        density, rounds = _THOROUGH if thorough else _SPARING
-        omega = np.geomspace(lowest, highest, 2 + int(density * np.log10(highest / lowest)))
+        omega = (COMPARISON_GRID if thorough else COSTLY_COMPARISON_GRID).between(lowest, highest)
         rates = np.concatenate([self._weighting.rates, *(model.rates for model in models)])
         if thorough:
             # Real poles make peaks a decade wide, unless they are the delays of a discrete-time model.
             omega = resolving_grid(omega, rates if self._rom.sampling_time else rates[rates.imag != 0], _FINENESS)
-        omega = np.concatenate([omega, self._weighting.rates.imag, resonances(self._rom, np.zeros(1))])
+        omega = np.concatenate([omega, self._weighting.rates.imag, resonances(self._rom.rates)])
         self._add(omega[within(omega, (lowest, highest))])
-        for dips in [True] * rounds * (thorough and self._weighting.relative) + [False] * rounds:
-            inside = within(self.omega, (lowest, highest))
-            places = highest_peaks(self.errors[inside], PEAKS if thorough else FEW_PEAKS)
-            self._add(around(self.omega[inside], steep_dips(self.plain_gains[inside]) if dips else places))
+        rounds = _ROUNDS if thorough else _FEW_ROUNDS
+        if thorough and self._weighting.relative:
+            self._refine(lambda: self.plain_gains, steep_dips, (lowest, highest), rounds)
+        peaks = partial(highest_peaks, count=PEAKS if thorough else FEW_PEAKS)
+        self._refine(lambda: self.errors, peaks, (lowest, highest), rounds)
         return self
 
     def follow(self, surrogate: ModelResponse, band: Band, *, quick: bool) -> None:
@@ -153,17 +155,30 @@ class Sweep:
     def plain_gains(self) -> Array:
         return self._columns[1]
 
+    def _refine(self, curve: Callable[[], Array], select: Callable[[Array], Array], band: Band, rounds: int) -> None:
+        """Add frequencies around the selected places of one of the recorded curves."""
+
+        def recorded(omega: Array) -> Array:
+            self._add(omega)
+            return np.interp(omega, self.omega, curve())  # past a deadline, some of them are missing
+
+        inside = within(self.omega, band)
+        refine(recorded, self.omega[inside], curve()[inside], lambda _, values: select(values), rounds=rounds)
+
     def _finite(self, band: Band, models: list[ModelResponse]) -> tuple[float, float]:
         """Replace the open ends of a band by frequencies beyond which nothing changes."""
-        (lowest, highest), (low, high) = frequency_range(models, _MARGIN), band or (0, np.inf)
+        (lowest, highest), (low, high) = frequency_range(models, COMPARISON_GRID.margin), band or (0, np.inf)
         if len(rates := abs(self._weighting.rates)):
-            lowest, highest = min(lowest, rates.min() / _MARGIN), max(highest, rates.max() * _MARGIN)
+            lowest, highest = (
+                min(lowest, rates.min() / COMPARISON_GRID.margin),
+                max(highest, rates.max() * COMPARISON_GRID.margin),
+            )
         if self._rom.sampling_time:
             highest = np.pi / self._rom.sampling_time
         elif np.isinf(high):
-            highest = max(highest, low * _MARGIN)
+            highest = max(highest, low * COMPARISON_GRID.margin)
         high = high if np.isfinite(high) else highest
-        return low or min(lowest, high / _MARGIN), high
+        return low or min(lowest, high / COMPARISON_GRID.margin), high
 
     def _is_resolvable(self) -> bool:
         rates = np.append(self._original.rates, self._rom.rates)

@@ -11,7 +11,7 @@ import numpy as np
 from pymor_spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.balance.square_root import Balancing
 from pymor_spa.linalg.basics import Array, gains
-from pymor_spa.systems.schur_form import peak_grid, schur_response
+from pymor_spa.systems.grids import peak_points
 from pymor_spa.systems.state_space import StateSpace
 
 
@@ -21,7 +21,7 @@ def field_balancing(system: StateSpace, R: Array) -> Balancing:
         return lyapunov_balancing(system)
     C, p = np.vstack([system.C, R]), len(system.C)
     extended = replace(system, C=C, D=np.zeros((len(C), system.B.shape[1])))
-    response = schur_response(extended, peak_grid(system))
+    response = extended.response(peak_points(system))
     outputs, field = gains(response[:, :p]).max(), gains(response[:, p:]).max()
     C[p:] *= outputs / field if outputs and field else 1
     balancing = lyapunov_balancing(extended)

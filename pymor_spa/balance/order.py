@@ -1,7 +1,7 @@
 """From Hankel values to the order of the reduced model."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,12 +18,31 @@ def tail_sums(values: Array) -> Array:
     return 2 * values[:0:-1].cumsum()[::-1]
 
 
-def check_request(r: Any, tol: Any, *, required: bool = True, name: str = 'The order r') -> None:
+def check_request(
+    r: Any, tol: Any, *, required: bool = True, name: str = 'The order r', model_order: int | None = None
+) -> None:
     if required and r is None and tol is None:
         raise InputError('Pass the order r, the error tolerance tol, or both. hsv() helps to choose.')
     if r is not None and (isinstance(r, bool) or not isinstance(r, Integral) or int(r) < 1):
         raise InputError(f'{name} must be a positive integer, not {r!r}.')
     check_positive('tol', tol)
+    if r is not None and model_order is not None and int(r) > model_order:
+        raise InputError(f'r must be at or below the order of the model, {model_order}, not {r}.')
+
+
+def check_order(r: int, rank: int) -> None:
+    """Raise unless the numerical rank allows the order r."""
+    _check_rank(rank)
+    if r > rank:
+        raise InputError(f'r = {r} is above the numerical rank. The largest usable r is {rank}.')
+
+
+def _check_rank(rank: int) -> None:
+    if rank == 0:
+        raise InputError(
+            'The numerical rank is 0, so the largest usable r is 0: no state links the inputs to the outputs, '
+            'and the transfer function is constant. Check B and C, or the samples.'
+        )
 
 
 def choose_order(r: int | None, tol: float | None, bounds: Array, largest: int) -> int:
@@ -31,11 +50,7 @@ def choose_order(r: int | None, tol: float | None, bounds: Array, largest: int) 
 
     `largest` is the numerical rank, and `bounds[k - 1]` the bound of order k.
     """
-    if largest == 0:
-        raise InputError(
-            'The numerical rank is 0, so the largest usable r is 0: no state links the inputs to the outputs, '
-            'and the transfer function is constant. Check B and C, or the samples.'
-        )
+    _check_rank(largest)
     if tol is not None:
         meeting = np.flatnonzero(bounds[:largest] <= tol) + 1
         if len(meeting) and (r is None or meeting[0] <= r):
@@ -45,9 +60,8 @@ def choose_order(r: int | None, tol: float | None, bounds: Array, largest: int) 
                 f'tol = {tol:g} cannot be met: the smallest bound that can be trusted is {bounds[largest - 1]:.3g}, '
                 f'at the largest usable order r = {largest}. Raise tol, or pass r.'
             )
-    if r is None or r > largest:
-        raise InputError(f'r = {r} is above the numerical rank. The largest usable r is {largest}.')
-    return int(r)
+    check_order(cast(int, r), largest)
+    return int(cast(int, r))
 
 
 def warn_of_unmet_tol(tol: float | None, r: int, bound: float, name: str = 'bound') -> None:

@@ -29,7 +29,6 @@ from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.systems.cayley import in_continuous_time
 from pymor_spa.systems.operators import input_vectors, mass_operator, output_vectors
 from pymor_spa.systems.passivity import is_passive
-from pymor_spa.systems.schur_form import schur_form, schur_response
 from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace, thin_matrix
 
 #: pyMOR's solvers give the Gramians themselves, not factors, and so resolve fewer of the values.
@@ -111,8 +110,8 @@ def _diagnosis(system: StateSpace, balancing: str, gamma: float) -> Exception:
 
 
 def _useful_feedthrough(system: StateSpace) -> float:
-    form = schur_form(system)[0]
-    return _USEFUL_MARGIN * gains(schur_response(form, 1j * abs(block_eigenvalues(form.A)))).max()
+    form = system.schur_form()[0]
+    return _USEFUL_MARGIN * gains(form.response(1j * abs(block_eigenvalues(form.A)))).max()
 
 
 def _check_feedthrough(D: Array, balancing: str, gamma: float, system: StateSpace | None = None) -> None:

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.balance.residual import SUSPECT_RESIDUAL, relative_residual
 from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
-from pymor_spa.compress.projection import Projection, from_factors
+from pymor_spa.compress.projection import CompressedModel, from_factors
 from pymor_spa.errors import InputError, SingularModelError, warn
 from pymor_spa.systems.cayley import PORT_FACTOR, transformed_pair
 from pymor_spa.systems.failures import not_converged
@@ -26,12 +26,12 @@ def has_presets(model: LTIModel) -> bool:
     return any(name in model.presets for name in ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
 
 
-def external_projection(model: LTIModel, solver: Any) -> Projection:
+def external_projection(model: LTIModel, solver: Any) -> CompressedModel:
     """Compress with pyMOR's or the user's solver. With the user's own Gramians, the model stays as it is."""
     U, L = _factors(model, solver)
     resolution = max(getattr(solver, 'adi_tol', 0), DENSE_RESOLUTION)
     if has_presets(model):
-        return Projection(None, known_balancing=Balancing(model, U, L, resolution))
+        return CompressedModel.complete(None, known_balancing=Balancing(model, U, L, resolution))
     return from_factors(model, U, L, resolution)
 
 

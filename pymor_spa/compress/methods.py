@@ -13,7 +13,7 @@ from pymor_spa.compress.external import external_projection
 from pymor_spa.compress.galerkin.rounds import galerkin_projections
 from pymor_spa.compress.krylov.projection import searched_krylov_projections
 from pymor_spa.compress.modal import modal_iterates
-from pymor_spa.compress.projection import Projection
+from pymor_spa.compress.projection import CompressedModel
 from pymor_spa.compress.structure.projection import krylov_on_structure, structure_projections
 from pymor_spa.prepare.all_modes import core_of_all_modes
 from pymor_spa.prepare.core import Core, core_as_given, dense_core
@@ -27,7 +27,7 @@ _TIGHT_ADI_TOLERANCE = 1e-20
 #: The eigenvalue problems of a larger basis take minutes, and ADI with compressed factors is better.
 _MAX_GALERKIN_COLUMNS = 6000
 
-Projections = Iterator[tuple[Core, Projection]]
+Approximations = Iterator[tuple[Core, CompressedModel]]
 
 
 @dataclass(frozen=True)
@@ -38,47 +38,47 @@ class Method:
     #: Splits off what has to be kept. Methods in a row with the same function share its result.
     prepare: Callable[[PreparedModel], Any]
     #: Takes the model and that result. It yields nothing if it does not suit them.
-    compress: Callable[[PreparedModel, Any], Projections]
+    compress: Callable[[PreparedModel, Any], Approximations]
 
 
-def _uncompressed(_: PreparedModel, core: Core) -> Projections:
-    yield core, Projection(core.system)
+def _uncompressed(_: PreparedModel, core: Core) -> Approximations:
+    yield core, CompressedModel.complete(core.system)
 
 
-def _dense(model: PreparedModel, core: Core) -> Projections:
+def _dense(model: PreparedModel, core: Core) -> Approximations:
     if model.options.takes_iterates and not model.options.needs_modes:
         for iterate in modal_iterates(cast(StateSpace, core.system)):
             yield core, iterate
     yield from _uncompressed(model, core)
 
 
-def _galerkin(_: PreparedModel, sparse: SparseCore, max_columns: int = _MAX_GALERKIN_COLUMNS) -> Projections:
+def _galerkin(_: PreparedModel, sparse: SparseCore, max_columns: int = _MAX_GALERKIN_COLUMNS) -> Approximations:
     defaults = ADILyapunovSolver()  # the user may have changed pyMOR's defaults
-    projections = galerkin_projections(sparse, defaults.adi_tol, defaults.adi_maxiter, max_columns)
-    return _with_deflated_poles(sparse, projections)
+    models = galerkin_projections(sparse, defaults.adi_tol, defaults.adi_maxiter, max_columns)
+    return _with_deflated_poles(sparse, models)
 
 
-def _converged_galerkin(model: PreparedModel, sparse: SparseCore) -> Projections:
+def _converged_galerkin(model: PreparedModel, sparse: SparseCore) -> Approximations:
     """On a small model the last rounds take no time worth saving, and give the digits of the dense method."""
-    for core, projection in _galerkin(model, sparse, model.operators.order):  # a larger basis would compress nothing
-        if projection.convergence is None:
-            yield core, projection
+    for core, compressed in _galerkin(model, sparse, model.operators.order):  # a larger basis would compress nothing
+        if compressed.convergence is None:
+            yield core, compressed
 
 
-def _adi(_: PreparedModel, sparse: SparseCore, tolerance: float | None = None) -> Projections:
+def _adi(_: PreparedModel, sparse: SparseCore, tolerance: float | None = None) -> Approximations:
     defaults = ADILyapunovSolver()
     return _with_deflated_poles(sparse, adi_projections(sparse, tolerance or defaults.adi_tol, defaults.adi_maxiter))
 
 
-def _rational_krylov(_: PreparedModel, sparse: SparseCore) -> Projections:
+def _rational_krylov(_: PreparedModel, sparse: SparseCore) -> Approximations:
     return _with_deflated_poles(sparse, searched_krylov_projections(sparse))
 
 
-def _with_deflated_poles(sparse: SparseCore, projections: Iterator[Projection]) -> Projections:
-    for projection in projections:
-        if projection.convergence is None or sparse.model.options.takes_iterates:
-            core, slow = sparse.divided(cast(StateSpace, projection.system))
-            yield core, projection.beside(slow)
+def _with_deflated_poles(sparse: SparseCore, models: Iterator[CompressedModel]) -> Approximations:
+    for compressed in models:
+        if compressed.convergence is None or sparse.model.options.takes_iterates:
+            core, slow = sparse.divided(cast(StateSpace, compressed.system))
+            yield core, compressed.beside(slow)
 
 
 DENSE = Method('dense Schur form', dense_core, _dense)
@@ -104,7 +104,7 @@ def lyapunov_solver_method(solver: Any, *, splits: bool) -> Method:
     return Method(type(solver).__name__, prepare, partial(_by_solver, solver))
 
 
-def _by_solver(solver: Any, model: PreparedModel, core: Core) -> Projections:
+def _by_solver(solver: Any, model: PreparedModel, core: Core) -> Approximations:
     if core.system is not None and core.system.order == 0:
         yield from _uncompressed(model, core)
         return
@@ -114,12 +114,14 @@ def _by_solver(solver: Any, model: PreparedModel, core: Core) -> Projections:
 
 def _core_for_users_solver(model: PreparedModel) -> Core:
     """The user's solver gets the user's coordinates, unless something has to be split off."""
-    system = model.first_order.core
+    system = model.first_order.system
     if system.order <= SMALL_ORDER:
-        core: Any = dense_core(model)
-        is_changed = core.system.order < model.operators.order
-    elif is_changed := system.sparse:
+        core = dense_core(model)
+        is_changed = cast(StateSpace, core.system).order < model.operators.order
+    elif system.sparse:
         sparse = SparseCore(model, rescales=False)
-        core, split = sparse.without_deflation(), sparse.split
-        is_changed = system.order < model.operators.order or split.constraints is not None or split.probe is not None
+        core = sparse.without_deflation()
+        is_changed = system.order < model.operators.order or sparse.has_infinite_poles
+    else:
+        is_changed = False
     return core if is_changed else core_as_given(model)

@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 from pymor_spa.balance.lyapunov import lyapunov_balancing
-from pymor_spa.compress.projection import Convergence, ErrorEstimate, Projection
+from pymor_spa.compress.projection import CompressedModel, Convergence, ErrorEstimate
 from pymor_spa.linalg.basics import TINY
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.modal_gramians import is_modal, modal_factors
-from pymor_spa.systems.schur_form import peak_grid
+from pymor_spa.systems.grids import peak_points
 from pymor_spa.systems.state_space import TINY_ORDER, StateSpace
 
 #: The factors lack this share of the gain without cancellation, which serves bounds from a tenth of that gain on.
@@ -25,7 +25,7 @@ _FEWER = 0.75
 _MOST_COLUMNS = 0.7
 
 
-def modal_iterates(core: StateSpace) -> Iterator[Projection]:
+def modal_iterates(core: StateSpace) -> Iterator[CompressedModel]:
     if core.order <= TINY_ORDER or core.discrete or not is_modal(core.A):
         return
     U, L = modal_factors(core.A, core.B, core.C, _SHARE)
@@ -37,5 +37,7 @@ def modal_iterates(core: StateSpace) -> Iterator[Projection]:
     gross = float(np.linalg.norm(U, axis=1) @ np.linalg.norm(L, axis=1))
     error, change = 2 * _SHARE * gross, 2 * (iterate.values.sum() - neighbour.values.sum())
     ratio = min(1, error / max(change, TINY))
-    convergence = Convergence(Projection(core, known_balancing=neighbour), ratio, peak_grid(core))
-    yield Projection(core, error=ErrorEstimate.uniform(error), known_balancing=iterate, convergence=convergence)
+    convergence = Convergence(CompressedModel.complete(core, known_balancing=neighbour), ratio, peak_points(core))
+    yield CompressedModel.complete(
+        core, error=ErrorEstimate.uniform(error), known_balancing=iterate, convergence=convergence
+    )

@@ -34,9 +34,9 @@ from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import DOUBLE, is_symmetric
 from pymor_spa.prepare.constraints import absorb_constraints
 from pymor_spa.prepare.model import PreparedModel
-from pymor_spa.prepare.split import Split
 from pymor_spa.systems.failures import DAMPING_ADVICE, unstable
 from pymor_spa.systems.inputs import users_linear_solver
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.second_order import SecondOrder
 from pymor_spa.systems.state_space import DENSE_LIMIT, SMALL_ORDER, TINY_ORDER, StateSpace, has_matrices
 
@@ -144,7 +144,7 @@ def _from_table(model: PreparedModel, limits: Sequence[int]) -> Plan:
             return TABLE['structure'][bisect_left(limits, structure.order)]
     kind, size = _kind_and_size(model, limits)
     plan = TABLE[kind][bisect_left(limits, size)]
-    is_stored_dense = not model.first_order.core.sparse  # then the memory allows the dense method at any size
+    is_stored_dense = not model.first_order.system.sparse  # then the memory allows the dense method at any size
     return _DENSE_LAST if plan is _SPARSE and is_stored_dense else plan
 
 
@@ -156,7 +156,7 @@ def _check_damping(model: PreparedModel, structure: SecondOrder, limits: Sequenc
 
 def _kind_and_size(model: PreparedModel, limits: Sequence[int]) -> tuple[str, int]:
     """Return the row of `TABLE` for the first-order form, and the order that the dense method would work with."""
-    system = model.first_order.core.compact()
+    system = model.first_order.system.compact()
     if not system.sparse:
         return 'dense', system.order
     size = _dynamic_order(system, limits[-1])
@@ -179,7 +179,7 @@ def _dynamic_order(system: StateSpace, dense_limit: int) -> int:
     dynamic = int(np.count_nonzero(abs(system.mass) @ np.ones(system.order)))
     if dynamic == system.order or dynamic > dense_limit or dynamic * system.order > _MAX_ELIMINATION_ENTRIES:
         return system.order
-    return system.order if absorb_constraints(Split.trivial(system)).constraints is None else dynamic
+    return system.order if absorb_constraints(Projection.identity(system))[1] is None else dynamic
 
 
 def _solver_method(model: PreparedModel, limits: Sequence[int]) -> Method | None:
@@ -189,13 +189,13 @@ def _solver_method(model: PreparedModel, limits: Sequence[int]) -> Method | None
         return None
     is_lyapunov = model.options.balancing == 'lyapunov'
     solver = _users_solver(operators, is_small=operators.order <= limits[1])
-    if model.system is None:
+    if not model.has_matrices:
         solver = solver or WatchedADISolver(shifted_system_solver=users_linear_solver(operators))
         return lyapunov_solver_method(solver, splits=False)
     if is_lyapunov and has_presets(operators):
         solver = solver or FastLyapunovSolver(memory_budget=model.options.memory_budget)
         return lyapunov_solver_method(solver, splits=False)
-    if solver is not None and (is_lyapunov or model.system.order > limits[1]):
+    if solver is not None and (is_lyapunov or (model.structure or model.first_order).order > limits[1]):
         return lyapunov_solver_method(solver, splits=True)
     return None
 

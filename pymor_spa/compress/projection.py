@@ -15,10 +15,9 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.balance.square_root import Balancing
 from pymor_spa.linalg.basics import Array
-from pymor_spa.linalg.basis import lazy_hstack
 from pymor_spa.residualize.algorithm import truncate
-from pymor_spa.systems.schur_form import Part
-from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace, parallel
+from pymor_spa.systems.projection import Projection, joined
+from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace
 from pymor_spa.systems.time_scales import stable_schur_form
 
 #: The Hankel values of lightly damped models fall slowly, so their projections pause at these shares of the peak gain,
@@ -52,21 +51,18 @@ _NO_ERROR = ErrorEstimate.uniform(0.0)
 class Convergence(NamedTuple):
     """How to judge an iterate: by a `neighbour` on a slightly different basis, compared at some points."""
 
-    neighbour: 'Projection'
+    neighbour: 'CompressedModel'
     #: The iterate's error, in units of its distance from the neighbour.
     error_ratio: float
     points: Array
 
 
 @dataclass(frozen=True)
-class Projection:
-    """A stable dense model with E = I and a quasi-triangular A that stands in for a core."""
+class CompressedModel:
+    """A stable dense model that stands in for the stable part of the user's, with what is known of its accuracy."""
 
-    #: It is `None` if the user's model is balanced as it is given.
-    system: StateSpace | None
-    #: The core's states and equations for its own, as vectors or a matrix that may be lazy. `None` for the core itself.
-    V: Any = None
-    W: Any = None
+    #: It has E = I and a quasi-triangular A. It is `None` if the user's model is balanced as it is given.
+    projection: Projection | None
     #: What compression is estimated to have left out.
     error: ErrorEstimate = _NO_ERROR
     #: Smaller Hankel values are not those of the core.
@@ -81,35 +77,39 @@ class Projection:
     likely_error: float | None = None
     #: Whether it is on offer only in case a request for a low order needs no more. Its bound holds all the same.
     is_preliminary: bool = False
+    #: Whether it has all the states, so that nothing was compressed after all.
+    is_complete: bool = False
+
+    @classmethod
+    def complete(cls, system: StateSpace | None, **fields: Any) -> 'CompressedModel':
+        """Let a stable part stand for itself. `None` is the user's model as it is given."""
+        return cls(None if system is None else Projection.identity(system), is_complete=True, **fields)
+
+    @property
+    def system(self) -> StateSpace | None:
+        return None if self.projection is None else self.projection.system
 
     @cached_property
     def balancing(self) -> Balancing:
         return (self.known_balancing or lyapunov_balancing(cast(StateSpace, self.system))).above(self.noise)
 
-    def beside(self, slow: Part) -> 'Projection':
+    def beside(self, slow: Projection) -> 'CompressedModel':
         """Return the sum with the poles that were deflated for their slowness."""
         if slow.order == 0:
             return self
-        V, W = (basis.to_numpy() if isinstance(basis, VectorArray) else basis for basis in (self.V, self.W))
+        projection = joined([slow, cast(Projection, self.projection)])
         convergence = self.convergence and self.convergence._replace(neighbour=self.convergence.neighbour.beside(slow))
-        return replace(
-            self,
-            system=parallel(slow.system, cast(StateSpace, self.system)),
-            V=lazy_hstack(slow.right, V),
-            W=lazy_hstack(slow.left, W),
-            known_balancing=None,
-            convergence=convergence,
-        )
+        return replace(self, projection=projection, known_balancing=None, convergence=convergence)
 
 
 def from_factors(
     model: LTIModel, U: VectorArray, L: VectorArray, resolution: float, left_out: float = 0.0
-) -> Projection:
+) -> CompressedModel:
     """`left_out` is the gain that the factors themselves lack."""
     balancing = Balancing(model, U, L, resolution)
     truncation = truncate(model, *balancing.bases(balancing.rank))
     error = ErrorEstimate.uniform(2 * (balancing.values[balancing.rank :].sum() + balancing.noise) + left_out)
     # The last states are as inexact as they are weak, and may be unstable. The check shows if they mattered.
-    stable = stable_schur_form(truncation.rom)
-    V, W = truncation.V.lincomb(stable.right), truncation.W.lincomb(stable.left)
-    return Projection(replace(stable.system, D=truncation.rom.D), V, W, error, balancing.noise)
+    stable = stable_schur_form(truncation.system).embedded(truncation.V, truncation.W)
+    stable = replace(stable, system=replace(stable.system, D=truncation.system.D))
+    return CompressedModel(stable, error, balancing.noise)

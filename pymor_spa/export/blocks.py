@@ -22,13 +22,14 @@ from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.errors import ConvergenceError, InputError, SingularModelError, warn
 from pymor_spa.linalg.basics import TINY, Array, norm
+from pymor_spa.linalg.factorization import with_lapack
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.scaling import power_of_two
-from pymor_spa.linalg.schur import block_eigenvalues, invariant_subspaces
+from pymor_spa.linalg.schur import block_diagonalize, block_eigenvalues
 from pymor_spa.prepare.spectrum import divide_spectrum
 from pymor_spa.prepare.zero_poles import nilpotent, noise_in
 from pymor_spa.systems.initial_state import initial_state_of
-from pymor_spa.systems.solves import MatrixSolves
+from pymor_spa.systems.solves import MatrixSolves, evaluate
 from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace, matrices_of, parallel
 
 #: The blocks have the model's response to this share of its gain, or there is a warning.
@@ -69,10 +70,12 @@ class BlockForm:
         gross = abs(value)
         for block in self.blocks:
             try:
-                X = np.linalg.solve(s * block.mass - block.A, block.B)
-            except np.linalg.LinAlgError:
+                factorization = with_lapack(s * block.mass - block.A)
+            except SingularModelError:
                 return np.full(value.shape, np.inf), gross
-            value, gross = value + block.C @ X, gross + abs(block.C @ X)
+            term = evaluate(block, s, np.eye(value.shape[1]), factorization, refine=False).value - block.D
+            value = value + term
+            gross = gross + abs(term)
         return value, gross
 
     def transformed(self, outputs: Array, inputs: Array) -> 'BlockForm':
@@ -168,12 +171,15 @@ def _split(form: StateSpace) -> Iterator[StateSpace]:
         chosen = np.arange(form.order) < 1 + form.A[1:2, 0].any()
         while True:
             with suppress(ConvergenceError), np.errstate(all='ignore'):
-                subspaces = invariant_subspaces(form.A, chosen)
-                if abs(subspaces[0].left).max() <= _MOST_COUPLING:
+                T, V, W, count = block_diagonalize(form.A, chosen)
+                if abs(W[:, :count]).max() <= _MOST_COUPLING:
                     break
             distances = np.where(chosen, np.inf, abs(poles[:, None] - poles[chosen]).min(axis=1))
             chosen |= distances == distances.min()
-        block, form = (replace(form, A=A, B=left.T @ form.B, C=form.C @ right) for A, right, left in subspaces)
+        block, form = (
+            replace(form, A=T[k, k], B=W[:, k].T @ form.B, C=form.C @ V[:, k])
+            for k in (slice(count), slice(count, None))
+        )
         yield block
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from pymor_spa.errors import InputError, warn
 from pymor_spa.export.blocks import BlockForm
 from pymor_spa.linalg.basics import Array, gain
+from pymor_spa.systems.grids import is_undamped
 from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network
 from pymor_spa.systems.passivity import TOLERANCE, is_passive
-from pymor_spa.systems.peaks import is_undamped
 from pymor_spa.systems.state_space import StateSpace, parallel
 
 #: The letters of Touchstone.

@@ -18,7 +18,7 @@ from pymor_spa.linalg.multigrid_pencil import fastest_pencil
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.refinement import solve_with
 from pymor_spa.linalg.resolvent import SchurResolvent
-from pymor_spa.prepare.split import Split, equilibrate_pencil
+from pymor_spa.prepare.split import equilibrate_pencil
 from pymor_spa.systems.inputs import (
     as_lti,
     from_control,
@@ -29,7 +29,9 @@ from pymor_spa.systems.inputs import (
     users_linear_solver,
 )
 from pymor_spa.systems.mistakes import conversion_advice, instead_of_model
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.second_order import QuadraticPencil, SecondOrder, system_of
+from pymor_spa.systems.solves import evaluate
 from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace, has_matrices, matrices_of, thin_matrix
 
 #: Beyond this order, sparse factorizations at each point beat one dense decomposition.
@@ -81,7 +83,9 @@ class MatrixEvaluator:
         system = system.first_order if isinstance(system, SecondOrder) else system
         self.sampling_time = system.sampling_time
         system = system.compact() if system.order > _DECOMPOSED_ORDER else system.densified()
-        self._system = system if self._structure or not system.order else equilibrate_pencil(Split.trivial(system)).core
+        self._system = (
+            system if self._structure or not system.order else equilibrate_pencil(Projection.identity(system)).system
+        )
         self._requests = 0
         entries = max(1, system.order * system.B.shape[1])
         cores, budget = (core_count(), _SPARSE_BATCH) if system.sparse else (1, _DENSE_BATCH)
@@ -94,7 +98,7 @@ class MatrixEvaluator:
     @cached_property
     def feedthrough(self) -> Array | None:
         """H(∞), if D is sure to be that."""
-        return self._system.D if self._system.E is None or self._pencil.E_factorization else None
+        return self._system.D if self._system.E is None or self._pencil.E_solver else None
 
     def __call__(self, points: Array, *, derivative: bool = False, threads: bool = True) -> Array:
         system = self._system
@@ -134,10 +138,12 @@ class MatrixEvaluator:
         # Elsewhere, a point that misses a pole by rounding has a huge value, which is as good as true.
         if factorization is None or (s.imag == 0 and factorization.is_nearly_singular()):
             raise SingularModelError('The model has a pole there. Leave that point out, or split the pole off.')
-        solve = factorization.solve if system.sparse else factorization.solve_refined
-        is_delicate = s.imag == 0 or self._is_slow(np.array(s))
-        X = solve_with(factorization, 1, pencil.A, pencil.E, s, system.B)[0] if is_delicate else solve(system.B)
-        return -system.C @ solve(pencil.E @ X) if derivative else system.C @ X + system.D
+        if derivative:
+            X = solve_with(factorization, 1, pencil.A, pencil.E, s, system.B)[0]
+            return -system.C @ factorization.solve_refined(pencil.E @ X)
+        needs_refinement = not system.sparse or s.imag == 0 or self._is_slow(np.array(s))
+        inputs = np.eye(system.B.shape[1])
+        return evaluate(system, s, inputs, factorization, refine=bool(needs_refinement)).value
 
     @cached_property
     def _fastest(self) -> float:

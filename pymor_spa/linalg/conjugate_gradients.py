@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 
 from pymor_spa.linalg.basics import Array, Matrix, random_block
-from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.factorization import PRECONDITIONER_ONLY, Factorization
 from pymor_spa.linalg.precision import DOUBLE, form_errors
 
 #: The accuracy of a solve for which none is asked.
@@ -46,16 +46,15 @@ class Iteration(Factorization):
 
 
 def conjugate_gradients(
-    apply: LinearMap, precondition: LinearMap, rhs: Array, accuracy: float, limit: int | None = None
+    apply: LinearMap, precondition: LinearMap, rhs: Array, rtol: float | None, limit: int | None = None
 ) -> tuple[Array, int]:
-    """Solve for one vector, to this relative error in the energy norm, and count the uses of the preconditioner.
-
-    The accuracy 1 asks for the preconditioner alone, which is a linear map, and 0 for full accuracy.
-    """
-    r, x, accuracy = rhs.copy(), np.zeros_like(rhs), accuracy or _FULL_ACCURACY
+    """Solve for one vector, to the relative error `rtol` in the energy norm, and count the preconditioner's uses."""
+    rtol = rtol or _FULL_ACCURACY
+    r = rhs.copy()
+    x = np.zeros_like(rhs)
     direction = z = precondition(r)
     product, first = r @ z, np.vdot(r, z).real
-    if accuracy >= 1 or not r.any():
+    if rtol >= PRECONDITIONER_ONLY or not r.any():
         return z, 1
     for iteration in range(limit or _MOST_ITERATIONS):
         image = apply(direction)
@@ -65,7 +64,7 @@ def conjugate_gradients(
         x += product / energy * direction
         r -= product / energy * image
         z, previous = precondition(r), product
-        if 0 <= np.vdot(r, z).real <= accuracy**2 * first:
+        if 0 <= np.vdot(r, z).real <= rtol**2 * first:
             return x + z, iteration + 2  # the step that measured the error also lessens it
         product = r @ z
         direction = z + product / previous * direction
@@ -90,8 +89,8 @@ def with_jacobi(mass: Matrix) -> Iteration:
 
     column = partial(conjugate_gradients, mass.dot, lambda r: r / diagonal)
 
-    def solve(rhs: Array, _: bool, accuracy: float) -> Array:
-        return np.column_stack([column(b, accuracy)[0] for b in rhs.T])
+    def solve(rhs: Array, _: bool, rtol: float | None) -> Array:
+        return np.column_stack([column(b, rtol)[0] for b in rhs.T])
 
     trial(mass, partial(column, limit=_MOST_FOR_A_MASS), DOUBLE)
     return Iteration(mass, solve, 0, len(diagonal))

@@ -17,6 +17,9 @@ from pymor_spa.linalg.basics import Array, Matrix, random_block
 from pymor_spa.linalg.machine import fork_safe, is_address_space_limited, require_address_space
 from pymor_spa.linalg.precision import DOUBLE, form_errors
 
+#: The tolerance that any vector meets. An iteration then returns its first, preconditioned residual.
+PRECONDITIONER_ONLY = 1.0
+
 _SINGULAR = 'The matrix is singular.'
 #: Each rslab factor keeps a workspace of several times its largest right-hand side, so these are the most entries
 #: that it is given at once, unless that leaves too few columns for its block kernels.
@@ -46,19 +49,23 @@ class Factorization:
 
     matrix: Matrix
     #: It takes the arguments of `solve`.
-    backend: Callable[[Array, bool, float], Array]
+    backend: Callable[[Array, bool, float | None], Array]
     nbytes: int
     #: How many eigenvalues are positive, if the matrix is real symmetric and the backend tells.
     positive_count: int | None = None
     #: Otherwise each digit of a solution takes its time.
     is_direct = True
 
-    def solve(self, rhs: Array, *, transposed: bool = False, accuracy: float = 0.0) -> Array:
-        """Solve with the matrix or its plain transpose. An iteration may stop at a relative error of `accuracy`."""
+    def solve(self, rhs: Array, *, transposed: bool = False, rtol: float | None = None) -> Array:
+        """Solve with the matrix or its plain transpose. An iteration may stop at the relative error `rtol`."""
         if np.iscomplexobj(rhs) and not np.iscomplexobj(self.matrix):
-            real, imaginary = (self.solve(x, transposed=transposed, accuracy=accuracy) for x in (rhs.real, rhs.imag))
+            real, imaginary = (self.solve(x, transposed=transposed, rtol=rtol) for x in (rhs.real, rhs.imag))
             return real + 1j * imaginary
-        return self.backend(rhs.astype(self.matrix.dtype, copy=False), transposed, accuracy) if rhs.size else rhs
+        return self.backend(rhs.astype(self.matrix.dtype, copy=False), transposed, rtol) if rhs.size else rhs
+
+    def precondition(self, rhs: Array) -> Array:
+        """Apply a linear map that is close to the inverse: one multigrid cycle, or else the solve itself."""
+        return self.solve(rhs, rtol=PRECONDITIONER_ONLY)
 
     def solve_refined(self, rhs: Array) -> Array:
         """Solve with one step of iterative refinement, which makes the result insensitive to scaling."""
@@ -106,7 +113,7 @@ def with_lapack(matrix: Array) -> Factorization:
     if is_singular:
         raise SingularModelError(_SINGULAR)
 
-    def solve(rhs: Array, transposed: bool, _: float) -> Array:
+    def solve(rhs: Array, transposed: bool, _: float | None) -> Array:
         # SciPy's wrapper shifts the pivots in place while it runs, so each thread needs its own.
         return spla.lu_solve((lu, pivots.copy()), rhs, trans=int(transposed), check_finite=False)
 
@@ -141,7 +148,7 @@ def with_rslab(matrix: Matrix, analysis: Any, symmetric: bool, threads: int) -> 
     return factorization
 
 
-def _solve_with_rslab(factor: Any, symmetric: bool, rhs: Array, transposed: bool, _: float) -> Array:
+def _solve_with_rslab(factor: Any, symmetric: bool, rhs: Array, transposed: bool, _: float | None) -> Array:
     if (is_flipped := transposed and not symmetric) or rhs.shape[1] == 1:  # its block kernel is slow on one column
         solve = factor.solve_transpose if is_flipped else factor.solve
         return np.column_stack([solve(column) for column in np.ascontiguousarray(rhs.T)])
@@ -192,7 +199,7 @@ def with_regularized_constraints(matrix: Matrix, analysis: Any, symmetric: bool,
     regularized.setdiag(np.where(diagonal == 0, -_TRACE * (matrix.multiply(matrix.T) @ inverses), diagonal))
     nearby, magnitude = with_rslab(regularized, analysis, symmetric, threads), abs(matrix)
 
-    def solve(steps: int, rhs: Array, transposed: bool, _: float = 0.0) -> Array:
+    def solve(steps: int, rhs: Array, transposed: bool, _: float | None = None) -> Array:
         x = nearby.solve(rhs, transposed=transposed)
         for _ in range(steps):
             x += nearby.solve(rhs - (matrix.T if transposed else matrix) @ x, transposed=transposed)

@@ -6,6 +6,8 @@ eigenvalues below −σ, for a positive semidefinite W.
 Golub and Van Loan, "Matrix Computations", fourth edition, 2013, section 8.1.5.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sps
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
@@ -13,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg import pencil
 from pymor_spa.linalg.basics import Array, Matrix, random_block
-from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.factorization import Factorization, with_diagonal
 from pymor_spa.linalg.precision import DOUBLE, is_symmetric
 
 #: A factorization is itself off by some hundred roundings, so its pivots prove no finer margin.
@@ -22,20 +24,52 @@ _PIVOT_ERROR = 100 * DOUBLE
 _SLICE, _MOST_SLICES = 100, 16
 
 
-def is_definite(matrix: Matrix) -> bool:
-    """Tell whether a sparse symmetric matrix is positive definite. Without rslab, it has to be diagonal."""
-    entries, diagonal = sps.coo_matrix(matrix), matrix.diagonal()
+class Dissipation:
+    """The proof that a sparse pencil is strictly dissipative: E is positive definite, and A + Aᵀ negative definite."""
+
+    def __init__(self, whole: pencil.Pencil, like: pencil.Pattern | None = None) -> None:
+        """`like` is the `pattern` from the proof for a similar pencil."""
+        #: The symbolic factorization of the symmetric part of A, if one was needed.
+        self.pattern = like
+        #: A factorization of the symmetric part of A, up to its sign. It is `None` if the proof fails.
+        self.factorization: Factorization | None = None
+        if not _has_definite_mass(whole):
+            return
+        if not whole.symmetric:
+            self.factorization, self.pattern = _definite_factors(-(whole.A + whole.A.T) / 2, self.pattern)
+        elif whole.A_factorization is not None and negative_count(whole.A_factorization) == whole.order:
+            self.factorization = whole.A_factorization
+
+
+def _has_definite_mass(whole: pencil.Pencil) -> bool:
+    solver = whole.E_solver
+    if solver is None or not (whole.symmetric or is_symmetric(whole.E)):
+        return False
+    if solver.positive_count is not None:
+        return solver.positive_count == whole.order
+    return _definite_factors(whole.E, None)[0] is not None
+
+
+def _definite_factors(
+    matrix: Matrix, like: pencil.Pattern | None
+) -> tuple[Factorization | None, pencil.Pattern | None]:
+    """Factorize a symmetric matrix if it is positive definite, and return the latest symbolic factorization too."""
+    entries = sps.coo_matrix(matrix)
+    diagonal = matrix.diagonal()
     if not np.all(diagonal > 0):
-        return False
-    scale, is_off = np.sqrt(diagonal), (entries.row != entries.col) & (entries.data != 0)
-    if not is_off.any():
-        return True
-    if pencil.rslab is None or np.any(is_off & (abs(entries.data) >= scale[entries.row] * scale[entries.col])):
-        return False
-    try:
-        return pencil.Pattern(matrix).factorize([1]).positive_count == len(diagonal)
-    except SingularModelError:
-        return False
+        return None, like
+    is_off_diagonal = (entries.row != entries.col) & (entries.data != 0)
+    if not is_off_diagonal.any():
+        return with_diagonal(matrix), like
+    roots = np.sqrt(diagonal)
+    if np.any(is_off_diagonal & (abs(entries.data) >= roots[entries.row] * roots[entries.col])):  # a 2 × 2 minor
+        return None, like
+    pattern = pencil.Pattern(matrix, like=like)
+    with suppress(SingularModelError, ConvergenceError):
+        factorization = pattern.factorize([1])
+        if negative_count(factorization) == 0:
+            return factorization, pattern
+    return None, pattern
 
 
 def negative_count(factorization: Factorization) -> int:

@@ -59,14 +59,14 @@ class Multigrid:
         #: The entries of all levels.
         self.entries = sum(level.K.nnz for level in self._levels)
 
-    def solve(self, k: float, m: complex, rhs: Array, accuracy: float) -> tuple[Array, int]:
+    def solve(self, k: float, m: complex, rhs: Array, rtol: float | None) -> tuple[Array, int]:
         """Return what `conjugate_gradients` does, with a cycle for each step."""
 
         def apply(x: Array) -> Array:
             return reduce(np.add, (c * _by_parts(X.dot, x) for c, X in ((k, self._K), (m, self._M)) if c))
 
         cycle = partial(_by_parts, self._cycle(k, abs(m)))
-        return conjugate_gradients(apply, cycle, rhs.astype(np.result_type(m, rhs), copy=False), accuracy)
+        return conjugate_gradients(apply, cycle, rhs.astype(np.result_type(m, rhs), copy=False), rtol)
 
     def _cycle(self, k: float, m: float, depth: int = 0) -> LinearMap:
         level = self._levels[depth]

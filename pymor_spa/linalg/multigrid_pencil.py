@@ -86,9 +86,9 @@ class MultigridPencil(Pencil):
         # The pencil keeps some of these solvers. If they referred to it, its memory would wait for the collector.
         multigrid, direct, fallback = self._multigrid, self._direct, list[Factorization]()
 
-        def solve(rhs: Array, transposed: bool, accuracy: float) -> Array:
+        def solve(rhs: Array, transposed: bool, rtol: float | None) -> Array:
             def column(b: Array) -> Array:
-                return multigrid.solve(k, m, b if m.imag else b.real, accuracy)[0]
+                return multigrid.solve(k, m, b if m.imag else b.real, rtol)[0]
 
             if not fallback:
                 with suppress(Stalled):

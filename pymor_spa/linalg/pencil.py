@@ -178,7 +178,7 @@ class Pencil:
         # The columns of a symmetric matrix serve as its rows, which spares a copy.
         self.A, self.E = (sps.csr_matrix(M.T if self.symmetric and M.format == 'csc' else M) for M in (A, E))
         if like and like.mass and self.symmetric == like.pattern.symmetric and are_equal(like.mass.matrix, self.E):
-            vars(self)['E_factorization'] = like.mass
+            vars(self)['E_solver'] = like.mass
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Leave the analysis and the factors behind, which cannot be copied."""
@@ -230,7 +230,7 @@ class Pencil:
         return other
 
     def precedent(self) -> Precedent | None:
-        return Precedent(self.pattern, vars(self).get('E_factorization'))
+        return Precedent(self.pattern, vars(self).get('E_solver'))
 
     def release_E(self) -> None:
         for name in 'E_factorization', 'E_solver':

@@ -48,7 +48,7 @@ def solve_with(
 ) -> tuple[Array, Array]:
     """The same with a factorization of `factor` · (sE − A), which may be an iteration."""
     enough = EPS if factorization.is_direct else _ITERATED
-    return solve_accurately(lambda b: factor * factorization.solve(b, accuracy=_STEP_ACCURACY), A, E, s, rhs, enough)
+    return solve_accurately(lambda b: factor * factorization.solve(b, rtol=_STEP_ACCURACY), A, E, s, rhs, enough)
 
 
 def accurate_residual(A: Matrix, E: Matrix, s: complex, x: Array, rhs: Array) -> Array:

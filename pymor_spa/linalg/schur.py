@@ -4,8 +4,6 @@ The solvers halve the matrix recursively, so that they spend their time in matri
 "Recursive blocked algorithms for solving triangular systems", ACM Transactions on Mathematical Software 28, 2002.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg as spla
 from scipy.sparse.csgraph import connected_components
@@ -15,14 +13,6 @@ from pymor_spa.linalg.basics import Array, is_sparse, sparse
 
 #: Below this size, LAPACK's unblocked Sylvester solver is faster than further halving.
 _BLOCK = 48
-
-
-class InvariantSubspace(NamedTuple):
-    """T `right` = `right` `block`, `left`ᵀ T = `block` `left`ᵀ and `left`ᵀ `right` = I."""
-
-    block: Array
-    right: Array
-    left: Array
 
 
 def real_schur(matrix: Array) -> tuple[Array, Array]:
@@ -58,6 +48,13 @@ def block_eigenvalues(T: Array) -> Array:
 def stability_margin(poles: Array, discrete: bool) -> Array:
     """Return each pole's distance from the boundary of stability; negative where it is unstable."""
     return 1 - abs(poles) if discrete else -poles.real
+
+
+def is_quasi_triangular(T: Array) -> bool:
+    if len(T) <= 2:
+        return True
+    below = T.diagonal(-1) != 0
+    return bool(spla.bandwidth(T)[0] <= 1 and not np.any(below[1:] & below[:-1]))
 
 
 def is_one_block(T: Array) -> bool:
@@ -132,15 +129,15 @@ def _solve_pair(block: Array, shifts: Array, x: Array, y: Array) -> tuple[Array,
     return (second * x + b * y) / determinant, (c * x + first * y) / determinant
 
 
-def invariant_subspaces(T: Array, chosen: Array) -> tuple[InvariantSubspace, InvariantSubspace]:
+def block_diagonalize(T: Array, chosen: Array) -> tuple[Array, Array, Array, int]:
     """Decouple the chosen eigenvalues from the others. A pair is chosen if either of its two is.
 
+    Return WᵀT V, which is block diagonal, the bases V and W with WᵀV = I, and the size of the first, chosen block.
     Reordering gives [[T₁, T₁₂], [0, T₂]], and the R of T₁R − R T₂ = T₁₂ takes T₁₂ away.
     """
     identity = np.eye(len(T))
     if chosen.all() or not chosen.any():
-        whole, none = InvariantSubspace(T, identity, identity), InvariantSubspace(T[:0, :0], T[:, :0], T[:, :0])
-        return (whole, none) if chosen.any() else (none, whole)
+        return T, identity, identity, int(chosen.sum())
     T, Q, _, _, k, _, _, has_failed = spla.lapack.dtrsen(chosen, T, identity, job='N')
     R = T[:k, k:][:, ::-1].copy()  # in reverse order, the transpose of T₂ is upper triangular
     if R.size and not has_failed:
@@ -150,8 +147,7 @@ def invariant_subspaces(T: Array, chosen: Array) -> tuple[InvariantSubspace, Inv
             'Two groups of poles lie too close together to be separated in double precision. '
             'If they lie near the boundary of stability, pass a stability_margin that takes in both.'
         )
-    R, first, second = R[:, ::-1], Q[:, :k], Q[:, k:]
-    return (
-        InvariantSubspace(T[:k, :k], first, first + second @ R.T),
-        InvariantSubspace(T[k:, k:], second - first @ R, second),
-    )
+    R = R[:, ::-1]
+    first, second = np.hsplit(Q, [k])
+    T[:k, k:] = 0
+    return T, np.hstack([first, second - first @ R]), np.hstack([first + second @ R.T, second]), k

@@ -16,6 +16,7 @@ from pymor_spa.parametric.compression import STEADY, Compression, Errors, Snapsh
 from pymor_spa.parametric.family import Family
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.cayley import pencil_weights
+from pymor_spa.systems.solves import accurate_value, evaluate
 
 #: Iterative solves leave this share of the error that is expected.
 _SOLVED = 1e-2
@@ -82,7 +83,6 @@ def _solved(family: Family, small: AffineSystem, snapshot: Snapshot, errors: Err
         if k:  # complex solves are dear, so they get only the mix of inputs that errs most
             s, inputs = snapshot.points[k], np.linalg.svd(differences[k])[2][:1].conj().T
             factorization = member.pencil.factorize(*pencil_weights(s, full.discrete))
-        states = -factorization.solve(full.B @ inputs, accuracy=_SOLVED * values[k])
-        approximation = reduced.C @ np.linalg.solve(s * reduced.mass - reduced.A, reduced.B @ inputs)
-        values[k] = gain(full.C @ states - approximation) / snapshot.peak
+        exact = evaluate(full, s, inputs, factorization, multiple=-1, refine=False, rtol=_SOLVED * values[k]).value
+        values[k] = gain(exact - accurate_value(reduced, s, inputs)) / snapshot.peak
     return errors._replace(values=values)

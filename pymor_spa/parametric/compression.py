@@ -16,21 +16,20 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_spa.compress.galerkin.model import ProjectedModel
-from pymor_spa.compress.galerkin.reduced_basis import ReducedBasis, small_model
+from pymor_spa.compress.galerkin.model import dissipative_schur_form
 from pymor_spa.linalg.basics import Array, gains, norm
+from pymor_spa.linalg.galerkin_space import GalerkinSpace
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.parametric.family import Family
 from pymor_spa.systems.affine import AffineSystem
-from pymor_spa.systems.cayley import continuous_pair
-from pymor_spa.systems.schur_form import dual, schur_response, schur_states
+from pymor_spa.systems.cayley import boundary_points, continuous_pair, continuous_poles
+from pymor_spa.systems.grids import PROJECTION_GRID
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace
 
 #: The steady state has to be this much more accurate than the rest. Its error is the first to vanish at the values of
 #: the training, and so rises more between them.
 STEADY, STEADY_IN_TRAINING = 10, 25
-#: Errors are looked for at so many frequencies a decade, which finds a smooth peak to a few percent.
-_POINTS_A_DECADE = 4
 #: Each pass gives more weight to the snapshots with the largest errors, which saves a few states.
 _PASSES = 4
 #: The others keep at least this share of theirs.
@@ -48,14 +47,14 @@ class Errors(NamedTuple):
         return np.append(STEADY_IN_TRAINING * self.values[0], self.values[1:])
 
 
-def dissipative_model(family: Family, system: StateSpace, mu: Mu) -> ProjectedModel:
+def dissipative_model(family: Family, system: StateSpace, mu: Mu) -> Projection:
     """Return a projected model in Schur form."""
     A, E = continuous_pair(system)
     try:
         np.linalg.cholesky([-A - A.T, E])
     except np.linalg.LinAlgError:
         family.member(mu)  # it raises, unless rounding is to blame
-    return small_model(system, family.is_symmetric)
+    return dissipative_schur_form(system, family.is_symmetric)
 
 
 class Snapshot:
@@ -63,19 +62,19 @@ class Snapshot:
 
     def __init__(self, family: Family, system: AffineSystem, mu: Mu) -> None:
         self.mu, self._family, model = mu, family, dissipative_model(family, system.at(mu), mu)
-        self.omega = np.append(0, model.frequencies(_POINTS_A_DECADE))
-        self.points = model.points(self.omega)
-        self.weight, self.peak = family.start_weight(model.system, self.points)
+        self.omega = np.append(0, PROJECTION_GRID.around(continuous_poles(model.system)))
+        self.points = boundary_points(self.omega, model.system.discrete)
+        self.weight, self.peak = family.start_weight(model.system)
         form = family.weighted(model.system, self.weight)
-        self._response = schur_response(form, self.points)
+        self._response = form.response(self.points)
         #: By frequency, the states beside the adjoint states.
-        self.states = model.V @ schur_states(form, self.points)
-        self.adjoints = model.W @ schur_states(dual(form), self.points)[:, ::-1]
+        self.states = model.V @ form.states(self.points)
+        self.adjoints = model.W @ form.dual().states(self.points)[:, ::-1]
 
     def differences(self, system: AffineSystem) -> Array:
         family = self._family
         form = dissipative_model(family, family.weighted(system.at(self.mu), self.weight), self.mu).system
-        return (self._response - schur_response(form, self.points)) / self.peak
+        return (self._response - form.response(self.points)) / self.peak
 
     def errors(self, system: AffineSystem) -> Errors:
         return Errors(self.omega, gains(self.differences(system)))
@@ -88,12 +87,13 @@ class Snapshot:
 
 
 class Compression:
-    def __init__(self, family: Family, basis: ReducedBasis, values: list[Mu]) -> None:
-        self._family, columns = family, basis.columns
+    def __init__(self, family: Family, space: GalerkinSpace, values: list[Mu]) -> None:
+        self._family, columns = family, space.basis
         B, C = family.system.B, family.system.C
         B, C = B.map(lambda term: columns.inner([term])[0]), C.map(lambda term: columns.inner([term.T])[0].T)
+        A, E = family.system.projected_pencil(space)
         #: The large model.
-        self.system = replace(family.system, A=basis.A, B=B, C=C, E=basis.E)
+        self.system = replace(family.system, A=A, B=B, C=C, E=E)
         # The start is the first column of the basis, and stays in it.
         self._start = np.eye(columns.size, int(family.start is not None))
         self._snapshots = in_threads(self.snapshot, values)

@@ -6,14 +6,12 @@ import numpy as np
 from pymor.core.logger import getLogger
 from pymor.parameters.base import Mu
 
-from pymor_spa.compress.galerkin.reduced_basis import ReducedBasis, refinement, seeded
 from pymor_spa.parametric.family import Family
+from pymor_spa.parametric.reduced_basis import ReducedBasis, refinement, seeded
 from pymor_spa.systems.parameter_range import ParameterRange
 
 #: The walk ends once so many new values in a row have needed no extension.
 _IN_A_ROW = 4
-#: The peak gain only sets a scale here.
-_POINTS_A_DECADE = 1
 #: The bound exceeds the error by more than this factor, and scatters as much. A value that is as close needs nothing.
 _SLACK = 3
 #: The error in the steady state counts so many times. It may be ten times as large between the values of the walk.
@@ -28,7 +26,7 @@ class Training:
     def __init__(self, family: Family, extent: ParameterRange) -> None:
         self._family, self._known, self._inside = family, [extent.typical(), *extent.corners()], extent.spread(seed=0)
         self.accuracy = np.inf
-        self.basis = ReducedBasis(family.system.A, family.system.E, family.system.at(self._known[0]))
+        self.basis = ReducedBasis.empty(family.system, self._known[0])
         if family.start is not None:
             self.basis = self.basis.extended(family.start)
 
@@ -37,21 +35,20 @@ class Training:
         served = 0
         for step, mu in enumerate(chain(self._known, self._inside)):
             served = served + (step >= len(self._known)) if self.visit(mu, accuracy) else 0
-            logger.info(f'{step + 1} values of the parameters have given {self.basis.columns.size} vectors.')
-            if served == _IN_A_ROW or self.basis.columns.size > MOST_COLUMNS:
+            logger.info(f'{step + 1} values of the parameters have given {self.basis.size} vectors.')
+            if served == _IN_A_ROW or self.basis.size > MOST_COLUMNS:
                 break
         self.accuracy = accuracy
 
     def visit(self, mu: Mu, accuracy: float) -> bool:
         """Tell whether the basis has served this value as it was."""
         member, before = self._family.member(mu), self.basis
-        plain, model = member.system, (basis := seeded(before, member)).model(member)
-        points = model.points(model.frequencies(_POINTS_A_DECADE))
-        weight, peak = self._family.start_weight(model.system, points)
-        member.system = self._family.weighted(plain, weight)
+        basis = seeded(before, member)
+        weight, peak = self._family.start_weight(member.projection(basis.space).system)
+        member.system = self._family.weighted(member.system, weight)
         for trial in refinement(basis, member, accuracy * peak, _STEADY):
             self.basis, slack = trial.basis, _SLACK if trial.basis is before else 1
-            if trial.bound <= slack * accuracy * peak or self.basis.columns.size > MOST_COLUMNS:
+            if trial.bound <= slack * accuracy * peak or self.basis.size > MOST_COLUMNS:
                 break
         is_served = self.basis is before
         self.basis = trial.finer  # those solutions are paid for

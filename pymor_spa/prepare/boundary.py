@@ -17,7 +17,7 @@ from pymor_spa.errors import warn
 from pymor_spa.linalg.basics import Array, Matrix, dense
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import is_symmetric
-from pymor_spa.prepare.split import Embedding, Split
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.second_order import SecondOrder
 from pymor_spa.systems.state_space import StateSpace
 
@@ -34,15 +34,17 @@ _REACTION_IN_A_CHAIN = 1e-6
 logger = getLogger('pymor.spa.prepare')
 
 
-def condense(split: Split) -> Split:
+def condense(system: StateSpace) -> Projection:
     """Remove the fixed unknowns of a model in first-order form."""
-    system = split.core
     fixed, G = _fixed_unknowns(system, sps.csr_matrix(system.A), sps.csr_matrix(system.mass))
-    return _without(split, fixed, G) if 0 < fixed.sum() < system.order else split
+    return _without(system, fixed, G) if 0 < fixed.sum() < system.order else Projection.identity(system)
 
 
-def condense_structure(structure: SecondOrder) -> tuple[SecondOrder, Embedding]:
-    """Only unknowns that stay at rest go, since others would need derivatives of the input."""
+def condense_structure(structure: SecondOrder) -> tuple[SecondOrder, Matrix]:
+    """Remove the unknowns that stay at rest, and return the basis of the first-order states that are left.
+
+    Unknowns that an input sets stay, since removing them would take derivatives of the input.
+    """
     M, K, B = structure.M, structure.K, structure.B
     position = StateSpace(-K, B, abs(structure.Cp) + abs(structure.Cv), structure.feedthrough)
     fixed, G = _fixed_unknowns(position, position.A, abs(M) + abs(structure.D), M)
@@ -53,7 +55,7 @@ def condense_structure(structure: SecondOrder) -> tuple[SecondOrder, Embedding]:
     if 0 < fixed.sum() < len(fixed):
         logger.info(f'Dropping {fixed.sum()} unknowns that boundary rows fix, or that no input reaches.')
         structure, selection = structure.restricted(np.flatnonzero(~fixed)), selection[:, np.tile(~fixed, 2)]
-    return structure, Embedding(selection, selection)
+    return structure, selection
 
 
 def _fixed_unknowns(system: StateSpace, A: Matrix, E: Matrix, mass: Matrix | None = None) -> tuple[Array, Array]:
@@ -96,27 +98,27 @@ def _penalty_rows(system: StateSpace, a: Array, e: Array, A: Matrix) -> Array:
         return weak & is_unseen & (rates > _PENALTY * others) & (others > 0)
 
 
-def _without(split: Split, fixed: Array, G: Array) -> Split:
-    system, free = split.core, np.flatnonzero(~fixed)
+def _without(system: StateSpace, fixed: Array, G: Array) -> Projection:
+    free = np.flatnonzero(~fixed)
     A, E = sps.csr_matrix(system.A)[free], sps.csr_matrix(system.mass)[free]
-    feed, lag = G.copy(), E @ G
+    lifting, lag = G.copy(), E @ G
     if lag.any():
         mass = Pencil(E[:, free]).A_factorization
         if mass is None:  # the general treatment of singular E decides whether the derivative shows
-            return split
-        feed[free] = -mass.solve_refined(lag)
+            return Projection.identity(system)
+        lifting[free] = -mass.solve_refined(lag)
     store = sps.csc_matrix if system.sparse else dense
     core = replace(
         system,
         A=store(A[:, free]),
-        B=system.B[free] + A @ feed,
+        B=system.B[free] + A @ lifting,
         C=system.C[:, free],
-        D=system.D + system.C @ feed,
+        D=system.D + system.C @ lifting,
         E=None if system.E is None else store(E[:, free]),
     )
     logger.info(f'Dropping {fixed.sum()} states that boundary rows fix, or that no input reaches.')
-    embedding = sps.identity(system.order, format='csc')[:, free]
-    return split.transformed(core, embedding, embedding, feed if feed.any() else None)
+    selection = sps.identity(system.order, format='csc')[:, free]
+    return Projection(core, selection, selection, lifting if lifting.any() else None)
 
 
 def warn_of_half_storage(system: StateSpace | SecondOrder) -> None:

@@ -15,20 +15,20 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_spa.linalg.basics import dense
+from pymor_spa.linalg.basics import Array, dense
 from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.prepare.split import Split
+from pymor_spa.systems.projection import Projection
 
 
-def absorb_constraints(split: Split) -> Split:
-    """Make B and C vanish in the algebraic part. A model of another form is returned as it is."""
-    core = split.core
+def absorb_constraints(model: Projection) -> tuple[Projection, Array | None]:
+    """Make B and C vanish in the algebraic part, and return its indices. A model of another form stays as it is."""
+    core = model.system
     magnitude = abs(core.mass)
     no_row, no_column = (np.asarray(magnitude.sum(axis=axis)).ravel() == 0 for axis in (1, 0))
     if not no_row.any() and not no_column.any():
-        return split
+        return model, None
     if no_row.sum() != no_column.sum() or no_row.all():
-        return split
+        return model, None
     # Each constraint moves to the row of an algebraic state, so that the left and right patterns agree.
     rows = np.empty(core.order, int)
     rows[no_column], rows[~no_column] = np.flatnonzero(no_row), np.flatnonzero(~no_row)
@@ -36,7 +36,8 @@ def absorb_constraints(split: Split) -> Split:
     algebraic, dynamic = np.flatnonzero(no_column), np.flatnonzero(~no_column)
     A22 = Pencil(A[algebraic][:, algebraic]).A_factorization
     if A22 is None or Pencil(E[dynamic][:, dynamic]).A_factorization is None:
-        return split
+        return model, None
+
     response, adjoint = np.zeros_like(B), np.zeros_like(core.C.T)
     response[algebraic] = -A22.solve_refined(B[algebraic])
     adjoint[algebraic] = -A22.solve(core.C.T[algebraic], transposed=True)
@@ -44,14 +45,12 @@ def absorb_constraints(split: Split) -> Split:
     B[algebraic], C[:, algebraic] = 0, 0
     core = replace(core, A=A.tocsc(), B=B, C=C, D=core.D + core.C @ response, E=E.tocsc())
     identity = sps.identity(core.order, format='csr')
-    return replace(split.transformed(core, identity, identity[rows].T, response), constraints=algebraic)
+    return Projection(core, identity, identity[rows].T, response).within(model), algebraic
 
 
-def eliminate_constraints(split: Split) -> Split:
+def eliminate_constraints(model: Projection, algebraic: Array) -> Projection:
     """Form the dense Schur complement of a core whose constraints have been absorbed."""
-    core, algebraic = split.core, split.constraints
-    if algebraic is None:
-        return split
+    core = model.system
     dynamic = np.setdiff1d(np.arange(core.order), algebraic)
     A = sps.csr_matrix(core.A)
     A22 = Pencil(A[algebraic][:, algebraic]).factorize(1, 0)
@@ -61,4 +60,4 @@ def eliminate_constraints(split: Split) -> Split:
     left[algebraic] = -A22.solve(dense(A[dynamic][:, algebraic]).T, transposed=True)
     E = dense(sps.csr_matrix(core.mass)[dynamic][:, dynamic])
     finite = replace(core, A=A[dynamic] @ right, B=core.B[dynamic], C=core.C[:, dynamic], E=E)
-    return split.transformed(finite, right, left)
+    return Projection(finite, right, left).within(model)

@@ -10,8 +10,9 @@ from pymor_spa.prepare.hidden import minimal_kept_part
 from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.spectrum import divide_spectrum
-from pymor_spa.prepare.split import Embedding, equilibrate_pencil
+from pymor_spa.prepare.split import equilibrate_pencil
 from pymor_spa.prepare.zero_poles import without_debris
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.shift_cache import ShiftCache
 from pymor_spa.systems.solves import MatrixSolves, Solves, solves_for
 from pymor_spa.systems.state_space import StateSpace, zero_system
@@ -26,38 +27,45 @@ logger = getLogger('pymor.spa.prepare')
 class Core:
     """A model as the sum of a stable core and a part that is kept exactly. All bases are those of the user's model."""
 
-    #: The core's first-order matrices, if it has any, and its embedding, unless it is the user's model itself.
-    system: StateSpace | None
-    embedding: Embedding | None
+    #: It is `None` if the user's model is used as it is given.
+    stable: Projection | None
     kept: KeptPart
-    #: Solves with the whole model after only those steps that round nothing, and how that model sits in the user's.
+    #: Solves with the whole model, after only those steps that round nothing.
     original: Solves
-    original_embedding: Embedding | None
+    #: The model that those solves belong to, if they are not those of the prepared model or the user's own.
+    solved: Projection | None = None
     #: The factorizations that compression keeps alive.
     shifts: ShiftCache | None = None
     #: Those of a structure, if the core comes from them.
     modes: 'NormalModes | None' = None
 
+    @property
+    def system(self) -> StateSpace | None:
+        return None if self.stable is None else self.stable.system
+
 
 def core_as_given(model: PreparedModel) -> Core:
     """Leave a model alone whose operators or Gramians are the user's."""
-    return Core(None, None, KeptPart.none(zero_system(model.operators)), solves_for(model.operators), None)
+    return Core(None, KeptPart.none(zero_system(model.operators)), solves_for(model.operators))
 
 
 def dense_core(model: PreparedModel, *, careful: bool = False) -> Core:
     """Return a core in Schur form with E = I."""
-    split = original = model.first_order
+    whole = dynamic = model.first_order
     margin = model.options.stability_margin
-    if split.core.sparse and (absorbed := absorb_constraints(split)).constraints is not None:
-        split = eliminate_constraints(absorbed)  # with sparse solves, so that only the dynamic states count
-    system = split.core.densified()
+    if whole.system.sparse:
+        absorbed, algebraic = absorb_constraints(whole)
+        if algebraic is not None:  # with sparse solves, so that only the dynamic states count
+            dynamic = eliminate_constraints(absorbed, algebraic)
+    system = dynamic.system.densified()
     system = without_debris(system) if margin is None else system
     logger.info(f'Computing the Schur form of order {system.order} ...')
     spectrum = divide_spectrum(system, margin, careful)
     kept = minimal_kept_part(system, spectrum, drops_growing=model.options.is_realization)
     if kept.part.order:
         logger.info(f'{kept.part.order} poles are not stable. They are kept as they are.')
-    kept, stable = replace(kept, part=kept.part.embedded(split.right, split.left)), spectrum.stable
-    original = equilibrate_pencil(replace(original, core=(system if split is original else original.core).compact()))
-    split = split.transformed(replace(stable.system, D=spectrum.D), stable.right, stable.left, spectrum.feed)
-    return Core(split.core, split.embedding, kept, MatrixSolves(original.core), original.embedding)
+    kept = replace(kept, part=kept.part.embedded(dynamic.V, dynamic.W))
+    stable = replace(spectrum.stable, system=replace(spectrum.stable.system, D=spectrum.D), lifting=spectrum.lifting)
+    solved = replace(whole, system=(system if dynamic is whole else whole.system).compact())
+    solved = equilibrate_pencil(solved)
+    return Core(stable.within(dynamic), kept, MatrixSolves(solved.system), solved)

@@ -87,8 +87,8 @@ class DeflatedPencil(Pencil):
         e = e or -a * self.deflation.offset
         whole, X, Y = self.whole.factorize(a, e, threads=threads), self.deflation.X, self.deflation.Y
 
-        def solve(rhs: Array, transposed: bool, accuracy: float) -> Array:
-            x = whole.solve(self.projected(rhs, transposed=transposed), transposed=transposed, accuracy=accuracy)
+        def solve(rhs: Array, transposed: bool, rtol: float | None) -> Array:
+            x = whole.solve(self.projected(rhs, transposed=transposed), transposed=transposed, rtol=rtol)
             return x - Y @ (self._EX.T @ x) if transposed else x - X @ (self._EtY.T @ x)
 
         count = whole.positive_count and whole.positive_count - int(np.sum((a * self.poles + e).real > 0))

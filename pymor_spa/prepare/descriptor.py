@@ -19,8 +19,9 @@ from pymor_spa.linalg.basics import EPS, Array, norm, svd
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
 from pymor_spa.prepare.constraints import absorb_constraints, eliminate_constraints
-from pymor_spa.prepare.split import Split, equilibrate_pencil
+from pymor_spa.prepare.split import equilibrate_pencil, rescaled
 from pymor_spa.systems.failures import improper, singular_pencil
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace
 
 #: The rates, as divisors of a typical one, for which the pencil is scaled in turn.
@@ -41,17 +42,19 @@ _CLEAR_PIVOT = 10
 _CLEAR_RANK = 10
 
 
-def finite_part(split: Split, *, keeps_polynomial: bool = False) -> Split:
-    """Remove the infinite poles of a dense core, of any index. A term in s is refused, or left in the split."""
-    if split.core.E is None or split.core.order == 0 or _is_regular(split.core.E):
-        return split
-    if (absorbed := absorb_constraints(split)).constraints is not None:  # zeros in E leave no rank to decide
-        return eliminate_constraints(absorbed)
-    index, split, (right_infinite, left_finite), (left_infinite, right_finite) = _deflating_subspaces(split)
-    core = split.core
+def finite_part(system: StateSpace, *, keeps_polynomial: bool = False) -> tuple[Projection, Array | None]:
+    """Remove the infinite poles of a dense system, of any index. The factor of a term in s is refused, or returned."""
+    model = Projection.identity(system)
+    if system.E is None or system.order == 0 or _is_regular(system.E):
+        return model, None
+    absorbed, algebraic = absorb_constraints(model)
+    if algebraic is not None:  # zeros in E leave no rank to decide
+        return eliminate_constraints(absorbed, algebraic), None
+    index, model, (right_infinite, left_finite), (left_infinite, right_finite) = _deflating_subspaces(model)
+    core = model.system
     A, E = core.A, core.mass
     if index == 0:
-        return split
+        return model, None
 
     inverse = right_infinite @ spla.solve(left_infinite.T @ A @ right_infinite, left_infinite.T)
     response = -inverse @ core.B
@@ -78,16 +81,16 @@ def finite_part(split: Split, *, keeps_polynomial: bool = False) -> Split:
         D=core.D + core.C @ response,
         E=left_finite.T @ E @ right_finite,
     )
-    return replace(split.transformed(finite, right_finite, left_finite, response), polynomial=polynomial)
+    return Projection(finite, right_finite, left_finite, response).within(model), polynomial
 
 
 def standard_form(system: StateSpace) -> StateSpace:
     """Return a dense realization with E = I. It has fewer states if E is singular."""
-    finite = finite_part(Split.trivial(system.densified())).core
+    finite = finite_part(system.densified())[0].system
     return finite.standard() if finite.order else finite
 
 
-def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Array]]:
+def _deflating_subspaces(model: Projection) -> tuple[int, Projection, list[Array], list[Array]]:
     """Return the index, the scaled model, and the bases from the staircases of its pencil and of the transpose.
 
     Under a scaling that does not suit the model, fast poles pass for infinite ones. Then the two staircases differ,
@@ -97,8 +100,8 @@ def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Ar
     failure = SingularModelError(
         'The rank of the singular E is ambiguous at working precision. Set its negligible entries to exactly zero.'
     )
-    for candidate in _scalings(split):
-        A, E = candidate.core.A, candidate.core.mass
+    for candidate in _scalings(model):
+        A, E = candidate.system.A, candidate.system.mass
         try:
             stairs = in_threads(lambda pair: _staircase(*pair), [(A, E), (A.T, E.T)])
         except SingularModelError as error:
@@ -114,10 +117,10 @@ def _deflating_subspaces(split: Split) -> tuple[int, Split, list[Array], list[Ar
     return min(found, key=lambda result: result[0])
 
 
-def _scalings(split: Split) -> Iterator[Split]:
-    yield from (equilibrate_pencil(split, slowdown) for slowdown in _SLOWDOWNS)
-    split = split.rescaled(*logarithmic_scaling(split.core.A, split.core.mass))
-    yield from (equilibrate_pencil(split, slowdown) for slowdown in _SLOWDOWNS)
+def _scalings(model: Projection) -> Iterator[Projection]:
+    yield from (equilibrate_pencil(model, slowdown) for slowdown in _SLOWDOWNS)
+    model = rescaled(model, *logarithmic_scaling(model.system.A, model.system.mass))
+    yield from (equilibrate_pencil(model, slowdown) for slowdown in _SLOWDOWNS)
 
 
 def _is_regular(E: Array) -> bool:

@@ -15,7 +15,7 @@ from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.spectrum import Spectrum
 from pymor_spa.prepare.zero_poles import nilpotent, noise_in
-from pymor_spa.systems.schur_form import Part, joined, schur_response, schur_states
+from pymor_spa.systems.projection import Projection, joined
 from pymor_spa.systems.state_space import StateSpace, parallel
 
 #: Poles this close, relatively, form a cluster. Rounding splits a triple pole by a tenth of it.
@@ -37,7 +37,7 @@ logger = getLogger('pymor.spa.prepare')
 def minimal_kept_part(system: StateSpace, spectrum: Spectrum, *, drops_growing: bool = False) -> KeptPart:
     """Drop the hidden modes on the boundary of stability, and the growing ones too if they are artefacts."""
     everything = parallel(spectrum.stable.system, spectrum.zero.system, spectrum.unstable.system)
-    parts, change, growing = [Part.empty(system)], 0.0, 0
+    parts, change, growing = [Projection.empty(system)], 0.0, 0
     if spectrum.zero.order:
         part, change = _minimal_zero_part(system, everything, spectrum)
         parts.append(part)
@@ -59,14 +59,14 @@ def minimal_kept_part(system: StateSpace, spectrum: Spectrum, *, drops_growing: 
     return KeptPart(kept, as_found, spectrum.polynomial, spectrum.zero.order, change, hidden_count=growing)
 
 
-def _minimal_zero_part(system: StateSpace, everything: StateSpace, spectrum: Spectrum) -> tuple[Part, float]:
+def _minimal_zero_part(system: StateSpace, everything: StateSpace, spectrum: Spectrum) -> tuple[Projection, float]:
     """Also return by how much of its size the part's response has changed."""
     origin, rate = system.steady_point, spectrum.slowest
     found = spectrum.zero.shifted(-origin)
     noise = noise_in(found, system, rate)
     exact = nilpotent(found, noise)
     point = np.array([rate])
-    difference = schur_response(found.system, point) - schur_response(exact.system, point)
+    difference = found.system.response(point) - exact.system.response(point)
     change = gain(difference[0]) / (_gross_gain(everything, origin + 1j * rate + rate) + TINY)
     port_noise = float(np.clip(change, _LEAST_NOISE, _MOST_NOISE))
     # A chain of integrators shows all its links only at rates below its coupling.
@@ -78,8 +78,8 @@ def _minimal_zero_part(system: StateSpace, everything: StateSpace, spectrum: Spe
 
 
 def _visible(
-    cluster: Part, system: StateSpace, everything: StateSpace, pole: complex, offset: float, noise: float
-) -> Part:
+    cluster: Projection, system: StateSpace, everything: StateSpace, pole: complex, offset: float, noise: float
+) -> Projection:
     part, identity = cluster.system, np.eye(cluster.order)
     U, L = gramian_factors(part.A - (cluster.poles.real.max() + offset) * identity, part.B, part.C)
     Z, values, Yt = svd(L.T @ U)
@@ -87,8 +87,8 @@ def _visible(
     # are badly scaled, and the second if a mode is weak but exactly known.
     point = pole + offset * np.exp(1j * np.pi / 4)
     inverse = np.linalg.inv(point * identity - part.A)
-    by_ports = _port_error(cluster.left, system.B, noise) * norm(part.C @ inverse)
-    by_ports += _port_error(cluster.right, system.C.T, noise) * norm(inverse @ part.B)
+    by_ports = _port_error(cluster.W, system.B, noise) * norm(part.C @ inverse)
+    by_ports += _port_error(cluster.V, system.C.T, noise) * norm(inverse @ part.B)
     rank = int(np.sum(values > min(by_ports, noise * _gross_gain(everything, point))))
     if rank == cluster.order:
         return cluster
@@ -105,4 +105,4 @@ def _port_error(basis: Array, port: Array, noise: float) -> float:
 
 def _gross_gain(system: StateSpace, point: complex) -> float:
     """Return the gain that a quasi-triangular system would have if its states did not cancel."""
-    return gain(abs(system.C) @ abs(schur_states(system, np.array([point]))[0]))
+    return gain(abs(system.C) @ abs(system.states(np.array([point]))[0]))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.linalg.basics import Array, svd
-from pymor_spa.systems.schur_form import Part, schur_response
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace, parallel
 
 #: Smaller singular values of M are the errors of its computation.
@@ -20,7 +20,7 @@ _RANK = 1e-9
 
 @dataclass(frozen=True)
 class KeptPart:
-    part: Part
+    part: Projection
     #: The same poles as the matrices have them: before those near 0 were put there, and hidden ones dropped.
     as_found: StateSpace
     #: The factor M of s.
@@ -38,7 +38,7 @@ class KeptPart:
 
     @classmethod
     def none(cls, whole: StateSpace, polynomial: Array | None = None) -> 'KeptPart':
-        return cls(Part.empty(whole), whole.stateless(), polynomial)
+        return cls(Projection.empty(whole), whole.stateless(), polynomial)
 
     @property
     def system(self) -> StateSpace:
@@ -53,7 +53,7 @@ class KeptPart:
         return self.part.order + self._differentiator.order
 
     def response(self, points: Array, *, as_found: bool = False) -> Array:
-        values = schur_response(self.as_found if as_found else self.system, points)
+        values = (self.as_found if as_found else self.system).response(points)
         return values if self.polynomial is None else values + points[:, None, None] * self.polynomial
 
     def added_to(self, core: StateSpace) -> StateSpace:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -15,7 +15,6 @@ from pymor_spa.prepare.core import Core
 from pymor_spa.prepare.modal_spectrum import divide_modes
 from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.rigid_modes import tolerance
-from pymor_spa.prepare.split import Embedding
 from pymor_spa.systems.modal_form import ModalForm
 from pymor_spa.systems.second_order import SecondOrder
 from pymor_spa.systems.solves import Evaluation, StructureSolves
@@ -107,15 +106,13 @@ def _by_damping(structure: SecondOrder, X: Array) -> tuple[Array, Array]:
 
 def modal_core(model: PreparedModel, solves: StructureSolves, modes: NormalModes) -> Core:
     """The modes that are not stable join the kept part only now, since dampers may couple them to the others."""
-    stable, kept, feed = divide_modes(modes.form, model.options.stability_margin, tolerance(solves.structure))
-    outer = cast(Embedding, model.embedding)
-    right = lazy_product(outer.right, _States(modes.shapes))
-    left = lazy_product(outer.left, _Equations(modes.shapes, modes.form, solves))
+    stable, kept = divide_modes(modes.form, model.options.stability_margin, tolerance(solves.structure))
+    right = lazy_product(model.free_states, _States(modes.shapes))
+    left = lazy_product(model.free_states, _Equations(modes.shapes, modes.form, solves))
     kept = replace(kept, part=kept.part.embedded(right, left), doubt=modes.doubt)
     if np.any(modes.form.stiffness[modes.is_slow] >= 0):
         kept = replace(kept, blurred_below=_BLURRED * modes.lowest_frequency)
-    inner = lazy_product(right, stable.right), lazy_product(left, stable.left), right @ feed if feed.any() else None
-    return Core(stable.system, Embedding(*inner), kept, ModalSolves(solves, modes), outer, modes=modes)
+    return Core(stable.lazy().embedded(right, left), kept, ModalSolves(solves, modes), modes=modes)
 
 
 class _States(LinearOperator):

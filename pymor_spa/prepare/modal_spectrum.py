@@ -15,12 +15,12 @@ from pymor_spa.prepare.hidden import minimal_kept_part
 from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.spectrum import Spectrum, divide_spectrum
 from pymor_spa.systems.modal_form import ModalForm
-from pymor_spa.systems.schur_form import Part, joined
+from pymor_spa.systems.projection import Projection, joined
 from pymor_spa.systems.state_space import StateSpace
 
 
-def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tuple[Part, KeptPart, Array]:
-    """Return the stable part with all of D, the kept part, and the share of the input in the massless modes.
+def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tuple[Projection, KeptPart]:
+    """Return the stable part, with all of D and the lifting of the massless modes, and the kept part.
 
     The bases are those of the first-order form. `tolerance` is the relative error of the ports.
     """
@@ -38,20 +38,21 @@ def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tup
     slowest = float(min(abs(np.append(stable.poles, unstable.poles)), default=rest.slowest))
     zero = joined([_placed(rest.zero, others), _placed(_free(form.of(free), slowest), free)])
 
-    feed = np.vstack([_over(form.B, k, static), _over(form.B, d, creeping)])
-    D, polynomial = form.D + rest.D + np.hstack([form.Cp, form.Cv]) @ feed, form.Cv @ feed[:count]
+    lifting = np.vstack([_over(form.B, k, static), _over(form.B, d, creeping)])
+    D, polynomial = form.D + rest.D + np.hstack([form.Cp, form.Cv]) @ lifting, form.Cv @ lifting[:count]
     gross = np.prod([norm(_over(ports, np.sqrt(abs(k)), k > 0)) for ports in (form.B, form.Cv.T)])
     polynomial = polynomial * (norm(polynomial) > tolerance * gross) + (
         0 if rest.polynomial is None else rest.polynomial
     )
-    feed[np.tile(others, 2)] = 0 if rest.feed is None else rest.feed
-    spectrum = Spectrum(stable, zero, unstable, D, feed, slowest, polynomial if polynomial.any() else None)
-    return replace(stable, system=replace(stable.system, D=D)), minimal_kept_part(form.first_order(), spectrum), feed
+    lifting[np.tile(others, 2)] = 0 if rest.lifting is None else rest.lifting
+    spectrum = Spectrum(stable, zero, unstable, D, lifting, slowest, polynomial if polynomial.any() else None)
+    stable = replace(stable, system=replace(stable.system, D=D), lifting=lifting if lifting.any() else None)
+    return stable, minimal_kept_part(form.first_order(), spectrum)
 
 
 def _divided(form: ModalForm, margin: float | None) -> Spectrum:
     system = replace(form.first_order(), D=0 * form.D)
-    empty = Part.empty(system)
+    empty = Projection.empty(system)
     return divide_spectrum(system, margin, False) if system.order else Spectrum(empty, empty, empty, system.D, None, 1)
 
 
@@ -60,7 +61,7 @@ def _over(matrix: Array, divisors: Array, chosen: Array) -> Array:
     return matrix / np.where(chosen, divisors, np.inf)[:, None]
 
 
-def _moving(form: ModalForm) -> Part:
+def _moving(form: ModalForm) -> Projection:
     omega, delta = form.frequencies, form.damping.diagonal() / (2 * form.mass)
     oscillates, fast = delta < omega, -delta - np.sqrt((delta**2 - omega**2).clip(0))
     slow, angle = omega**2 / fast, np.where(oscillates, np.pi / 4, np.arctan(omega / fast))
@@ -78,26 +79,26 @@ def _moving(form: ModalForm) -> Part:
     return _part(form, A, V, W)
 
 
-def _creeping(form: ModalForm) -> Part:
+def _creeping(form: ModalForm) -> Projection:
     d, identity = form.damping.diagonal(), np.eye(len(form.mass))
     A = np.diag(-form.stiffness / d)
     return _part(form, A, np.vstack([identity, A]), np.vstack([identity, identity / d]))
 
 
-def _free(form: ModalForm, rate: float) -> Part:
+def _free(form: ModalForm, rate: float) -> Projection:
     """With the velocities in units of this rate, a rigid-body mode is scaled like the slowest of the others."""
     ones = np.ones(len(form.mass))
     right, left = np.diag(np.append(ones, rate * ones)), np.diag(np.append(ones, 1 / (rate * form.mass)))
     return _part(form, rate * np.eye(len(right), k=len(ones)), right, left)
 
 
-def _part(form: ModalForm, A: Array, right: Array, left: Array) -> Part:
+def _part(form: ModalForm, A: Array, right: Array, left: Array) -> Projection:
     B, C = left[len(form.mass) :].T @ form.B, np.hstack([form.Cp, form.Cv]) @ right
-    return Part(StateSpace(A, B, C, 0 * form.D), right, left)
+    return Projection(StateSpace(A, B, C, 0 * form.D), right, left)
 
 
-def _placed(part: Part, chosen: Array) -> Part:
+def _placed(part: Projection, chosen: Array) -> Projection:
     """Return a part of the chosen modes with its bases in all modes."""
     right, left = np.zeros((2, 2 * len(chosen), part.order))
-    right[np.tile(chosen, 2)], left[np.tile(chosen, 2)] = part.right, part.left
-    return Part(part.system, right, left)
+    right[np.tile(chosen, 2)], left[np.tile(chosen, 2)] = part.V, part.W
+    return Projection(part.system, right, left)

@@ -2,17 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from numbers import Real
+from typing import Any, cast
 
+import numpy as np
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 
+from pymor_spa.errors import InputError
+from pymor_spa.linalg.basics import Matrix
 from pymor_spa.linalg.precision import DOUBLE, precision_of
 from pymor_spa.prepare.boundary import condense, condense_structure, warn_of_half_storage
 from pymor_spa.prepare.damping import Damping, not_a_structure, with_rayleigh_coefficients
-from pymor_spa.prepare.split import Embedding, Split
+from pymor_spa.systems.inputs import check_positive
+from pymor_spa.systems.mistakes import is_order
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.second_order import SecondOrder, system_of
-from pymor_spa.systems.state_space import StateSpace, has_matrices
+from pymor_spa.systems.state_space import has_matrices
+
+BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg', 'relative')
 
 
 @dataclass(frozen=True)
@@ -31,8 +39,41 @@ class Options:
     needs_modes: bool = False
     #: Whether the whole state counts, beside the outputs.
     field: bool = False
-    #: So many of the last inputs stand for an initial state.
-    start_count: int = 0
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        balancing: Any,
+        gamma: Any,
+        memory_budget: Any,
+        stability_margin: Any,
+        rigid_modes: Any,
+        field: Any,
+        **rest: Any,
+    ) -> 'Options':
+        """Take the user's keywords, or say what is wrong with one."""
+        if balancing not in BALANCINGS:
+            raise InputError(f'balancing must be one of {BALANCINGS}, not {balancing!r}.')
+        if gamma is not None and balancing != 'bounded_real':
+            raise InputError(f"gamma has no effect with balancing={balancing!r}. Pass balancing='bounded_real'.")
+        check_positive('gamma', gamma)
+        check_positive('memory_budget', memory_budget)
+        if stability_margin is not None and not _is_margin(stability_margin):
+            raise InputError(f'stability_margin must be 0 or a positive finite number, not {stability_margin!r}.')
+        if rigid_modes is not None and not (is_order(rigid_modes) and rigid_modes >= 0):
+            raise InputError(f'rigid_modes must be 0 or a positive integer, not {rigid_modes!r}.')
+        if not isinstance(field, bool | np.bool_):
+            raise InputError(f'field must be True or False, not {field!r}.')
+        return cls(
+            balancing='lyapunov' if balancing == 'relative' else balancing,  # a relative error is a weighting of that
+            gamma=gamma or 1.0,
+            memory_budget=memory_budget,
+            stability_margin=stability_margin,
+            rigid_modes=rigid_modes,
+            field=bool(field),
+            **rest,
+        )
 
     @property
     def takes_iterates(self) -> bool:
@@ -47,21 +88,24 @@ class PreparedModel:
     #: The user's operators, with scaled ports but without added damping.
     operators: LTIModel
     options: Options
-    #: Both are `None` if the operators are not matrices.
-    system: StateSpace | SecondOrder | None = None
-    embedding: Embedding | None = None
+    #: A first-order model has this, ...
+    matrices: Projection | None = None
+    #: ... and a structure has these two instead, with the basis of its free states. Other operators have none.
+    structure: SecondOrder | None = None
+    free_states: Matrix = None
     #: The `damping_size` of a structure as the user gave it.
     own_damping: float = 0.0
 
     @property
-    def structure(self) -> SecondOrder | None:
-        return self.system if isinstance(self.system, SecondOrder) else None
+    def has_matrices(self) -> bool:
+        return self.matrices is not None or self.structure is not None
 
     @cached_property
-    def first_order(self) -> Split:
+    def first_order(self) -> Projection:
         """The matrices for the methods that make no use of a second-order form."""
-        system = self.system if self.structure is None else self.structure.first_order
-        return Split(cast(StateSpace, system), *cast(Embedding, self.embedding))
+        if self.structure is None:
+            return cast(Projection, self.matrices)
+        return Projection(self.structure.first_order, self.free_states, self.free_states)
 
 
 def prepare(model: LTIModel, options: Options) -> PreparedModel:
@@ -77,9 +121,13 @@ def prepare(model: LTIModel, options: Options) -> PreparedModel:
         return PreparedModel(model, options)
     warn_of_half_storage(system)
     if isinstance(system, SecondOrder):
-        return PreparedModel(model, options, *condense_structure(system), own_damping)
-    split = condense(Split.trivial(replace(system, precision=precision_of(system.A, system.E))))
-    return PreparedModel(model, options, split.core, split.embedding)
+        structure, free_states = condense_structure(system)
+        return PreparedModel(model, options, structure=structure, free_states=free_states, own_damping=own_damping)
+    return PreparedModel(model, options, condense(replace(system, precision=precision_of(system.A, system.E))))
+
+
+def _is_margin(value: Any) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < np.inf
 
 
 def _symmetrized(structure: SecondOrder) -> SecondOrder:

@@ -21,8 +21,8 @@ from pymor_spa.linalg.basics import Array, fastest_rate, random_block
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.refinement import solve_accurately
-from pymor_spa.prepare.split import Split
 from pymor_spa.systems.failures import improper, singular_pencil
+from pymor_spa.systems.projection import Projection
 
 #: The upper half of the circle. Six points tell the powers from −2 to 3 apart, and the next ones alias them.
 _POINTS = np.exp(1j * np.pi * np.array([1, 3, 5]) / 6)
@@ -40,9 +40,12 @@ _SOLVED = 1e-7
 _ALIASED = 1e-4
 
 
-def without_polynomial_part(split: Split, pencil: Pencil) -> Split:
-    """Return a core whose B and C miss the infinite poles, given its pencil (A, E). The split holds its term in s."""
-    core = split.core
+def without_polynomial_part(model: Projection, pencil: Pencil) -> tuple[Projection, Array | None, Array]:
+    """Make B and C miss the infinite poles of a model with this pencil (A, E).
+
+    Also return the factor of s in its transfer function, if any, and a random right-hand side that misses them too.
+    """
+    core = model.system
     m, radius = core.B.shape[1], _RADIUS * (fastest_rate(core.A, core.mass) or 1)
     inputs = np.hstack([core.B, random_block(core.order, 1)])
     for _ in range(_MOST_TRIES):
@@ -65,8 +68,8 @@ def without_polynomial_part(split: Split, pencil: Pencil) -> Split:
         raise improper(2 if quadratic.any() else 1, core.discrete)
     finite, C = inputs + core.A @ right[0], core.C + (core.A.T @ left[0]).T
     finite_core = replace(core, B=finite[:, :m], C=C, D=core.D + terms[0])
-    feed = split.right @ right[0][:, :m] + (0 if split.feed is None else split.feed)
-    return replace(split, core=finite_core, feed=feed, polynomial=linear if linear.any() else None, probe=finite[:, m:])
+    lifted = replace(Projection.identity(finite_core), lifting=right[0][:, :m])
+    return lifted.within(model), linear if linear.any() else None, finite[:, m:]
 
 
 def _laurent_terms(pencil: Pencil, B: Array, Ct: Array, radius: float) -> list[dict[int, Array]]:

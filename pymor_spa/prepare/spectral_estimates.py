@@ -12,7 +12,6 @@ from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import together
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.deflation import MOST_KEPT, DeflatedPencil
-from pymor_spa.prepare.split import Split
 from pymor_spa.systems.failures import found_unstable, too_many_unstable, unstable
 from pymor_spa.systems.second_order import QuadraticPencil
 from pymor_spa.systems.shift_cache import ShiftCache
@@ -37,13 +36,28 @@ _COLLAPSE = 1e4
 class SpectralEstimates:
     """The continuous-time pencil of a core, which is refused here if it is plainly not stable."""
 
-    def __init__(self, pencil: Pencil, split: Split, width: int, memory_budget: float | None) -> None:
-        """`width` is the number of inputs and outputs."""
-        self.pencil, self.discrete, self.constraints, self.width = pencil, split.core.discrete, split.constraints, width
-        is_quadratic = isinstance(pencil, QuadraticPencil)
-        self._solves_with_mass = split.constraints is None and split.probe is None and not is_quadratic
+    def __init__(
+        self,
+        pencil: Pencil,
+        discrete: bool,
+        width: int,
+        memory_budget: float | None = None,
+        *,
+        constraints: Array | None = None,
+        probe: Array | None = None,
+    ) -> None:
+        """`width` is the number of inputs and outputs.
+
+        A pencil with a singular E comes with the indices of its `constraints`, or else with a `probe`: a random
+        right-hand side that misses its infinite poles.
+        """
+        self.pencil = pencil
+        self.discrete = discrete
+        self.constraints = constraints
+        self.width = width
+        self._solves_with_mass = constraints is None and probe is None and not isinstance(pencil, QuadraticPencil)
         #: A random right-hand side for the core's poles.
-        self.probe = random_block(pencil.order, 1) if split.probe is None else split.probe
+        self.probe = random_block(pencil.order, 1) if probe is None else probe
         if isinstance(pencil, DeflatedPencil):
             self.probe = pencil.projected(self.probe)
         self.static, self._mass = together(self._factorize_A, self._factorize_E)
@@ -61,7 +75,7 @@ class SpectralEstimates:
     @cached_property
     def _ends(self) -> list[Any]:
         # One multigrid cycle is close enough to A⁻¹.
-        slow_end = partial(_slow_rates, partial(self.static.solve, accuracy=1), self.pencil.E, _SLOW_POLES)
+        slow_end = partial(_slow_rates, self.static.precondition, self.pencil.E, _SLOW_POLES)
         # Multigrid shares the columns of one solve among the cores.
         ends = together(slow_end, self._fastest_rate) if self.pencil.is_direct else [slow_end(), self._fastest_rate()]
         self._mass = None
@@ -121,7 +135,7 @@ class SpectralEstimates:
             return fastest_rate(self.pencil.A, self.pencil.E)
         x = random_block(self.pencil.order, 1)
         for _ in range(_POWER_STEPS):
-            x = self._mass.solve(self.pencil.A @ (x / (norm(x) or 1)), accuracy=_ROUGH)
+            x = self._mass.solve(self.pencil.A @ (x / (norm(x) or 1)), rtol=_ROUGH)
         return _UNDERESTIMATE * norm(x)
 
 

@@ -9,9 +9,8 @@ from pymor_spa.linalg.basics import Array, norm, random_block
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
 from pymor_spa.prepare.descriptor import finite_part
-from pymor_spa.prepare.split import Split
 from pymor_spa.prepare.zero_poles import count_zero_poles, is_singular_at
-from pymor_spa.systems.schur_form import Part, joined
+from pymor_spa.systems.projection import Projection, joined
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.systems.time_scales import (
     NARROW_SPAN,
@@ -35,12 +34,12 @@ _ENOUGH_STABLE = 8
 class Spectrum:
     """A model as the sum of three parts and a polynomial."""
 
-    stable: Part
-    zero: Part
-    unstable: Part
+    stable: Projection
+    zero: Projection
+    unstable: Projection
     D: Array
     #: The share of the input in the algebraic states.
-    feed: Array | None
+    lifting: Array | None
     #: The magnitude of the slowest pole that is not at 0.
     slowest: float
     #: The factor of s in the transfer function.
@@ -49,19 +48,19 @@ class Spectrum:
 
 def divide_spectrum(system: StateSpace, margin: float | None, careful: bool) -> Spectrum:
     """With a `margin`, the poles that are no further than that inside the boundary count as unstable, and no others."""
-    finite = finite_part(Split.trivial(system), keeps_polynomial=True)
-    empty = Part.empty(system)
-    if finite.core.order == 0:
-        return Spectrum(empty, empty, empty, finite.core.D, finite.feed, 1.0, finite.polynomial)
-    whole, noise = schur_part(_centred(finite.core))
-    whole = replace(whole, right=finite.right @ whole.right, left=finite.left @ whole.left)
+    finite, polynomial = finite_part(system, keeps_polynomial=True)
+    empty = Projection.empty(system)
+    if finite.system.order == 0:
+        return Spectrum(empty, empty, empty, finite.system.D, finite.lifting, 1.0, polynomial)
+    whole, noise = schur_part(_centred(finite.system))
+    whole = whole.embedded(finite.V, finite.W)
     parts, zero, rates = [(whole, noise)], empty, np.sort(abs(whole.poles))
 
     has_zero = is_singular_at(system, 0)
     if has_zero or careful or not is_mild(whole.poles):
         centred = _centred(system)
         # Scaling for the Gramians can blur the poles that matter little, which the careful method does not risk.
-        estimates = spla.eigvals(_centred(finite.core).standard().A) if careful else whole.poles
+        estimates = spla.eigvals(_centred(finite.system).standard().A) if careful else whole.poles
         rates = pole_magnitudes(centred, estimates, has_zero=has_zero)
         zeros = count_zero_poles(system, rates) if has_zero else int(np.sum(rates == 0))
         zeros = zeros if margin is None else min(zeros, int(np.sum(rates <= margin)))
@@ -86,7 +85,7 @@ def divide_spectrum(system: StateSpace, margin: float | None, careful: bool) -> 
         stable.append(second)
     slowest = float(rates[0]) if len(rates) else norm(zero.system.A) or 1.0
     return Spectrum(
-        joined(stable), zero.shifted(origin), joined(unstable), finite.core.D, finite.feed, slowest, finite.polynomial
+        joined(stable), zero.shifted(origin), joined(unstable), finite.system.D, finite.lifting, slowest, polynomial
     )
 
 

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from pymor_spa.linalg.basics import EPS, Array, is_sparse, norm, svd
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import DOUBLE
-from pymor_spa.systems.schur_form import Part
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace
 
 #: The fraction of the way to a pole at which the pencil is tested. It avoids round numbers, as poles do not.
@@ -76,13 +76,13 @@ def count_zero_poles(system: StateSpace, rates: Array) -> int:
     return bisect_left(rates, True, key=lambda rate: not is_singular_at(system, _ON_THE_WAY * rate))
 
 
-def noise_in(part: Part, system: StateSpace, rate: float) -> float:
+def noise_in(part: Projection, system: StateSpace, rate: float) -> float:
     """Return how far the noise in the system's entries can change the A of a part that was found with this shift."""
     entries = abs(system.A) + system.steady_point * abs(system.mass)
-    return system.precision * norm(abs(part.left).T @ entries @ abs(part.right)) + DOUBLE * rate
+    return system.precision * norm(abs(part.W).T @ entries @ abs(part.V)) + DOUBLE * rate
 
 
-def nilpotent(part: Part, noise: float) -> Part:
+def nilpotent(part: Projection, noise: float) -> Projection:
     """Put all poles exactly at 0, by a staircase that rotates null vectors to the front and clears their columns."""
     T, Q, done = part.system.A.copy(), np.eye(part.order), 0
     while done < part.order:

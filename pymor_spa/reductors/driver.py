@@ -6,7 +6,7 @@ from typing import Any
 
 from pymor.core.logger import getLogger
 
-from pymor_spa.compress.methods import Method, Projections
+from pymor_spa.compress.methods import Approximations, Method
 from pymor_spa.compress.plan import Plan, current_plan
 from pymor_spa.errors import ConvergenceError, SingularModelError, UnstableModelError
 from pymor_spa.linalg.machine import serial_blas
@@ -60,7 +60,7 @@ class Driver:
         """Return the first intermediate model that has converged and agrees with the original, or else the best."""
         served = self._latest  # its bounds are those of the last result
         for intermediate in self._intermediates():
-            is_enough = intermediate is served or not intermediate.projection.is_preliminary
+            is_enough = intermediate is served or not intermediate.compressed.is_preliminary
             if is_enough and intermediate.is_converged and intermediate.is_accurate:
                 break
         return intermediate
@@ -120,15 +120,15 @@ class _Run:
             if method.prepare not in self._prepared:
                 self._prepared.clear()
                 self._prepared[method.prepare] = method.prepare(self._model)
-            for core, projection in self._projections(method):
-                yield Intermediate(self._model, core, projection, self._plan.check_budget)
-                self.has_converged |= projection.convergence is None and not projection.is_preliminary
+            for core, compressed in self._approximations(method):
+                yield Intermediate(self._model, core, compressed, self._plan.check_budget)
+                self.has_converged |= compressed.convergence is None and not compressed.is_preliminary
         except (ConvergenceError, SingularModelError, UnstableModelError) as error:
             self._note_failure(method, error)
             return False
         return self.has_converged
 
-    def _projections(self, method: Method) -> Projections:
+    def _approximations(self, method: Method) -> Approximations:
         prepared = self._prepared[method.prepare]
         while True:
             try:
@@ -152,5 +152,5 @@ class _Run:
 
 def _with_sign_advice(error: Exception, prepared: Any) -> Exception:
     if isinstance(error, UnstableModelError) and isinstance(prepared, SparseCore) and prepared.has_wrong_sign:
-        return UnstableModelError(f'{error} {sign_advice(prepared.split.core.discrete)}')
+        return UnstableModelError(f'{error} {sign_advice(prepared.finite.system.discrete)}')
     return error

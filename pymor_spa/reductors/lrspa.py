@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from pymor_spa.reductors.modes import ModesRequest
 from pymor_spa.reductors.request import Request
 from pymor_spa.reductors.starts import with_start_inputs
 from pymor_spa.reductors.treatment import Treatment
-from pymor_spa.reductors.weighted import WeightedRequest
+from pymor_spa.reductors.weighted import WeightedRequest, search_on
 from pymor_spa.residualize.arguments import input_values
 from pymor_spa.residualize.modes import ModeTable
 from pymor_spa.residualize.states import PROJECTIONS, ModalStates, ReducedStates
@@ -34,7 +34,6 @@ from pymor_spa.systems.initial_state import full_states, initial_state_of, start
 from pymor_spa.systems.inputs import (
     as_lti,
     check_port_count,
-    check_positive,
     is_control,
     is_transfer_function,
     time_stepping,
@@ -45,8 +44,6 @@ from pymor_spa.verify.intermediate import Intermediate
 from pymor_spa.verify.report import warn_of_inaccuracy
 from pymor_spa.verify.states import field_error, warn_of_lost_response
 from pymor_spa.weighted.weighting import Weighting, checked_weighting
-
-BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg', 'relative')
 
 logger = getLogger('pymor.spa.verify')
 
@@ -153,58 +150,38 @@ class LRSPAReductor(BasicObject):
         initial_state: Any = None,
         field: bool = False,
     ) -> None:
-        if balancing not in BALANCINGS:
-            raise InputError(f'balancing must be one of {BALANCINGS}, not {balancing!r}.')
-        if gamma is not None and balancing != 'bounded_real':
-            raise InputError(f"gamma has no effect with balancing={balancing!r}. Pass balancing='bounded_real'.")
-        check_positive('gamma', gamma)
-        check_positive('memory_budget', memory_budget)
-        if stability_margin is not None and not (isinstance(stability_margin, Real) and 0 <= stability_margin < np.inf):
-            raise InputError(f'stability_margin must be 0 or a positive finite number, not {stability_margin!r}.')
-        self.fom, self.mu, self.balancing, self.gamma, self.memory_budget = fom, mu, balancing, gamma, memory_budget
+        # pyMOR's convention, on which its repr() and our at() rely.
+        self.fom = fom
+        self.mu = mu
+        self.balancing = balancing
+        self.band = band
+        self.input_weight = input_weight
+        self.output_weight = output_weight
+        self.gamma = gamma
+        self.memory_budget = memory_budget
         self.stability_margin = stability_margin
-        self._model = as_lti(fom, mu)
-        if self._model.order == 0:
-            raise InputError('The model is a static gain. It has no states to reduce.')
-        check_port_count(self._model)
-        if rigid_modes is not None and (
-            isinstance(rigid_modes, bool) or not isinstance(rigid_modes, Integral) or rigid_modes < 0
-        ):
-            raise InputError(f'rigid_modes must be 0 or a positive integer, not {rigid_modes!r}.')
-        self.damping_ratio, self.rayleigh, self.rigid_modes = damping_ratio, rayleigh, rigid_modes
-        self.band, self.input_weight, self.output_weight = band, input_weight, output_weight
-        shape, step = (self._model.dim_output, self._model.dim_input), self._model.sampling_time
-        weighting = checked_weighting(band, input_weight, output_weight, balancing == 'relative', shape, step)
-        if weighting is not None and balancing not in ('lyapunov', 'relative'):
-            raise InputError(
-                f'A band or a weight would break what balancing={balancing!r} keeps. Leave one of them out.'
-            )
-        self._ports, self._weighting = PortScaling(), weighting
-        if weighting is not None and not self._model.presets:  # those are the Gramians of the ports as they are
-            self._ports, self._weighting = weighting.separated(shape)
-        self.initial_state, self.field, self._start = initial_state, field, initial_state_of(self._model, initial_state)
-        self._is_plain = balancing == 'lyapunov' and self._weighting is None and not self._model.presets
-        if not isinstance(field, bool | np.bool_):
-            raise InputError(f'field must be True or False, not {field!r}.')
-        if field and not self._is_plain:
-            raise InputError(
-                'field=True does not go with a band, a dynamic weight, another balancing or preset Gramians. '
-                'Leave one of them out.'
-            )
-        balanced, damping = 'lyapunov' if weighting else balancing, checked_damping(damping_ratio, rayleigh)
-        options = Options(
-            balanced,
-            gamma or 1.0,
-            memory_budget,
-            stability_margin,
-            damping,
-            is_transfer_function(fom),
-            rigid_modes,
-            field=bool(field),
+        self.damping_ratio = damping_ratio
+        self.rayleigh = rayleigh
+        self.rigid_modes = rigid_modes
+        self.initial_state = initial_state
+        self.field = field
+
+        self._options = Options.checked(
+            balancing=balancing,
+            gamma=gamma,
+            memory_budget=memory_budget,
+            stability_margin=stability_margin,
+            damping=checked_damping(damping_ratio, rayleigh),
+            rigid_modes=rigid_modes,
+            field=field,
+            is_realization=is_transfer_function(fom),
         )
-        self._options = options
-        if damping is not None and self._start is None:  # a model that cannot be damped is refused at once
-            _ = self._driver
+        self._model = _checked_model(fom, mu)
+        self._ports, self._weighting = self._checked_weights()
+        self._start = initial_state_of(self._model, initial_state)
+        self._check_field()
+        if self._options.damping is not None and self._start is None:
+            _ = self._driver  # a model that cannot be damped is refused at once
         self._states: ReducedStates | ModalStates | None = None
         self._field_error: Callable[[], float] | float | None = None
         self.modes: ModeTable | None = None
@@ -266,7 +243,7 @@ class LRSPAReductor(BasicObject):
         warn_of_inaccuracy(intermediate, 0)
         values = intermediate.values.copy()
         if self._weighting is not None:
-            weighted = intermediate.search(self._weighting).values
+            weighted = search_on(intermediate, self._weighting).values
             values[intermediate.kept.order :] = np.pad(weighted, (0, len(values)))[
                 : len(values) - intermediate.kept.order
             ]
@@ -333,18 +310,14 @@ class LRSPAReductor(BasicObject):
         s0 = self._checked_point(s0)
         if projection not in PROJECTIONS:
             raise InputError(f'projection must be one of {PROJECTIONS}, not {projection!r}.')
-        check_request(r, tol)
-        if r is not None and r > self._model.order:
-            raise InputError(f'r must be at or below the order of the model, {self._model.order}, not {r}.')
+        check_request(r, tol, model_order=self._model.order)
         if tol is not None:
             self._require_bound()
 
         has_weights = self.input_weight is not None or self.output_weight is not None
-        request = r, tol, s0, projection, has_weights
-        result = self._driver.reduce(
-            WeightedRequest(*request, self._weighting) if self._weighting else Request(*request)
-        )
-
+        arguments = r, tol, s0, projection, has_weights, self._all_ports.start_count
+        request = WeightedRequest(*arguments, self._weighting) if self._weighting else Request(*arguments)
+        result = self._driver.reduce(request)
         intermediate = result.intermediate
         # The original's matrices lack the modal damping.
         has_value = bool(np.isfinite(s0) and not self.damping_ratio and intermediate.reference.matched(s0))
@@ -354,7 +327,7 @@ class LRSPAReductor(BasicObject):
         self._field_error = partial(field_error, intermediate, states, warns=self.field)
         if self.field:
             logger.info(f'reconstruct() is within {self.field_error:.1e} of the peak of the field.')
-        rom = self._all_ports.unscaled(intermediate.kept.added_to(result.reduction.rom))
+        rom = self._all_ports.unscaled(intermediate.kept.added_to(result.reduction.system))
         model = rom.to_model(name=f'{self._model.name}_reduced', **time_stepping(self._model))
         if self._start is not None:
             initial = states.restrict(self._start)
@@ -467,13 +440,40 @@ class LRSPAReductor(BasicObject):
 
     @cached_property
     def _driver(self) -> Driver:
-        options = replace(self._options, start_count=self._all_ports.start_count)
-        return Driver(prepare(self._all_ports.scaled(self._model), options))
+        return Driver(prepare(self._all_ports.scaled(self._model), self._options))
 
     @cached_property
     def _modal_driver(self) -> Driver:
         """Some methods know nothing of modes, so this request has a driver of its own."""
         return Driver(prepare(self._ports.scaled(self._model), replace(self._options, needs_modes=True)))
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the Gramians are the usual ones and our own, so that a start or the whole field can join them."""
+        return self.balancing == 'lyapunov' and self._weighting is None and not self._model.presets
+
+    def _checked_weights(self) -> tuple[PortScaling, Weighting | None]:
+        """Return the constant factors on the inputs and outputs, and the weighting that is left after them."""
+        model = self._model
+        shape = model.dim_output, model.dim_input
+        is_relative = self.balancing == 'relative'
+        weighting = checked_weighting(
+            self.band, self.input_weight, self.output_weight, is_relative, shape, model.sampling_time
+        )
+        if weighting is not None and self.balancing not in ('lyapunov', 'relative'):
+            raise InputError(
+                f'A band or a weight would break what balancing={self.balancing!r} keeps. Leave one of them out.'
+            )
+        if weighting is None or model.presets:  # presets are the Gramians of the ports as they are
+            return PortScaling(), weighting
+        return weighting.separated(shape)
+
+    def _check_field(self) -> None:
+        if self.field and not self._is_plain:
+            raise InputError(
+                'field=True does not go with a band, a dynamic weight, another balancing or preset Gramians. '
+                'Leave one of them out.'
+            )
 
     def _signals(self, intermediate: Intermediate) -> dict[str, Any]:
         signals = {key: value for key, value in signals_of(self._model).items() if key != MODES}
@@ -498,6 +498,14 @@ class LRSPAReductor(BasicObject):
 _OPTIONS = tuple(LRSPAReductor.__init__.__kwdefaults__ or ())
 
 
+def _checked_model(fom: Any, mu: Any) -> LTIModel:
+    model = as_lti(fom, mu)
+    if model.order == 0:
+        raise InputError('The model is a static gain. It has no states to reduce.')
+    check_port_count(model)
+    return model
+
+
 def intermediate_of(reductor: LRSPAReductor) -> tuple[Intermediate, PortScaling]:
     """Give the rest of the package what a reductor has computed, which is no part of its public interface."""
     if isinstance(reductor._states, ModalStates):
@@ -508,4 +516,4 @@ def intermediate_of(reductor: LRSPAReductor) -> tuple[Intermediate, PortScaling]
 def bounds_of(reductor: LRSPAReductor) -> Array:
     """Return the bounds for all orders, the model's own included."""
     intermediate, weighting = reductor._driver.converged(), reductor._weighting
-    return intermediate.bounds * (1 if weighting is None else intermediate.search(weighting).measure.magnification)
+    return intermediate.bounds * (1 if weighting is None else search_on(intermediate, weighting).measure.magnification)

@@ -14,18 +14,16 @@ from pymor_spa.prepare.modal_core import NormalModes
 from pymor_spa.prepare.modal_spectrum import divide_modes
 from pymor_spa.prepare.ports import PortScaling
 from pymor_spa.prepare.rigid_modes import tolerance
-from pymor_spa.prepare.split import Embedding
 from pymor_spa.reductors.request import Request
-from pymor_spa.residualize.algorithm import Reduction
 from pymor_spa.residualize.modes import ModeTable, contributions, residualized, static_states, uncoupled
 from pymor_spa.residualize.states import ModalStates
 from pymor_spa.systems.failures import DAMPING_ADVICE
+from pymor_spa.systems.grids import covering_grid
 from pymor_spa.systems.modal_form import ModalForm
-from pymor_spa.systems.peaks import covering_grid
-from pymor_spa.systems.schur_form import schur_response
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.second_order import SecondOrder
 from pymor_spa.systems.state_space import StateSpace
-from pymor_spa.verify.checks import Result, value_of
+from pymor_spa.verify.checks import Result
 from pymor_spa.verify.intermediate import Intermediate
 from pymor_spa.verify.report import report
 from pymor_spa.weighted.weighting import Bands
@@ -58,7 +56,7 @@ class ModesRequest(Request):
     def reduce(self, intermediate: Intermediate) -> Result:
         ranking, count = self.ranking(intermediate), self.count(intermediate)
         rom = ranking.stable_part(count)
-        return Result(intermediate, Reduction(rom, cast(Any, None), cast(Any, None)), bound=ranking.plain_bound(count))
+        return Result(intermediate, Projection(rom, cast(Any, None), cast(Any, None)), bound=ranking.plain_bound(count))
 
     def report(self, result: Result, failure: str | None) -> None:
         ranking, count = self.ranking(result.intermediate), self.count(result.intermediate)
@@ -165,9 +163,9 @@ class Ranking:
         """The largest change from leaving out the damping between the modes, and the peak gain."""
         if not self._modes.form.is_coupled.any():
             return 0.0, 0.0
-        systems = cast(StateSpace, self._intermediate.projection.system), self._divided(self._form)
+        systems = cast(StateSpace, self._intermediate.compressed.system), self._divided(self._form)
         points = 1j * covering_grid(np.concatenate([system.poles() for system in systems]), 0, _FINENESS)
-        coupled, separate = (schur_response(system, points) for system in systems)
+        coupled, separate = (system.response(points) for system in systems)
         return _BETWEEN * float(gains(coupled - separate).max()), float(gains(coupled).max())
 
     def stable_part(self, count: int) -> StateSpace:
@@ -189,7 +187,7 @@ class Ranking:
         table = ModeTable(frequencies, ratios, self.sizes[kept][order], float(self.bounds[count]))
         static = static_states(self._form, kept) @ ports.scaled_inputs(np.eye(form.B.shape[1]))
         shapes = self._modes.shapes @ (self._rotation @ np.hstack([np.eye(len(kept))[:, kept] @ to_modes, static]))
-        right = cast(Embedding, self._intermediate.model.embedding).right
+        right = self._intermediate.model.free_states
         shapes = right[: right.shape[0] // 2, : len(shapes)] @ shapes
         return model, table, ModalStates(*np.hsplit(shapes, [count]))
 
@@ -203,7 +201,7 @@ class Ranking:
         form = residualized(self._form, self.kept(count))
         if (sample := self._intermediate.reference.matched(0.0)) is None:
             return form
-        return replace(form, D=form.D + (sample.value - value_of(self._divided(form), sample)).real)
+        return replace(form, D=form.D + (sample.value - sample.value_of(self._divided(form))).real)
 
     def _divided(self, form: ModalForm) -> StateSpace:
         return divide_modes(form, None, self._tolerance)[0].system

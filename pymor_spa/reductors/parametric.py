@@ -1,24 +1,20 @@
 """One small model for a whole range of parameter values."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pymor.algorithms.projection import project
 from pymor.algorithms.simplify import expand
 from pymor.core.base import BasicObject
-from pymor.core.logger import getLogger
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.balance.order import check_request
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
-from pymor_spa.linalg.machine import serial_blas
-from pymor_spa.parametric.check import RangeCheck, check
-from pymor_spa.parametric.compression import Compression
+from pymor_spa.parametric.check import RangeCheck
 from pymor_spa.parametric.family import USE_AT, Family
-from pymor_spa.parametric.training import MOST_COLUMNS, Training
+from pymor_spa.parametric.reduction import MIN_TOL, ParametricDriver
 from pymor_spa.residualize.arguments import checked_columns, checked_inputs, input_values
 from pymor_spa.systems.affine import AffineSystem
 from pymor_spa.systems.initial_state import initial_state_of, started
@@ -27,20 +23,6 @@ from pymor_spa.systems.mistakes import conversion_advice
 from pymor_spa.systems.parameter_range import ParameterRange
 from pymor_spa.systems.progress import progress
 from pymor_spa.systems.signals import RANGES, with_signals
-
-#: So many values beside the corners choose the states, and as many others check the result. Each takes milliseconds.
-_VALUES = 64
-#: The choice of the states may use this share of `tol`. The rest is for the basis, and for the values between.
-_SHARE = 0.6
-#: Without `tol`, the basis first gets the accuracy for this one. A small basis flatters the result, so the next
-#: accuracy is no more than that step finer.
-_USUAL_TOL, _LARGEST_STEP = 1e-2, 1e-2
-#: The residuals of a basis cannot show a smaller error.
-_FINEST = 1e-8
-#: Each further attempt takes in the values that failed the check, and makes the basis this much more accurate there.
-_ATTEMPTS, _STRICTER = 3, 3
-
-logger = getLogger('pymor.spa.parametric')
 
 
 class ParametricReductor(BasicObject):
@@ -97,9 +79,8 @@ class ParametricReductor(BasicObject):
         self.fom, self.parameter_space, self.initial_state = fom, parameter_space, initial_state
         self._range, self._start = ParameterRange(fom.parameters, parameter_space), initial_state_of(fom, initial_state)
         self._typical = self._range.typical()
-        start = None if self._start is None else self._start.to_numpy()
-        self._family = Family(fom, self._typical, start)
-        self._values = self._range.corners() + self._range.sample(_VALUES, seed=1)
+        self._family = Family(fom, self._typical, self._start)
+        self._driver = ParametricDriver(self._family, self._range)
         self.V: VectorArray | None = None
         self.check: RangeCheck | None = None
 
@@ -122,31 +103,18 @@ class ParametricReductor(BasicObject):
         """
         if r is None and tol is None:
             raise InputError('Pass the order r, the relative error tolerance tol, or both.')
-        check_request(r, tol)
-        if r is not None and r > self.fom.order:
-            raise InputError(f'r must be at or below the order of the model, {self.fom.order}, not {r}.')
-        if tol is not None and not _FINEST <= tol < 1:
-            raise InputError(f'tol is relative to the peak gain. It must be from {_FINEST:g} to below 1, not {tol:g}.')
-        for attempt in range(1, 1 + _ATTEMPTS):
-            compression, U, error = self._compressed(r, tol)
-            with serial_blas():
-                # The seed changes once some of these values have joined the training.
-                small, values = compression.system.projected(U), self._range.sample(_VALUES, seed=len(self._values))
-                result, worst = check(self._family, compression, small, values)
-            logger.info(repr(result))
-            if tol is None or result.meets(tol) or error > _SHARE * tol or attempt == _ATTEMPTS:
-                break
-            self._values = self._values + worst
-            for mu in worst:
-                self._training.visit(mu, (1 - _SHARE) * tol / _STRICTER)
+        check_request(r, tol, model_order=self.fom.order)
+        if tol is not None and not MIN_TOL <= tol < 1:
+            raise InputError(f'tol is relative to the peak gain. It must be from {MIN_TOL:g} to below 1, not {tol:g}.')
+        V, small, result = self._driver.reduce(r, tol)
+        order = V.shape[1]
         if tol is not None and not result.meets(tol):
             warn(
-                f'tol = {tol:g} is not met at r = {U.shape[1]}. {result} Raise {"r or " * (U.shape[1] == r)}tol, '
+                f'tol = {tol:g} is not met at r = {order}. {result} Raise {"r or " * (order == r)}tol, '
                 'or narrow the range.'
             )
-        elif tol is None and U.shape[1] < r:
-            raise InputError(f'r = {r} is above the numerical rank. The largest usable r is {U.shape[1]}.')
-        V = self._family.free @ np.linalg.qr(self._training.basis.columns @ U)[0]
+        elif tol is None and order < r:
+            raise InputError(f'r = {r} is above the numerical rank. The largest usable r is {order}.')
         self.V, self.check = self.fom.solution_space.from_numpy(V), result
         return self._projected(self.V, small)
 
@@ -161,27 +129,8 @@ class ParametricReductor(BasicObject):
         if self.V is None:
             raise InputError('There is no reduced model yet. Call reduce() before reconstruct().')
         x, u = checked_columns('x', x, len(self.V)), input_values(self.fom, u, input, times)
-        states, u, feed = self.V.lincomb(x), checked_inputs(u, self.fom.dim_input, x), self._family.feed
-        return states if feed is None else states + states.space.from_numpy(feed @ u)
-
-    @cached_property
-    def _training(self) -> Training:
-        return Training(self._family, self._range)
-
-    def _compressed(self, r: int | None, tol: float | None) -> tuple[Compression, Array, float]:
-        """Refine the basis until it is well below the error of the result, which a given r leaves open."""
-        training, finest = self._training, tol or _FINEST
-        error = max(finest, _USUAL_TOL if r else 0)
-        while True:
-            if (1 - _SHARE) * error < training.accuracy:
-                training.walk((1 - _SHARE) * error)
-            with serial_blas():
-                compression = Compression(self._family, training.basis, self._values)
-                U, found = compression.directions(r, tol and _SHARE * tol)
-            is_fine = (1 - _SHARE) * max(found, finest) >= training.accuracy
-            if is_fine or training.basis.columns.size > MOST_COLUMNS:
-                return compression, U, found
-            error = max(finest, found / _STRICTER, _LARGEST_STEP * training.accuracy)
+        states, u, lifting = self.V.lincomb(x), checked_inputs(u, self.fom.dim_input, x), self._family.lifting
+        return states if lifting is None else states + states.space.from_numpy(lifting @ u)
 
     def _projected(self, V: VectorArray, small: AffineSystem) -> LTIModel:
         fom = self._family.fom
@@ -189,5 +138,6 @@ class ParametricReductor(BasicObject):
         operators = {name: project(expand(getattr(fom, name)), *bases) for name, bases in sides.items()}
         rom = LTIModel(**operators, sampling_time=fom.sampling_time, name=f'{fom.name}_reduced', **time_stepping(fom))
         if self._start is not None:
-            rom = started(rom, V.inner(self._start), small.at(self._typical))
+            start = np.zeros((self._family.free.shape[1], 1)) if self._family.start is None else self._family.start
+            rom = started(rom, V.to_numpy().T @ (self._family.free @ start), small.at(self._typical))
         return with_signals(rom, {RANGES: self._range.ranges})

@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymor_spa.balance.order import choose_order, warn_of_equal_values, warn_of_unmet_tol
+from pymor_spa.balance.order import check_order, choose_order, warn_of_equal_values, warn_of_unmet_tol
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import EPS, gain
 from pymor_spa.reductors.stopping import is_settled
-from pymor_spa.residualize.algorithm import Reduction, reduce_onto
+from pymor_spa.residualize.algorithm import reduce_onto
 from pymor_spa.residualize.steady_state import with_value
 from pymor_spa.systems.failures import DAMPING_ADVICE, sign_advice
+from pymor_spa.systems.projection import Projection
 from pymor_spa.verify.channels import lost_channel_warning
-from pymor_spa.verify.checks import Result, value_of
+from pymor_spa.verify.checks import Result
 from pymor_spa.verify.intermediate import Intermediate
 from pymor_spa.verify.reference import ROUNDING
 from pymor_spa.verify.report import has_wrong_sign, report
@@ -33,6 +34,8 @@ class Request:
     projection: str = 'sr'
     #: Whether the user has said how much each channel counts.
     has_weights: bool = False
+    #: So many of the last inputs stand for an initial state.
+    start_count: int = 0
 
     def is_served_by(self, intermediate: Intermediate) -> bool:
         """Tell whether a finer intermediate model would be of no use."""
@@ -49,7 +52,7 @@ class Request:
     def report(self, result: Result, failure: str | None) -> None:
         intermediate, order, tol = result.intermediate, result.order, self.tol
         if failure is not None:  # beyond the rank, the order is to blame
-            choose_order(order, None, np.zeros(0), intermediate.largest_order)
+            check_order(order, intermediate.largest_order)
         if order < intermediate.largest_order:
             warn_of_equal_values(intermediate.values, order)
         if order < intermediate.largest_order or intermediate.is_compressed:
@@ -58,10 +61,10 @@ class Request:
             warn(f'tol = {tol:g} is not met: rounding errors amount to {deviation:.1e}. Raise tol.')
         report(result, failure)
         is_plain = intermediate.options.balancing == 'lyapunov' and not self.has_weights
-        if is_plain and (message := lost_channel_warning(result, intermediate.options.start_count)):
+        if is_plain and (message := lost_channel_warning(result, self.start_count)):
             warn(message)
 
-    def _finished(self, intermediate: Intermediate, reduction: Reduction) -> Reduction:
+    def _finished(self, intermediate: Intermediate, reduction: Projection) -> Projection:
         """Choose the coordinates, and give the model the original's value at s0 as far as that is known."""
         reduction, reference = intermediate.state_map.in_coordinates(reduction, self.projection), intermediate.reference
         # The reference is that of the core, so it does not apply where the kept part was balanced too.
@@ -72,11 +75,11 @@ class Request:
             return reduction
         # Beside a large unstable part, the value is known less well than the reduced model has it already.
         unstable = ROUNDING * gain(intermediate.kept.response(np.array([self.s0]), as_found=True)[0])
-        if gain(sample.value - value_of(reduction.rom, sample)) <= unstable > rounding:
+        if gain(sample.value - sample.value_of(reduction.system)) <= unstable > rounding:
             return reduction
-        harmless = float(intermediate.uncertainty.estimated_at(np.array([self.s0 - reduction.rom.steady_point]))[0])
+        harmless = float(intermediate.uncertainty.estimated_at(np.array([self.s0 - reduction.system.steady_point]))[0])
         allowed = intermediate.uncertainty.largest + sample.allowance
-        return replace(reduction, rom=with_value(reduction.rom, self.s0, sample.value.real, harmless, allowed))
+        return replace(reduction, system=with_value(reduction.system, self.s0, sample.value.real, harmless, allowed))
 
 
 def chosen_order(intermediate: Intermediate, r: int | None, tol: float | None) -> int:
@@ -102,7 +105,7 @@ def is_too_coarse(intermediate: Intermediate, r: int | None, tol: float | None) 
         return True
     if r is None and tol is not None and _FINEST * scale <= tol < intermediate.bounds[intermediate.largest_order - 1]:
         return True
-    if tol is None and r is not None and (likely := intermediate.projection.likely_error) is not None:
+    if tol is None and r is not None and (likely := intermediate.compressed.likely_error) is not None:
         # The error of the reduction itself is about twice the next Hankel value.
         return bool(likely > _COARSE * scale and likely > 2 * intermediate.values[min(r, len(tails) - 1)])
     left_out = intermediate.uncertainty.largest

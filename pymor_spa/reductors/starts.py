@@ -6,12 +6,13 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_spa.linalg.basics import TINY, gains
+from pymor_spa.linalg.basics import TINY
 from pymor_spa.prepare.model import Options, prepare
 from pymor_spa.prepare.ports import PortScaling
 from pymor_spa.reductors.driver import Driver
+from pymor_spa.systems.grids import peak_points
+from pymor_spa.systems.initial_state import peak_gains, start_forces
 from pymor_spa.systems.operators import input_vectors
-from pymor_spa.systems.schur_form import peak_grid, schur_response
 from pymor_spa.systems.second_order import SecondOrder, system_of
 from pymor_spa.systems.state_space import has_matrices
 
@@ -32,10 +33,10 @@ def with_start_inputs(ports: PortScaling, model: LTIModel, x: VectorArray, optio
     size = input_vectors(ports.scaled(model)).norm().max() or 1.0
     starts = starts.lincomb(np.diag(size / np.where(lengths > 0, lengths, 1))[:, lengths > 0])
     rough = Driver(prepare(replace(ports, starts=starts).scaled(model), replace(options, field=False))).first()
-    form = rough.projection.system
+    form = rough.compressed.system
     if form is not None and form.order:
-        response = schur_response(form, peak_grid(form)) - form.D
-        own, peaks = gains(response[..., :m]).max(), np.linalg.norm(response[..., m:], axis=1).max(axis=0)
+        response = form.response(peak_points(form)) - form.D
+        own, peaks = peak_gains(response, m)
         if own > 0:
             starts = starts.lincomb(np.diag(np.where(peaks > _UNSEEN * own, _PRIORITY * own / peaks.clip(TINY), 1)))
     return replace(ports, starts=starts)
@@ -46,4 +47,4 @@ def _columns(model: LTIModel, x: VectorArray) -> VectorArray:
     if has_matrices(model) and isinstance(structure := system_of(model), SecondOrder):
         q, v = np.vsplit(x.to_numpy(), 2)
         return x.space.from_numpy(np.pad(np.hstack([structure.K @ q, structure.M @ v]), [(len(q), 0), (0, 0)]))
-    return model.A.apply(x) - model.E.apply(x) if model.sampling_time else model.A.apply(x)
+    return start_forces(model, x).as_range_array()

@@ -12,7 +12,6 @@ import numpy as np
 from pymor_spa.compress.projection import Convergence
 from pymor_spa.linalg.basics import gains
 from pymor_spa.residualize.algorithm import reduce_onto
-from pymor_spa.systems.schur_form import schur_form, schur_response
 from pymor_spa.systems.solves import solves_for
 from pymor_spa.verify.intermediate import ITERATE_SHARE, Intermediate
 
@@ -23,16 +22,16 @@ _ERROR_IN_BOUND = 2
 
 
 def is_settled(iterate: Intermediate, r: int | None, tol: float | None, s0: float) -> bool:
-    convergence, kept = cast(Convergence, iterate.projection.convergence), iterate.kept.order
+    convergence, kept = cast(Convergence, iterate.compressed.convergence), iterate.kept.order
     neighbour, order = convergence.neighbour.balancing, _certain_order(iterate, convergence, r, tol)
     if order is None or not 0 < order - kept < min(neighbour.rank, iterate.balancing.rank):
         return False
     tail = iterate.tails[order - 1]
-    if not iterate.projection.error.largest <= _BOUND_SHARE * tail:
+    if not iterate.compressed.error.largest <= _BOUND_SHARE * tail:
         return False
     pairs = (iterate.balancing, iterate.solves), (neighbour, solves_for(neighbour.model))
-    roms = (reduce_onto(each.model, *each.bases(order - kept), s0, solves).rom for each, solves in pairs)
-    new, old = (schur_response(schur_form(rom)[0], convergence.points) for rom in roms)
+    roms = (reduce_onto(each.model, *each.bases(order - kept), s0, solves).system for each, solves in pairs)
+    new, old = (rom.response(convergence.points) for rom in roms)
     return bool(convergence.error_ratio * gains(new - old).max() <= ITERATE_SHARE * tail)
 
 
@@ -42,7 +41,7 @@ def _certain_order(iterate: Intermediate, convergence: Convergence, r: int | Non
         return r
     new, old = iterate.balancing.values, convergence.neighbour.balancing.values
     drift = abs(new[: len(old)] - old[: len(new)]).sum() + new[len(old) :].sum() + old[len(new) :].sum()
-    slack = 2 * convergence.error_ratio * drift + _ERROR_IN_BOUND * iterate.projection.error.largest
+    slack = 2 * convergence.error_ratio * drift + _ERROR_IN_BOUND * iterate.compressed.error.largest
     earliest, latest = (1 + int(np.sum(iterate.tails + side * slack > tol)) for side in (-1, 1))
     if r is not None and r < earliest:
         return r

@@ -12,7 +12,7 @@ Approximation", SIAM Journal on Scientific Computing, 2024, doi:10.1137/23M15579
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as spla
@@ -22,6 +22,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import Array, norm, svd
 from pymor_spa.systems.operators import inner, input_vectors, output_vectors
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.reciprocal import reciprocal_matrices
 from pymor_spa.systems.solves import MatrixSolves, Resolvent, Solves
 from pymor_spa.systems.state_space import DENSE_LIMIT, StateSpace, thin_matrix
@@ -31,22 +32,7 @@ from pymor_spa.systems.time_scales import MILD_SPAN, NARROW_SPAN, triangular_for
 _GRADING_STEP, _MOST_ROUNDS = 1e-10, 3
 
 
-@dataclass(frozen=True)
-class Reduction:
-    """A reduced model with E = I, and bases in its coordinates, with WᵀE V = I."""
-
-    rom: StateSpace
-    V: VectorArray
-    W: VectorArray
-
-    def in_coordinates(self, R: Array) -> 'Reduction':
-        """Return the same with the reduced state R x."""
-        rom, inverse = self.rom, np.linalg.inv(R)
-        rom = replace(rom, A=R @ rom.A @ inverse, B=R @ rom.B, C=rom.C @ inverse)
-        return Reduction(rom, self.V.lincomb(inverse), self.W.lincomb(R.T))
-
-
-def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solve: Resolvent) -> Reduction:
+def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solve: Resolvent) -> Projection:
     """Keep the states in the span of V, and let the others follow them at once. `solve` applies (A − s₀E)⁻¹."""
     E, B, C, D = model.E, input_vectors(model), output_vectors(model), thin_matrix(model.D)
 
@@ -63,11 +49,11 @@ def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solv
     truncated = _with_unit_mass(reciprocal, V, W)
 
     # Step 5: take the reciprocal again.
-    rom = reciprocal_matrices(truncated.rom)
-    return replace(truncated, rom=replace(rom, A=rom.A + s0 * np.eye(rom.order)))
+    rom = reciprocal_matrices(truncated.system)
+    return replace(truncated, system=replace(rom, A=rom.A + s0 * np.eye(rom.order)))
 
 
-def truncate(model: LTIModel, V: VectorArray, W: VectorArray) -> Reduction:
+def truncate(model: LTIModel, V: VectorArray, W: VectorArray) -> Projection:
     """Keep the states in the span of V, and set the others to zero."""
     origin = float(model.sampling_time > 0)
     A = model.A - model.E if origin else model.A  # in discrete time, the slow poles are the small ones of A − E
@@ -77,10 +63,10 @@ def truncate(model: LTIModel, V: VectorArray, W: VectorArray) -> Reduction:
         inner(W, A.apply(V)), B, C, thin_matrix(model.D), inner(W, model.E.apply(V)), model.sampling_time
     )
     reduction = _with_unit_mass(system, V, W)
-    return replace(reduction, rom=replace(reduction.rom, A=reduction.rom.A + origin * np.eye(len(V))))
+    return replace(reduction, system=replace(reduction.system, A=reduction.system.A + origin * np.eye(len(V))))
 
 
-def reduce_onto(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solves: Solves) -> Reduction:
+def reduce_onto(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solves: Solves) -> Projection:
     """Residualize, or truncate if the matching point is infinite. `solves` are those of the model."""
     if np.isinf(s0) or model.order == 0:
         return truncate(model, V, W)
@@ -94,19 +80,19 @@ def reduce_onto(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solv
     reduction = residualize(model, *_graded(lambda V: E.apply(solve(E.apply(V))), V, W), s0, solve)
     # Beside a huge gain, D is a small difference of huge terms. It is also D + C Z for the states Z that follow the
     # input, and those have no part in the span of V but the rounding errors that are to blame.
-    rom, V, W = reduction.rom, reduction.V, reduction.W
+    rom, V, W = reduction.system, reduction.V, reduction.W
     Z = solve(E.apply(V).lincomb(rom.B) - input_vectors(model))
     Z -= V.lincomb(inner(W, E.apply(Z)))
-    return replace(reduction, rom=replace(rom, D=thin_matrix(model.D) + inner(output_vectors(model), Z)))
+    return replace(reduction, system=replace(rom, D=thin_matrix(model.D) + inner(output_vectors(model), Z)))
 
 
-def _through_a_pole(system: StateSpace, V: VectorArray, W: VectorArray, s0: float) -> Reduction:
+def _through_a_pole(system: StateSpace, V: VectorArray, W: VectorArray, s0: float) -> Projection:
     """Moving the poles of the kept states moves the Schur complement alike, so they can step aside from s0."""
     EV, EtW = system.mass @ V.to_numpy(), system.mass.T @ W.to_numpy()
     rate = 2 * (norm(W.to_numpy().T @ system.A @ V.to_numpy()) + s0) or norm(system.A)
     aside = replace(system, A=system.A - rate * EV @ EtW.T)
     reduction = residualize(aside.to_model(), V, W, s0, MatrixSolves(aside).resolvent(s0))
-    return replace(reduction, rom=replace(reduction.rom, A=reduction.rom.A + rate * np.eye(len(V))))
+    return replace(reduction, system=replace(reduction.system, A=reduction.system.A + rate * np.eye(len(V))))
 
 
 def _graded(
@@ -127,13 +113,13 @@ def _graded(
     return V, W
 
 
-def _with_unit_mass(system: StateSpace, V: VectorArray, W: VectorArray) -> Reduction:
+def _with_unit_mass(system: StateSpace, V: VectorArray, W: VectorArray) -> Projection:
     """Return a projected system with E = I. A stiff one gets a diagonal block for each time scale."""
     if not _is_stiff(system.A):
         standard = system.standard() if system.order else replace(system, E=None)
-        return Reduction(standard, V, W.lincomb(np.linalg.inv(system.mass).T))
+        return Projection(standard, V, W.lincomb(np.linalg.inv(system.mass).T))
     form = triangular_form(system, NARROW_SPAN)
-    return Reduction(replace(form.system, D=system.D), V.lincomb(form.right), W.lincomb(form.left))
+    return Projection(replace(form.system, D=system.D), V.lincomb(form.V), W.lincomb(form.W))
 
 
 def _is_stiff(A: Array) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
@@ -15,11 +15,12 @@ from pymor_spa.linalg.basics import Array, triangular_factor
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.core import Core
 from pymor_spa.prepare.kept import KeptPart
+from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.ports import PortScaling
-from pymor_spa.residualize.algorithm import Reduction
 from pymor_spa.residualize.arguments import checked_columns, checked_inputs
 from pymor_spa.systems.operators import inner, input_vectors
-from pymor_spa.systems.solves import MatrixSolves, Solves
+from pymor_spa.systems.projection import Projection
+from pymor_spa.systems.solves import Solves
 from pymor_spa.systems.state_space import StateSpace, parallel
 
 PROJECTIONS = ('bfsr', 'sr', 'biorth')
@@ -29,46 +30,52 @@ _LARGEST_DISTORTION = 1e7
 
 @dataclass(frozen=True)
 class StateMap:
-    """The way back from the model that was `balanced` to the user's, which is `fom`."""
+    """The way back from the model that was `balanced` to the user's."""
 
-    fom: LTIModel
+    model: PreparedModel
     core: Core
     balanced: LTIModel
     solves: Solves
-    #: The bases of its states and equations: vectors, a lazy matrix, or `None` if the two models are the same.
-    right: Any
-    left: Any
+    #: The balanced model in the user's states, or `None` if the two models are the same.
+    projection: Projection | None
     kept: KeptPart
 
-    def embedded(self, basis: Any, vectors: VectorArray) -> VectorArray:
-        if basis is None:
+    @property
+    def fom(self) -> LTIModel:
+        return self.model.operators
+
+    def embedded(self, vectors: VectorArray, *, transposed: bool = False) -> VectorArray:
+        """Return states of the balanced model as the user's, or if `transposed` those of the transposed models."""
+        if self.projection is None:
             return vectors
+        basis = self.projection.W if transposed else self.projection.V
         z = vectors.to_numpy()
         return basis.lincomb(z) if isinstance(basis, VectorArray) else self.fom.solution_space.from_numpy(basis @ z)
 
     def solve(self, s: Any, force: VectorArray, u: Array) -> VectorArray:
         """Return the user's states x with (A − sE) x + B u = `force`."""
-        solves, embedding = self.core.original, self.core.original_embedding
-        if embedding is None:
-            return solves.resolvent(s)(force - input_vectors(self.fom).lincomb(u))
-        rhs = embedding.left.T @ force.to_numpy() - cast(MatrixSolves, solves).system.B @ u
-        states = embedding.right @ solves.resolvent(s)(NumpyVectorSpace.from_numpy(rhs)).to_numpy()
-        return self.fom.solution_space.from_numpy(states if embedding.feed is None else states + embedding.feed @ u)
+        resolvent = self.core.original.resolvent(s)
+        if self.core.stable is None:
+            return resolvent(force - input_vectors(self.fom).lincomb(u))
+        solved = self.core.solved or self.model.first_order
+        rhs = solved.W.T @ force.to_numpy() - solved.system.B @ u
+        states = solved.V @ resolvent(NumpyVectorSpace.from_numpy(rhs)).to_numpy()
+        return self.fom.solution_space.from_numpy(states if solved.lifting is None else states + solved.lifting @ u)
 
-    def in_coordinates(self, reduction: Reduction, projection: str) -> Reduction:
+    def in_coordinates(self, reduction: Projection, projection: str) -> Projection:
         """Change from balanced coordinates to those of pyMOR's `projection`, unless that would cost digits."""
-        rom = reduction.rom
+        rom = reduction.system
         if projection == 'sr' or rom.order == 0:
             return reduction
         if projection == 'biorth':  # the columns of W have the length 1 in the product of E
-            W = self.embedded(self.left, reduction.W)
+            W = self.embedded(reduction.W, transposed=True)
             lengths = np.sqrt(abs(W.pairwise_inner(self.fom.E.apply(W))))
             return reduction.in_coordinates(np.diag(1 / np.where(lengths > 0, lengths, 1)))
-        R = orthonormalized(self.embedded(self.right, reduction.V), needs_Q=False)[1]
+        R = orthonormalized(self.embedded(reduction.V), needs_Q=False)[1]
         if R.shape != rom.A.shape or np.linalg.cond(R) > _LARGEST_DISTORTION:
             return reduction
         changed = reduction.in_coordinates(R)
-        centred = changed.rom.A - rom.steady_point * np.eye(rom.order)
+        centred = changed.system.A - rom.steady_point * np.eye(rom.order)
         return changed if np.linalg.cond(R) * np.linalg.cond(centred) <= _LARGEST_DISTORTION else reduction
 
 
@@ -77,7 +84,7 @@ class ReducedStates:
     """The states of the reduced core, then the kept ones, and last those of a term in s, which V and W lack."""
 
     map: StateMap
-    reduction: Reduction
+    reduction: Projection
     projection: str
     ports: PortScaling
     s0: float
@@ -86,7 +93,7 @@ class ReducedStates:
 
     @cached_property
     def V(self) -> VectorArray:
-        return self._with_kept(self.map.right, self.reduction.V, self.map.kept.part.right)
+        return self._with_kept(self.map.embedded(self.reduction.V), self.map.kept.part.V)
 
     @cached_property
     def W(self) -> VectorArray:
@@ -94,7 +101,7 @@ class ReducedStates:
 
     @cached_property
     def _biorthogonal_W(self) -> VectorArray:
-        return self._with_kept(self.map.left, self.reduction.W, self.map.kept.part.left)
+        return self._with_kept(self.map.embedded(self.reduction.W, transposed=True), self.map.kept.part.W)
 
     def restrict(self, x: VectorArray) -> Array:
         kept = self.map.kept
@@ -103,10 +110,10 @@ class ReducedStates:
     @cached_property
     def rom(self) -> StateSpace:
         """The reduced model with the scaled ports, less a term in s."""
-        return parallel(self.reduction.rom, self.map.kept.system)
+        return parallel(self.reduction.system, self.map.kept.system)
 
     def lift(self, x: Any, u: Any) -> VectorArray:
-        x = checked_columns('x', x, self.reduction.rom.order + self.map.kept.order)[: self.rom.order]
+        x = checked_columns('x', x, self.reduction.system.order + self.map.kept.order)[: self.rom.order]
         inputs = self.map.fom.dim_input - self.ports.start_count
         return self.lift_scaled(x, self.ports.scaled_inputs(checked_inputs(u, inputs, x)))
 
@@ -121,14 +128,14 @@ class ReducedStates:
         maps = self.map
         if np.isinf(self.s0) or maps.kept is not maps.core.kept or maps.balanced.order == 0:
             return self.reduction.V.lincomb(x)
-        force = maps.balanced.E.apply(self.reduction.V.lincomb(self._lag(self.reduction.rom, x, u)))
+        force = maps.balanced.E.apply(self.reduction.V.lincomb(self._lag(self.reduction.system, x, u)))
         return maps.solves.resolvent(self.s0)(force - input_vectors(maps.balanced).lincomb(u))
 
     def _lift_by_parts(self, x: Array, u: Array) -> VectorArray:
-        maps, (x, kept) = self.map, np.vsplit(x, [self.reduction.rom.order])
-        states = maps.embedded(maps.right, self.lift_to_balanced(x, u))
-        feed = maps.core.embedding and maps.core.embedding.feed
-        for matrix, factor in ((maps.kept.part.right if len(kept) else None, kept), (feed, u)):
+        maps, (x, kept) = self.map, np.vsplit(x, [self.reduction.system.order])
+        states = maps.embedded(self.lift_to_balanced(x, u))
+        lifting = None if maps.core.stable is None else maps.core.stable.lifting
+        for matrix, factor in ((maps.kept.part.V if len(kept) else None, kept), (lifting, u)):
             if matrix is not None:
                 states = states + maps.fom.solution_space.from_numpy(matrix @ factor)
         return states
@@ -136,8 +143,8 @@ class ReducedStates:
     def _lag(self, rom: StateSpace, x: Array, u: Array) -> Array:
         return rom.A @ x + rom.B @ u - self.s0 * x
 
-    def _with_kept(self, basis: Any, vectors: VectorArray, kept: Array) -> VectorArray:
-        full = self.map.embedded(basis, vectors).copy()
+    def _with_kept(self, vectors: VectorArray, kept: Array) -> VectorArray:
+        full = vectors.copy()
         if kept.size:
             full.append(self.map.fom.solution_space.from_numpy(kept))
         return full

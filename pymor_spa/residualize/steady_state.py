@@ -14,9 +14,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.linalg.basics import Array, gain, gains
-from pymor_spa.systems.peaks import as_rates, axis_points
-from pymor_spa.systems.schur_form import schur_form, schur_response
-from pymor_spa.systems.solves import MatrixSolves
+from pymor_spa.systems.grids import as_rates, axis_points, resonances
+from pymor_spa.systems.solves import accurate_value
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.systems.time_scales import SEPARATED
 
@@ -38,7 +37,7 @@ def with_value(rom: StateSpace, s0: float, value: Array, harmless: float, allowe
 
 
 def _mismatch(rom: StateSpace, s0: float, value: Array) -> Array:
-    return value - (MatrixSolves(rom).evaluate(s0, np.eye(rom.B.shape[1])).value if rom.order else rom.D)
+    return value - accurate_value(rom, s0, np.eye(rom.B.shape[1]))
 
 
 def _with_moved_poles(rom: StateSpace, s0: float, value: Array) -> StateSpace:
@@ -53,7 +52,6 @@ def _with_moved_poles(rom: StateSpace, s0: float, value: Array) -> StateSpace:
 
 
 def _change_at_resonances(rom: StateSpace, moved: StateSpace) -> float:
-    rates = as_rates(rom.poles(), rom.sampling_time)
-    points = axis_points(rates.imag[rates.imag > abs(rates.real)], rom.sampling_time)
-    before, after = (schur_response(schur_form(system)[0], points) for system in (rom, moved))
+    points = axis_points(resonances(as_rates(rom.poles(), rom.sampling_time)), rom.sampling_time)
+    before, after = (system.response(points) for system in (rom, moved))
     return float(gains(after - before).max(initial=0))

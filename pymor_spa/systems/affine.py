@@ -15,6 +15,8 @@ from pymor.parameters.base import Mu
 
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Matrix
+from pymor_spa.linalg.galerkin_space import GalerkinSpace
+from pymor_spa.linalg.precision import is_symmetric
 from pymor_spa.systems.state_space import StateSpace, is_matrix, real_matrix, square_matrix, thin_matrix
 
 
@@ -58,6 +60,18 @@ class AffineSystem:
     def at(self, mu: Mu) -> StateSpace:
         A, B, C, D, E = (getattr(self, name).at(mu) for name in 'ABCDE')
         return StateSpace(A, B, C, D, E, self.sampling_time)
+
+    def empty_space(self) -> GalerkinSpace:
+        """Return a space without a basis yet, which projects the terms of A and E as it grows."""
+        terms = [*self.A.terms, *self.E.terms]
+        return GalerkinSpace(terms, [is_symmetric(term) for term in terms])
+
+    def projected_pencil(self, space: GalerkinSpace) -> tuple[AffineMatrix, AffineMatrix]:
+        """Return A and E on such a space."""
+        count = len(self.A.terms)
+        A = AffineMatrix(self.A.coefficients, tuple(space.projected[:count]))
+        E = AffineMatrix(self.E.coefficients, tuple(space.projected[count:]))
+        return A, E
 
     def projected(self, V: Matrix) -> 'AffineSystem':
         A, E = (each.map(lambda term: V.T @ (term @ V)) for each in (self.A, self.E))

@@ -32,6 +32,11 @@ def to_half_plane(z: Any) -> Any:
         return np.divide(z - 1, z + 1)
 
 
+def boundary_points(omega: Array, discrete: bool) -> Array:
+    """Return the points on the boundary of stability for frequencies of the continuous-time pencil."""
+    return to_disc(1j * omega) if discrete else 1j * omega
+
+
 def continuous_poles(form: StateSpace) -> Array:
     """Return the poles of the continuous-time pencil, for a system in Schur form."""
     return to_half_plane(block_eigenvalues(form.A)) if form.discrete else block_eigenvalues(form.A)

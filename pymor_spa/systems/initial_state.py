@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.errors import InputError
-from pymor_spa.linalg.basics import Array, dense
-from pymor_spa.systems.peaks import as_rates
+from pymor_spa.linalg.basics import Array, dense, gains
+from pymor_spa.systems.grids import as_rates
 from pymor_spa.systems.state_space import StateSpace
 
 #: A simulation lasts so many of the slowest time constants, and takes so many steps, unless the model has its own.
@@ -41,6 +43,21 @@ def initial_state_of(model: LTIModel, given: Any) -> VectorArray | None:
     if len(x) != 1:
         raise InputError(f'initial_state must be one state, not {len(x)}. Pass the others to restrict().')
     return x.copy() if x.norm()[0] else None
+
+
+def start_forces(model: LTIModel, x: VectorArray) -> Operator:
+    """Return the input that stands for a start from x: the step response to it is the free response less C x.
+
+    It is A x, or (A − E) x in discrete time, and depends on the parameters as those do.
+    """
+    drift = model.A - model.E if model.sampling_time else model.A
+    return drift @ VectorArrayOperator(x)
+
+
+def peak_gains(response: Array, input_count: int) -> tuple[float, Array]:
+    """Return the peak gain of the model's own inputs, and that of each further input, which stands for a start."""
+    own = gains(response[..., :input_count]).max()
+    return float(own), np.linalg.norm(response[..., input_count:], axis=1).max(axis=0)
 
 
 def constant_start(model: LTIModel) -> Array | None:

@@ -22,7 +22,6 @@ import scipy.linalg as spla
 
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import TINY, Array, gains, norm
-from pymor_spa.systems.schur_form import schur_form, schur_response
 from pymor_spa.systems.state_space import StateSpace
 
 KINDS = ('scattering', 'immittance')
@@ -59,10 +58,10 @@ def is_passive(system: StateSpace, kind: str) -> bool:
     system = system.standard()
     values = system.D[None]
     if system.order:
-        form = schur_form(system)[0]
+        form = system.schur_form()[0]
         if np.any(form.A.diagonal() >= 0):
             return False
-        values = np.concatenate([values, schur_response(form, 1j * telling_frequencies(system, kind))])
+        values = np.concatenate([values, form.response(1j * telling_frequencies(system, kind))])
     return bool(np.all(violations(values, kind)[:, 0] <= TOLERANCE * scales(values, kind)))
 
 

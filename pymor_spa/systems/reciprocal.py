@@ -60,7 +60,7 @@ def reciprocal(model: Any, *, mu: Any = None) -> LTIModel:
         pencil = Pencil(system.A, system.E)
         if pencil.A_factorization is None:
             raise SingularModelError(_SINGULAR_A)
-        if system.E is not None and pencil.E_factorization is None:
+        if system.E is not None and pencil.E_solver is None:
             raise SingularModelError('E is singular, so the reciprocal pencil is too. Remove the algebraic part first.')
         if not system.sparse or system.order <= _EXPLICIT_ORDER:
             return reciprocal_matrices(system.densified()).to_model(name=f'{model.name}_reciprocal')

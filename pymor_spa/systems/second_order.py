@@ -136,7 +136,7 @@ class QuadraticPencil(Pencil):
         quadratic, solve_N = self.quadratic(s, threads), self.N_factorization.solve
         M, D = self.structure.M, self.structure.D
 
-        def solve(rhs: Array, transposed: bool, _: float) -> Array:
+        def solve(rhs: Array, transposed: bool, _: float | None) -> Array:
             f, g = np.vsplit(rhs / a, 2)
             if transposed:
                 y = -quadratic.solve(f + s * g, transposed=True)

@@ -32,11 +32,42 @@ class Evaluation:
     uncertainty: Array
 
 
+def evaluate(
+    system: StateSpace,
+    s: complex,
+    inputs: Array,
+    factorization: Factorization,
+    *,
+    multiple: complex = 1,
+    refine: bool = True,
+    rtol: float | None = None,
+) -> Evaluation:
+    """Return H(s) `inputs`, given a factorization of a `multiple` of sE − A.
+
+    By default the solution is refined until it is as accurate as the matrices allow. Otherwise it takes one solve,
+    which an iteration may end at `rtol`, and the uncertainty holds only the rounding of the outputs.
+    """
+    forces = system.B @ inputs
+    with np.errstate(all='ignore'):
+        if refine:
+            X, error = solve_with(factorization, multiple, system.A, system.mass, s, forces)
+            uncertainty = abs(system.C @ error)
+        else:
+            X = factorization.solve(forces, rtol=rtol) * multiple
+            uncertainty = np.zeros(1)
+        return Evaluation(system.C @ X + system.D @ inputs, uncertainty + EPS * abs(system.C) @ abs(X))
+
+
+def accurate_value(system: StateSpace, s: complex, inputs: Array) -> Array:
+    """Return H(s) `inputs` for a small system to the last digits, which `StateSpace.response` may lack."""
+    return MatrixSolves(system).evaluate(s, inputs).value if system.order else system.D @ inputs
+
+
 class MatrixSolves:
     def __init__(self, system: StateSpace, pencil: Pencil | None = None) -> None:
         self.system, self.pencil, self.discrete = system, pencil or continuous_pencil(system), system.discrete
 
-    def resolvent(self, s: float) -> Resolvent:
+    def resolvent(self, s: complex) -> Resolvent:
         a, e = pencil_weights(s, self.discrete)
         factorization = self.pencil.A_factorization if e == 0 else self.pencil.regular(a, e)
         if factorization is None:
@@ -54,14 +85,11 @@ class MatrixSolves:
         return self._evaluate(self.system.steady_point, np.eye(self.system.B.shape[1]), None)
 
     def _evaluate(self, s: complex, inputs: Array, ready: Factorization | None) -> Evaluation:
-        system, (a, e) = self.system, pencil_weights(s, self.system.discrete)
-        # Factorizations that others made have the weight 1 for the pencil's first matrix.
-        factor = -1 / a if ready else -1
-        factorization = ready or (self.pencil.A_factorization if e == 0 else None) or self.pencil.factorize(a, e)
-        with np.errstate(all='ignore'):
-            X, error = solve_with(factorization, factor, system.A, system.mass, s, system.B @ inputs)
-            uncertainty = abs(system.C @ error) + EPS * abs(system.C) @ abs(X)
-            return Evaluation(system.C @ X + system.D @ inputs, uncertainty)
+        a, e = pencil_weights(s, self.discrete)
+        if ready is not None:  # it has the weight 1 for the pencil's first matrix
+            return evaluate(self.system, s, inputs, ready, multiple=-1 / a)
+        factorization = (self.pencil.A_factorization if e == 0 else None) or self.pencil.factorize(a, e)
+        return evaluate(self.system, s, inputs, factorization, multiple=-1)
 
 
 class StructureSolves(MatrixSolves):
@@ -77,13 +105,17 @@ class StructureSolves(MatrixSolves):
         return self.structure.first_order
 
     def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
-        structure, s = self.structure, s if s.imag else s.real
-        factorization, forces, C = self.pencil.quadratic(s), structure.B @ inputs, structure.Cp + s * structure.Cv
-        if s == 0:
-            X, error = solve_with(factorization, -1, structure.K, structure.M, 0, -forces)
-        else:  # the projection's error is far larger than that of a plain solve
-            X = factorization.solve(forces)
-            error = factorization.solve(forces - factorization.matrix @ X)
+        structure = self.structure
+        s = s if s.imag else s.real
+        factorization = self.pencil.quadratic(s)
+        C = structure.Cp + s * structure.Cv
+        if s == 0:  # the static problem is a first-order one with A = K, and its signs flipped
+            static = StateSpace(structure.K, -structure.B, C, structure.feedthrough, structure.M)
+            return evaluate(static, 0, inputs, factorization, multiple=-1)
+        # The projection's error is far larger than that of a plain solve.
+        forces = structure.B @ inputs
+        X = factorization.solve(forces)
+        error = factorization.solve(forces - factorization.matrix @ X)
         return Evaluation(C @ X + structure.feedthrough @ inputs, abs(C @ error) + EPS * abs(C) @ abs(X))
 
 
@@ -93,7 +125,7 @@ class OperatorSolves:
     def __init__(self, model: LTIModel) -> None:
         self.model = model
 
-    def resolvent(self, s: float) -> Resolvent:
+    def resolvent(self, s: complex) -> Resolvent:
         model = self.model
         operator = model.A if s == 0 else (model.A - s * model.E).assemble()
         solver = users_linear_solver(model, shifted=s != 0)
@@ -107,7 +139,7 @@ class OperatorSolves:
         return apply
 
     def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
-        X = self.resolvent(s.real)(input_vectors(self.model).lincomb(-inputs))
+        X = self.resolvent(s if s.imag else s.real)(input_vectors(self.model).lincomb(-inputs))
         value = inner(output_vectors(self.model), X) + thin_matrix(self.model.D) @ inputs
         return Evaluation(value, np.zeros(value.shape))
 
@@ -121,5 +153,5 @@ def solves_for(model: LTIModel) -> Solves:
     return OperatorSolves(model)
 
 
-def _pole_at(s: float) -> SingularModelError:
+def _pole_at(s: complex) -> SingularModelError:
     return SingularModelError(f'A - s0·E is singular at s0 = {s:g}: the model has a pole there. Choose another s0.')

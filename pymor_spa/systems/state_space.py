@@ -1,6 +1,7 @@
 """A system as checked, real, double precision matrices."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, Matrix, dense, sparse
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import DOUBLE
-from pymor_spa.linalg.schur import stability_margin
+from pymor_spa.linalg.schur import is_quasi_triangular, solve_shifted, stability_margin
 
 #: Up to this order, dense algorithms are the fastest for every model.
 TINY_ORDER = 600
@@ -27,6 +28,8 @@ SMALL_ORDER = 2000
 DENSE_LIMIT = 4000
 #: Sparse solves pay off beyond this order, and below this share of nonzero entries.
 _ALWAYS_DENSE, _SPARSE_FILL = 100, 0.1
+#: So many complex numbers of state are held at a time: 64 MB.
+_MAX_BATCH_ENTRIES = 4e6
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,50 @@ class StateSpace:
         if self.order == 0:
             return np.zeros(0, complex)
         return spla.eigvals(dense(self.A), None if self.E is None else dense(self.E))
+
+    def response(self, points: Array) -> Array:
+        """Return H(s) at each point, with the shape (points, outputs, inputs). At a pole it is not finite.
+
+        This is for small systems with a regular E. It takes one Schur form, and then a back substitution a point.
+        """
+        form = self._triangular[0] or self
+        with np.errstate(all='ignore'):
+            return np.concatenate([form.C @ form.states(points[k]) for k in self.batches(len(points))]) + self.D
+
+    def states(self, points: Array) -> Array:
+        """Return (sE − A)⁻¹B in the same way."""
+        form, Q = self._triangular
+        form = form or self
+        m = self.B.shape[1]
+        X = np.ascontiguousarray(np.tile(form.B, len(points)), complex)
+        with np.errstate(all='ignore'):
+            solve_shifted(form.A, np.repeat(points, m), X)
+            X = X.reshape(self.order, len(points), m).swapaxes(0, 1)
+            return X if Q is None else Q @ X
+
+    def schur_form(self) -> tuple['StateSpace', Array]:
+        """Return the system with E = I and a quasi-triangular A, and the orthogonal basis of that form."""
+        if self.order == 0:
+            return replace(self, E=None), np.zeros((0, 0))
+        standard = self.standard()
+        T, Q = spla.schur(standard.A)
+        return replace(standard, A=T, B=Q.T @ standard.B, C=standard.C @ Q), Q
+
+    @cached_property
+    def _triangular(self) -> tuple['StateSpace | None', Array | None]:
+        """The Schur form and its basis, unless the system has that form already."""
+        if self.E is None and not self.sparse and is_quasi_triangular(self.A):
+            return None, None
+        return self.schur_form()
+
+    def batches(self, count: int) -> list[slice]:
+        """Cut `count` points into pieces whose states fit the memory."""
+        size = max(1, int(_MAX_BATCH_ENTRIES / max(1, self.order * max(self.D.shape))))
+        return [slice(start, start + size) for start in range(0, max(1, count), size)]
+
+    def dual(self) -> 'StateSpace':
+        """Return the transpose of a dense system with E = I. The states are reversed, which keeps a Schur form."""
+        return replace(self, A=self.A.T[::-1, ::-1].copy(), B=self.C.T[::-1], C=self.B.T[:, ::-1], D=self.D.T)
 
     def stateless(self) -> 'StateSpace':
         """Return the zero system with the same inputs, outputs and kind of time."""

@@ -27,8 +27,8 @@ from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.refinement import solve_accurately
 from pymor_spa.linalg.scaling import gramian_diagonals, scaled, state_scaling, two_sided_scaling, weighted_balancing
-from pymor_spa.linalg.schur import block_eigenvalues, invariant_subspaces, real_schur, stability_margin
-from pymor_spa.systems.schur_form import Part, joined
+from pymor_spa.linalg.schur import block_diagonalize, block_eigenvalues, real_schur, stability_margin
+from pymor_spa.systems.projection import Projection, joined
 from pymor_spa.systems.state_space import StateSpace
 
 #: Up to this ratio of the fastest pole to the slowest, one Schur form of E⁻¹A leaves the slowest ten digits.
@@ -49,7 +49,7 @@ _SAMPLE_SPACING = 100
 _NUDGES = np.array([1.03, 0.61, 1.67])
 
 
-def schur_part(system: StateSpace) -> tuple[Part, Array]:
+def schur_part(system: StateSpace) -> tuple[Projection, Array]:
     """Return all of a dense system with regular E in Schur form, and how far rounding may have moved each pole."""
     mass = None if system.E is None else _ScaledLU(system.E)
     A, B = (system.A, system.B) if mass is None else (mass.solve(system.A), mass.solve(system.B))
@@ -57,7 +57,7 @@ def schur_part(system: StateSpace) -> tuple[Part, Array]:
     T, Q = real_schur(scaled(A, 1 / d, d))
     right, left = d[:, None] * Q, Q / d[:, None]
     form = replace(system, A=T, B=left.T @ B, C=system.C @ right, D=np.zeros_like(system.D), E=None)
-    part = Part(form, right, left if mass is None else mass.solve(left, transposed=True))
+    part = Projection(form, right, left if mass is None else mass.solve(left, transposed=True))
     return part, np.full(system.order, DOUBLE * norm(T))
 
 
@@ -65,7 +65,7 @@ def is_mild(poles: Array) -> bool:
     return bool(abs(poles).max() < MILD_SPAN * abs(poles).min())
 
 
-def triangular_form(system: StateSpace, span: float) -> Part:
+def triangular_form(system: StateSpace, span: float) -> Projection:
     """Return all of a dense system with regular E as a Schur form, with one diagonal block for each window."""
     whole = schur_part(system)[0]
     if is_mild(whole.poles):
@@ -76,10 +76,10 @@ def triangular_form(system: StateSpace, span: float) -> Part:
     return joined([part for part, _ in Windows(system, rates, 0).parts(span)])
 
 
-def stable_schur_form(system: StateSpace) -> Part:
+def stable_schur_form(system: StateSpace) -> Projection:
     """Return the stable part of a dense system with E = I, whose other poles are known to be artefacts."""
     if system.order == 0:
-        return Part.empty(system)
+        return Projection.empty(system)
     origin = system.steady_point
     form = triangular_form(replace(system, A=system.A - origin * system.mass), WIDE_SPAN).shifted(origin)
     return form.divided(stability_margin(form.poles, system.discrete) > 0)[0]
@@ -121,7 +121,7 @@ class Windows:
         points = np.array([self._clear_of_poles(s) for s in np.geomspace(rates[zeros], rates[-1], count)])
         self._diagonals = gramian_diagonals(system.A, system.mass, system.B, system.C, points)
 
-    def parts(self, span: float) -> list[tuple[Part, Array]]:
+    def parts(self, span: float) -> list[tuple[Projection, Array]]:
         """Return the other poles in windows within `span`, each with how far rounding may have moved its poles."""
         rates, cuts = self._rates, [self._zeros]
         while cuts[-1] < len(rates):
@@ -131,26 +131,27 @@ class Windows:
             cuts.append(int(far if far == len(rates) else near + np.argmax(gaps)))
         return [self._part(start, stop, np.sqrt(rates[start] * rates[stop - 1])) for start, stop in pairwise(cuts)]
 
-    def zero_part(self) -> Part:
+    def zero_part(self) -> Projection:
         return self._part(0, self._zeros, self._rates[self._zeros])[0]
 
     def _clear_of_poles(self, shift: float) -> float:
         shifts = _NUDGES * shift
         return float(shifts[np.argmax(abs(self._rates[:, None] / shifts - 1).min(axis=0))])
 
-    def _part(self, start: int, stop: int, shift: float) -> tuple[Part, Array]:
+    def _part(self, start: int, stop: int, shift: float) -> tuple[Projection, Array]:
         system, shift = self._system, self._clear_of_poles(shift)
         shifted = _Shifted(system, shift)
         d = weighted_balancing(shifted.M, *self._diagonals)
         S, Q = spla.schur(scaled(shifted.M, 1 / d, d))
         chosen = np.zeros(len(S), bool)
         chosen[np.argsort(_magnitudes(block_eigenvalues(S), shift))[start:stop]] = True
-        T, X, Y = invariant_subspaces(S, chosen)[0]
+        T, X, Y, count = block_diagonalize(S, chosen)
+        T = T[:count, :count]
         inverse = np.linalg.inv(T)
-        X, Y = d[:, None] * (Q @ X) @ inverse, (Q @ Y) / d[:, None] @ inverse.T
+        X, Y = d[:, None] * (Q @ X[:, :count]) @ inverse, (Q @ Y[:, :count]) / d[:, None] @ inverse.T
         A, B, C = inverse + shift * np.eye(len(T)), Y.T @ shifted.B, (system.C @ shifted.M) @ X
         form = replace(system, A=A, B=B, C=C, D=np.zeros_like(system.D), E=None)
-        part = Part(form, shifted.M @ X, shifted.factors.solve(Y, transposed=True))
+        part = Projection(form, shifted.M @ X, shifted.factors.solve(Y, transposed=True))
         return part, DOUBLE * norm(S) * abs(part.poles - shift) ** 2
 
 

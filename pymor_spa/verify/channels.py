@@ -4,8 +4,8 @@ import numpy as np
 
 from pymor_spa.balance.square_root import DENSE_RESOLUTION
 from pymor_spa.linalg.basics import TINY, Array
-from pymor_spa.systems.schur_form import peak_grid, schur_form, schur_response
-from pymor_spa.verify.checks import Result, value_of
+from pymor_spa.systems.grids import peak_points
+from pymor_spa.verify.checks import Result
 
 #: A port is lost if its error is this share of its own peak gain, ...
 _LOST = 0.3
@@ -23,17 +23,17 @@ def port_peaks(values: Array) -> Array:
 
 def lost_channel_warning(result: Result, starts: int) -> str | None:
     """The intermediate model tells where to look, and the original decides. The last inputs stand for `starts`."""
-    intermediate, rom = result.intermediate, result.reduction.rom
-    reference, p, form = intermediate.reference, len(rom.D), schur_form(rom)[0]
+    intermediate, rom = result.intermediate, result.reduction.system
+    reference, p, form = intermediate.reference, len(rom.D), rom.schur_form()[0]
     own = np.s_[..., : rom.B.shape[1] - starts]
-    peaks = port_peaks(schur_response(form, peak_grid(form))[own])
+    peaks = port_peaks(form.response(peak_points(form))[own])
     is_small = (_DWARFED * peaks < peaks.max()) & (_LOST * peaks < intermediate.bounds[result.order - 1])
     if not is_small.any():
         return None
     points = [sample.point for sample in reference.samples[:2]]
-    if (system := intermediate.projection.system) is not None and reference.has_matrices:
-        values = schur_response(system, grid := peak_grid(system))[own]
-        errors, peaks = abs(values - schur_response(form, grid)[own]), port_peaks(values)
+    if (system := intermediate.compressed.system) is not None and reference.has_matrices:
+        values = system.response(grid := peak_points(system))[own]
+        errors, peaks = abs(values - form.response(grid)[own]), port_peaks(values)
         errors = np.hstack([errors.max(axis=2), errors.max(axis=1)]) * is_small
         worst = np.unravel_index(np.argmax(errors / peaks.clip(TINY)), errors.shape)
         # A port that compression has lost as well shows in the samples that there are.
@@ -43,7 +43,7 @@ def lost_channel_warning(result: Result, starts: int) -> str | None:
     values, noise = np.array([s.value for s in samples])[own], np.array([s.uncertainty for s in samples])[own]
     kept = intermediate.kept.response(np.array([s.point for s in samples]), as_found=True)[own]
     peaks = np.max([peaks, port_peaks(values), port_peaks(values + kept)], axis=0)
-    errors = port_peaks(values - np.array([value_of(rom, sample) for sample in samples])[own])
+    errors = port_peaks(values - np.array([sample.value_of(rom) for sample in samples])[own])
     is_lost = is_small & (_DWARFED * peaks < peaks.max()) & (errors > _LOST * peaks + _SIGNIFICANT * port_peaks(noise))
     if not (is_lost := is_lost & (peaks > DENSE_RESOLUTION * peaks.max())).any():
         return None

@@ -1,6 +1,6 @@
 """The intermediate model: what the stages that do not depend on the order have made of the user's model."""
 
-from dataclasses import replace
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, cast
 
@@ -11,21 +11,19 @@ from pymor_spa.balance.field import field_balancing
 from pymor_spa.balance.order import tail_sums
 from pymor_spa.balance.riccati import riccati_balancing
 from pymor_spa.balance.square_root import Balancing
-from pymor_spa.compress.projection import Projection
+from pymor_spa.compress.projection import CompressedModel
 from pymor_spa.linalg.basics import Array, triangular_factor
-from pymor_spa.linalg.basis import lazy_hstack, lazy_product
 from pymor_spa.prepare.core import Core
 from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.residualize.algorithm import truncate
 from pymor_spa.residualize.states import StateMap, orthonormalized
 from pymor_spa.systems.failures import improper, unstable_pole
+from pymor_spa.systems.projection import Projection, joined
 from pymor_spa.systems.solves import Solves, solves_for
 from pymor_spa.systems.state_space import DENSE_LIMIT, StateSpace, parallel
 from pymor_spa.verify.reference import Reference, spread_factorizations
 from pymor_spa.verify.uncertainty import Uncertainty
-from pymor_spa.weighted.search import Search
-from pymor_spa.weighted.weighting import Weighting
 
 #: A result from an iterate may differ by this share of its bound from that of the converged projection. Some models
 #: attain their bound, so the bounds of all compressed models allow for it.
@@ -37,19 +35,20 @@ _SETBACK = 10
 
 
 class Intermediate:
-    def __init__(self, model: PreparedModel, core: Core, projection: Projection, check_budget: float) -> None:
+    def __init__(self, model: PreparedModel, core: Core, compressed: CompressedModel, check_budget: float) -> None:
         self._check_budget = check_budget
-        self.model, self.options, self.core, self.projection = model, model.options, core, projection
+        self.model, self.options, self.core, self.compressed = model, model.options, core, compressed
         self.balancing, self.kept = self._balanced()
-        self._searches: dict[tuple[Weighting, float | None], Search] = {}
+        #: What requests have derived from it, and later ones may use again.
+        self.derived: dict[Hashable, Any] = {}
 
     def _balanced(self) -> tuple[Balancing, KeptPart]:
         """Also return the part that stays as it is. LQG balancing takes in the unstable poles."""
-        options, kept, system = self.options, self.core.kept, self.projection.system
+        options, kept, system = self.options, self.core.kept, self.compressed.system
         if options.field and system is not None:
-            return field_balancing(system, self.field_factor).above(self.projection.noise), kept
+            return field_balancing(system, self.field_factor).above(self.compressed.noise), kept
         if options.balancing == 'lyapunov':
-            return self.projection.balancing, kept
+            return self.compressed.balancing, kept
         if kept.is_improper:
             raise improper(1, discrete=False)
         if kept.order and (options.balancing != 'lqg' or kept.system.discrete):
@@ -62,11 +61,11 @@ class Intermediate:
 
     @property
     def is_compressed(self) -> bool:
-        return self.projection.V is not None
+        return not self.compressed.is_complete
 
     @property
     def is_converged(self) -> bool:
-        return self.projection.convergence is None
+        return self.compressed.convergence is None
 
     @property
     def is_accurate(self) -> bool:
@@ -74,10 +73,10 @@ class Intermediate:
         return self.uncertainty.unexplained <= _ACCURATE * self.reference.gain
 
     def supersedes(self, other: 'Intermediate') -> bool:
-        if not other.is_converged or other.projection.is_preliminary:
+        if not other.is_converged or other.compressed.is_preliminary:
             return True
-        if None not in (self.projection.likely_error, other.projection.likely_error):  # the same basis has grown
-            return self.projection.error.largest <= _SETBACK * other.projection.error.largest
+        if None not in (self.compressed.likely_error, other.compressed.likely_error):  # the same basis has grown
+            return self.compressed.error.largest <= _SETBACK * other.compressed.error.largest
         return self.is_converged and self.bounds[-1] <= max(other.bounds[-1], _ACCURATE * self.reference.gain)
 
     @cached_property
@@ -85,11 +84,11 @@ class Intermediate:
         """It costs solves, which an iterate that is too coarse anyway does not need."""
         shifts = self.core.shifts
         ready = spread_factorizations(shifts.release() if shifts else {}, self.kept.system.discrete)
-        return Reference(self.core, self.projection, self.balancing, ready, self._check_budget)
+        return Reference(self.core, self.compressed, self.balancing, ready, self._check_budget)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.projection, self.balancing.noise, self.reference.samples)
+        return Uncertainty(self.compressed, self.balancing.noise, self.reference.samples)
 
     @property
     def largest_order(self) -> int:
@@ -99,7 +98,7 @@ class Intermediate:
     def values(self) -> Array:
         """The characteristic values, with ∞ for each kept state. Those that compression left out are missing."""
         values, n = np.append(np.full(self.kept.order, np.inf), self.balancing.values), self.model.operators.order
-        is_complete = self.projection.system is not None and not self.is_compressed
+        is_complete = self.compressed.system is not None and not self.is_compressed
         length = n if is_complete else min(n, max(len(values), self.largest_order + 1))
         return np.pad(values, (0, max(0, length - len(values))))[:length]
 
@@ -117,37 +116,31 @@ class Intermediate:
     @cached_property
     def solves(self) -> Solves:
         """Solves with the model that was balanced."""
-        return self.core.original if self.projection.system is None else solves_for(self.balancing.model)
-
-    def search(self, weighting: Weighting, depth: float | None = None) -> Search:
-        if (key := (weighting, depth)) not in self._searches:
-            weighting = replace(weighting, depth=depth)
-            self._searches[key] = Search(self.balancing, self.solves, weighting, self.kept, self.uncertainty.weighted)
-        return self._searches[key]
+        return self.core.original if self.compressed.system is None else solves_for(self.balancing.model)
 
     def truncated(self, most_states: int = DENSE_LIMIT) -> StateSpace:
         """Return the whole model, with only so many of the strongest states of the core."""
         balancing = self.balancing
-        return self.kept.added_to(truncate(balancing.model, *balancing.bases(min(balancing.rank, most_states))).rom)
+        return self.kept.added_to(truncate(balancing.model, *balancing.bases(min(balancing.rank, most_states))).system)
 
     @cached_property
     def field_factor(self) -> Array:
         """R, such that a state x of the projection has the length ‖R x‖ in the user's states."""
-        order, basis = cast(StateSpace, self.projection.system).order, self._in_users_states(0)
-        if isinstance(basis, VectorArray):
-            return orthonormalized(basis, needs_Q=False)[1]
-        return np.eye(order) if basis is None else triangular_factor(basis @ np.eye(order))
+        projection = cast(Projection, self._in_users_states)
+        if isinstance(projection.V, VectorArray):
+            return orthonormalized(projection.V, needs_Q=False)[1]
+        return triangular_factor(projection.V @ np.eye(projection.order))
 
     @cached_property
     def state_map(self) -> StateMap:
-        core, bases = self.core, [self._in_users_states(side) for side in (0, 1)]
-        if core.embedding and self.kept is not core.kept:  # its states were balanced along with the core's
-            bases = list(map(lazy_hstack, bases, (core.kept.part.right, core.kept.part.left)))
-        return StateMap(self.model.operators, core, self.balancing.model, self.solves, bases[0], bases[1], self.kept)
+        projection = self._in_users_states
+        if projection is not None and self.kept is not self.core.kept:  # its states were balanced along with the others
+            projection = joined([projection, self.core.kept.part])
+        return StateMap(self.model, self.core, self.balancing.model, self.solves, projection, self.kept)
 
-    def _in_users_states(self, side: int) -> Any:
-        """Return the projection's right or left basis."""
-        basis = (self.projection.V, self.projection.W)[side]
-        if not self.core.embedding:
-            return basis
-        return lazy_product(self.core.embedding[side], basis.to_numpy() if isinstance(basis, VectorArray) else basis)
+    @property
+    def _in_users_states(self) -> Projection | None:
+        projection = self.compressed.projection
+        if projection is None or self.core.stable is None:
+            return projection
+        return projection.lazy().within(self.core.stable)

@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from pymor_spa.balance.square_root import Balancing
-from pymor_spa.compress.projection import Projection
+from pymor_spa.compress.projection import CompressedModel
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, Array, gain, norm, random_block
 from pymor_spa.linalg.factorization import Factorization
@@ -20,7 +20,8 @@ from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.prepare.core import Core
 from pymor_spa.systems.cayley import to_disc, to_half_plane
-from pymor_spa.systems.solves import MatrixSolves
+from pymor_spa.systems.solves import MatrixSolves, accurate_value
+from pymor_spa.systems.state_space import StateSpace
 
 #: Errors below this fraction of the gain pass for rounding errors.
 ROUNDING = 1e-9
@@ -50,6 +51,10 @@ class Sample:
     #: The rounding errors of a gain that is huge here and nowhere else: that of kept or of very slow poles.
     allowance: float
 
+    def value_of(self, rom: StateSpace) -> Array:
+        """Return a reduced model's value at the same point, for the same inputs."""
+        return accurate_value(rom, self.point, self.inputs)
+
     def error(self, value: Array) -> float:
         """Return how far a value for these inputs may be from the original's."""
         return max(0.0, gain(value - self.value) + gain(self.uncertainty) - self.allowance)
@@ -61,14 +66,14 @@ class Reference:
     def __init__(
         self,
         core: Core,
-        projection: Projection,
+        compressed: CompressedModel,
         balancing: Balancing,
         ready: dict[complex, Factorization],
         budget: float,
     ) -> None:
         """`ready` has factorizations for some points. Those of the others may have `budget` entries together."""
         self._kept, self._solves, self._slow_below = core.kept, core.original, balancing.slow_below
-        found, is_compressed = core.kept.as_found, projection.V is not None
+        found, is_compressed = core.kept.as_found, not compressed.is_complete
         self._discrete, self._known = found.discrete, dict[tuple[complex, bool], Sample | None]()
         self.has_matrices, self.point_count = isinstance(self._solves, MatrixSolves), _FEWEST_POINTS
         if isinstance(self._solves, MatrixSolves):
@@ -76,7 +81,7 @@ class Reference:
             self.point_count = int(np.clip(affordable, 0 if is_compressed else _FEWEST_POINTS, _MOST_POINTS))
         # In discrete time a slow pole is 1 less a small number, which leaves it few digits.
         distances = (
-            abs(1 - block_eigenvalues(projection.system.A)) if projection.system and found.discrete else np.zeros(0)
+            abs(1 - block_eigenvalues(compressed.system.A)) if compressed.system and found.discrete else np.zeros(0)
         )
         self._slow_rounding = ROUNDING + EPS / distances.min(initial=np.inf)
         # On a large model, one mix of the inputs tells nearly as much as all of them.
@@ -89,9 +94,9 @@ class Reference:
         if self.has_matrices and not cast(MatrixSolves, self._solves).pencil.is_direct:
             self.matched(found.steady_point)  # on its own, so that its columns get all cores
         self.samples += self.at([*([] if core.kept.zero_count else [found.steady_point]), *ready], ready=ready)
-        if projection.system is not None:
+        if compressed.system is not None:
             # Compression matches the original near the mirror images of real poles, so these points lie by the axis.
-            poles = block_eigenvalues(projection.system.A)
+            poles = block_eigenvalues(compressed.system.A)
             self.samples += self.at(self.beside(poles, self.point_count, turns_real_poles=is_compressed))
             # The noise around a pole at 0 hides everything, so those get no points.
             poles = block_eigenvalues(found.A)[core.kept.zero_count :]

@@ -19,7 +19,7 @@ _SUSPICIOUS_COUNT = 10
 
 
 def report(result: Result, failure: str | None) -> None:
-    intermediate, rom = result.intermediate, result.reduction.rom
+    intermediate, rom = result.intermediate, result.reduction.system
     if has_wrong_sign(intermediate, _SUSPICIOUS_COUNT):
         warn(f'Nearly all poles are unstable, and all of those are kept. {sign_advice(rom.discrete)}')
     if intermediate.options.balancing != 'lqg':
@@ -38,7 +38,7 @@ def report(result: Result, failure: str | None) -> None:
 
 def warn_of_inaccuracy(intermediate: Intermediate, reduction_error: float) -> None:
     kept, uncertainty, gain = intermediate.core.kept, intermediate.uncertainty, intermediate.reference.gain
-    if not intermediate.projection.is_proven:
+    if not intermediate.compressed.is_proven:
         warn(
             'The matrices do not prove that the model is stable, and the search for unstable poles could not be '
             'finished, since too many modes are lightly damped. The reduced model may lack such a pole. '
@@ -73,7 +73,7 @@ def _growing_count(system: StateSpace, integrators: int = 0) -> int:
 
 
 def _limit_of_accuracy(intermediate: Intermediate) -> str:
-    if intermediate.core.embedding is None:
+    if intermediate.core.stable is None:
         return 'Either the Gramians or the linear solvers are not accurate enough. Tighten their tolerances.'
     alternative = ', or compression has missed a part of it' if intermediate.is_compressed else ''
     return (

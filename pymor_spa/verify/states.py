@@ -12,13 +12,13 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import SingularModelError, warn
 from pymor_spa.linalg.basics import TINY, Array, gain, gains
 from pymor_spa.residualize.states import ReducedStates
+from pymor_spa.systems.grids import as_rates, peak_points
 from pymor_spa.systems.operators import inner, output_vectors
-from pymor_spa.systems.peaks import as_rates
-from pymor_spa.systems.schur_form import peak_grid, schur_form, schur_states
 from pymor_spa.verify.intermediate import Intermediate
 
 #: A start is checked at so many time scales, from the slowest pole to this factor beyond the fastest.
-_TIME_SCALES, _BEYOND = 5, 10
+_TIME_SCALES = 5
+_FASTEST_SCALE = 10
 #: The means of a well-kept start are off by less than this share of the largest, at any order that suits the inputs.
 _LOST = 0.05
 #: Means below this share of what the outputs would see of such a state elsewhere are rounding errors.
@@ -36,7 +36,7 @@ def warn_of_lost_response(
     rom, fom = states.rom, states.map.fom
     rates = abs(as_rates(rom.poles(), rom.sampling_time)) * (rom.sampling_time or 1)
     rates = rates[np.isfinite(rates) & (rates > TINY)]
-    lowest, highest = (rates.min(), _BEYOND * rates.max()) if len(rates) else (1.0, 1.0)
+    lowest, highest = (rates.min(), _FASTEST_SCALE * rates.max()) if len(rates) else (1.0, 1.0)
     force, no_input, C = fom.E.apply(x), np.zeros((fom.dim_input, len(x))), output_vectors(fom)
     sizes, errors = [_UNSEEN * C.norm().max() * x.norm()], [np.zeros(len(x))]
     for rate in np.geomspace(lowest / np.sqrt(2), highest, _TIME_SCALES):  # the root keeps it off an unstable pole
@@ -56,13 +56,16 @@ def warn_of_lost_response(
 
 def field_error(intermediate: Intermediate, states: ReducedStates, *, warns: bool) -> float:
     """Return the largest error of the lifted states over frequency, relative to the peak of the states themselves."""
-    form, (core, Q), rom = intermediate.projection.system, schur_form(states.reduction.rom), states.rom
+    form = intermediate.compressed.system
+    reduced = states.reduction.system
+    rom = states.rom
     inputs, expected, peak = np.eye(rom.B.shape[1]), 0.0, 0.0
-    grid = np.append(peak_grid(core), [] if form is None else peak_grid(form))
-    points = grid[np.linspace(0, len(peak_grid(core)) - 1, _OTHER_POINTS + 2).astype(int)]
+    own_points = peak_points(reduced.schur_form()[0])
+    grid = np.append(own_points, [] if form is None else peak_points(form))
+    points = grid[np.linspace(0, len(own_points) - 1, _OTHER_POINTS + 2).astype(int)]
     if form is not None and form.order and intermediate.kept is intermediate.core.kept:
-        R, exact = intermediate.field_factor, schur_states(form, grid)
-        lifted = states.lift_to_balanced(np.hstack(list(Q @ schur_states(core, grid))), np.tile(inputs, len(grid)))
+        R, exact = intermediate.field_factor, form.states(grid)
+        lifted = states.lift_to_balanced(np.hstack(list(reduced.states(grid))), np.tile(inputs, len(grid)))
         errors = gains(R @ (exact - np.array(np.hsplit(lifted.to_numpy(), len(grid)))))
         expected, peak, points[-1] = errors.max(), gains(R @ exact).max(), grid[errors.argmax()]
     # The noise around a pole at 0 would hide everything, and the original's matrices lack a modal damping.

@@ -5,17 +5,15 @@ the original that were measured at the nearest points. A bound over all frequenc
 weighted error is charged only with what lies where the weights count.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from pymor_spa.compress.projection import ErrorEstimate, Projection
+from pymor_spa.compress.projection import CompressedModel, ErrorEstimate
 from pymor_spa.linalg.basics import TINY, Array, gain, gains
-from pymor_spa.systems.peaks import as_rates
-from pymor_spa.systems.schur_form import schur_response
+from pymor_spa.systems.grids import as_rates, in_bands
 from pymor_spa.verify.reference import Sample
-from pymor_spa.weighted.error import Target
-from pymor_spa.weighted.weighting import Bands, Weighting
 
 #: The two models are compared at a few points only. Between them, what compression does not explain may be this much
 #: worse.
@@ -23,15 +21,15 @@ _UNSEEN = 4
 
 
 class Uncertainty:
-    def __init__(self, projection: Projection, noise: float, samples: list[Sample]) -> None:
-        self._estimate, self._noise, system = projection.error, noise, projection.system
+    def __init__(self, compressed: CompressedModel, noise: float, samples: list[Sample]) -> None:
+        self._estimate, self._noise, system = compressed.error, noise, compressed.system
         #: The largest deviation that was measured, and by how much that exceeds the estimate.
         self.deviation = self.unexplained = 0.0
         self._measured: ErrorEstimate | None = None
         if system is None or not samples:
             return
         points = np.array([sample.point for sample in samples])
-        deviations = np.array([_deviation(*pair) for pair in zip(samples, schur_response(system, points), strict=True)])
+        deviations = np.array([_deviation(*pair) for pair in zip(samples, system.response(points), strict=True)])
         sizes = gains(deviations)
         unexplained = (sizes - self._estimate.largest).clip(0)
         self.deviation, self.unexplained = float(sizes.max()), float(unexplained.max())
@@ -44,21 +42,21 @@ class Uncertainty:
         measured = 0.0 if self._measured is None else float(gains(self._measured.values).max())
         return self._estimate.largest + self._noise + measured
 
-    def largest_in(self, bands: Bands) -> float:
+    def largest_in(self, bands: Sequence[tuple[float, float]]) -> float:
         """The deviations that were measured count wherever they lie."""
         omega = np.union1d(self._estimate.omega, np.ravel(bands))
-        inside = self._estimate.at(omega[Weighting(bands).contains(omega)])
+        inside = self._estimate.at(omega[in_bands(omega, bands)])
         return self.largest - self._estimate.largest + float(inside.max())
 
     def estimated_at(self, omega: Array) -> Array:
         return self._estimate.at(omega) + self._noise
 
-    def weighted(self, target: Target) -> Array:
-        """Return the uncertainty at the target's frequencies, with its weights."""
-        estimated = gains(target.left) * gains(target.right) * self.estimated_at(target.omega)
+    def weighted(self, omega: Array, left: Array, right: Array) -> Array:
+        """Return the uncertainty at some frequencies, with a left and a right weight for each."""
+        estimated = gains(left) * gains(right) * self.estimated_at(omega)
         if self._measured is None:
             return estimated
-        return estimated + gains(abs(target.left) @ self._measured.at(target.omega) @ abs(target.right))
+        return estimated + gains(abs(left) @ self._measured.at(omega) @ abs(right))
 
 
 def _deviation(sample: Sample, value: Array) -> Array:

@@ -9,19 +9,17 @@ import numpy as np
 from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.prepare.kept import KeptPart
-from pymor_spa.systems.peaks import around, as_rates, axis_points, highest_peaks, resolving_grid, steep_dips
-from pymor_spa.systems.schur_form import schur_form, schur_response
+from pymor_spa.systems.grids import ASYMPTOTIC_GRID, as_rates, axis_points, resolving_grid
+from pymor_spa.systems.peaks import maximize, refine, steep_dips
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.weighted.weighting import Weighting
 
 #: An interval's length over its distance from the nearest pole. The grid then misses a resonance's top by 3% at most.
 _FINENESS = 0.5
-#: This far below the slowest pole, a response is within 0.1% of its asymptote.
-_BELOW = 1e3
 #: This far above the fastest pole, even a first-order roll-off has reached the floor of a relative error.
 _ABOVE = 1e7
-#: Points a decade without any pole, and points in each band, where an error ripples whatever the poles are.
-_DENSITY, _POINTS_A_BAND = 5, 80
+#: The points in each band, where an error ripples whatever the poles are.
+_POINTS_A_BAND = 80
 #: A relative error peaks at the zeros. Intervals are halved towards them only so often, since one may lie on the axis.
 _ZERO_HALVINGS = 12
 #: Peaks are narrowed down in so many rounds, each of which cuts the intervals around them into so many parts, ...
@@ -84,7 +82,7 @@ class WeightedError:
         return axis_points(omega, self.step)
 
     def target(self, omega: Array) -> Target:
-        values = schur_response(self.core, self.points(omega))
+        values = self.core.response(self.points(omega))
         left, right = self.weighting.factors(omega, self.core.D.shape)
         if self.weighting.relative:
             levels = np.maximum(gains(values + self._kept.response(self.points(omega))), self._floor)
@@ -99,23 +97,21 @@ class WeightedError:
     def rough_error(self, rom: StateSpace) -> float:
         """Return the error of a reduced core on the grid. It may be a few percent too low."""
         target = self.target_for(rom)
-        return float(target.errors(schur_response(schur_form(rom)[0], self.points(target.omega))).max())
+        return float(target.errors(rom.response(self.points(target.omega))).max())
 
     def worst_error(self, rom: StateSpace) -> tuple[float, float]:
         """Return the error and its frequency. A model may have been fitted to the grid, so the gaps count too."""
-        target, form = self.target_for(rom), schur_form(rom)[0]
+        target = self.target_for(rom)
         target = self._extended(target.joined(self._gaps), (target.omega[1:] + target.omega[:-1]) / 2)
-        return self.highest(target, lambda t: t.errors(schur_response(form, self.points(t.omega))))
+        return self.highest(target, lambda t: t.errors(rom.response(self.points(t.omega))))
 
     def highest(self, target: Target, height: Callable[[Target], Array]) -> tuple[float, float]:
         """Return the largest value of a function in the bands, and its frequency."""
-        omega, heights = target.omega, height(target)
-        for _ in range(_ROUNDS):
-            new = around(omega, highest_peaks(heights, _MOST_PEAKS), _PARTS)
-            new = new[self.weighting.contains(new)]
-            omega, first = np.unique(np.append(omega, new), return_index=True)
-            heights = np.append(heights, height(self.target(new)))[first]
-        return float(heights.max()), float(omega[heights.argmax()])
+
+        def in_the_bands(omega: Array) -> Array:
+            return np.where(self.weighting.contains(omega), height(self.target(omega)), 0)
+
+        return maximize(in_the_bands, target.omega, height(target), peaks=_MOST_PEAKS, rounds=_ROUNDS, parts=_PARTS)
 
     @cached_property
     def _gaps(self) -> Target:
@@ -128,10 +124,13 @@ class WeightedError:
     def _coarse_grid(self, poles: Array) -> Array:
         scales = np.append(abs(poles), np.append(self.weighting.bands, [np.pi / self.step] if self.step else []))
         scales = scales[(scales > 0) & np.isfinite(scales)] if np.any(scales) else np.ones(1)
-        lowest, highest = scales.min() / _BELOW, np.pi / self.step if self.step else _ABOVE * scales.max()
-        parts = [np.geomspace(lowest, highest, 2 + int(_DENSITY * np.log10(highest / lowest)))]
+        lowest, highest = (
+            scales.min() / ASYMPTOTIC_GRID.margin,
+            np.pi / self.step if self.step else _ABOVE * scales.max(),
+        )
+        parts = [ASYMPTOTIC_GRID.between(lowest, highest)]
         for low, high in np.clip(self.weighting.bands or [(0, np.inf)], lowest, highest):
-            top = min(high, _BELOW * scales.max())
+            top = min(high, ASYMPTOTIC_GRID.margin * scales.max())
             # A best approximation ripples fastest at the ends of a band, where Chebyshev's points crowd.
             chebyshev = low + (top - low) * np.sin(np.linspace(0, np.pi / 2, _POINTS_A_BAND // 2)[1:-1]) ** 2
             # The points beyond the ends are for the flanks of a filter.
@@ -142,12 +141,9 @@ class WeightedError:
 
     def _towards_zeros(self, omega: Array, rates: Array) -> tuple[Array, Array]:
         def levels_at(omega: Array) -> Array:
-            return gains(schur_response(self.core, self.points(omega)) + self._kept.response(self.points(omega)))
+            return gains(self.core.response(self.points(omega)) + self._kept.response(self.points(omega)))
 
-        levels = levels_at(omega)
-        for _ in range(_ZERO_HALVINGS):
-            if not len(new := around(omega, steep_dips(levels.clip(self.weighting.floor(omega, levels, rates))))):
-                break
-            omega, first = np.unique(np.append(omega, new), return_index=True)
-            levels = np.append(levels, levels_at(new))[first]
-        return omega, levels
+        def dips(omega: Array, levels: Array) -> Array:
+            return steep_dips(levels.clip(self.weighting.floor(omega, levels, rates)))
+
+        return refine(levels_at, omega, levels_at(omega), dips, rounds=_ZERO_HALVINGS)

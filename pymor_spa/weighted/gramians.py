@@ -14,8 +14,7 @@ weight like any other, the gain to the power −1/2 on each side, and D need not
 import numpy as np
 
 from pymor_spa.linalg.basics import EPS, Array, triangular_factor
-from pymor_spa.systems.peaks import axis_points
-from pymor_spa.systems.schur_form import batches, dual, schur_states
+from pymor_spa.systems.grids import axis_points
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.weighted.error import WeightedError
 from pymor_spa.weighted.weighting import Bands
@@ -34,7 +33,7 @@ def weighted_factors(measure: WeightedError) -> list[tuple[Array, Array]]:
         shares += [whole * _butterworth(omega, weighting.bands, order) for order in _FILTER_ORDERS]
     roots = np.sqrt(np.array(shares) * (core.sampling_time or 1) / np.pi)
     reach = _factors(core, omega, target.right, roots)
-    sight = _factors(dual(core), omega, target.left.swapaxes(1, 2), roots)
+    sight = _factors(core.dual(), omega, target.left.swapaxes(1, 2), roots)
     return [(U, L[::-1]) for U, L in zip(reach, sight, strict=True)]
 
 
@@ -52,8 +51,8 @@ def _butterworth(omega: Array, bands: Bands, order: int) -> Array:
 
 def _factors(form: StateSpace, omega: Array, weights: Array, roots: Array) -> list[Array]:
     triangles = [np.zeros((0, form.order)) for _ in roots]
-    for chunk in batches(form, len(omega)):
-        X = (schur_states(form, axis_points(omega[chunk], form.sampling_time)) @ weights[chunk]).swapaxes(1, 2)
+    for chunk in form.batches(len(omega)):
+        X = (form.states(axis_points(omega[chunk], form.sampling_time)) @ weights[chunk]).swapaxes(1, 2)
         for k, root in enumerate(roots[:, chunk]):
             rows = (X[root > 0] * root[root > 0, None, None]).reshape(-1, form.order)
             triangles[k] = triangular_factor(np.vstack([triangles[k], rows.real, rows.imag]))

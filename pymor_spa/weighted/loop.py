@@ -14,8 +14,7 @@ import scipy.linalg as spla
 from pymor_spa.linalg.basics import EPS, Array, gains
 from pymor_spa.linalg.scaling import scaled, two_sided_scaling
 from pymor_spa.linalg.schur import block_eigenvalues
-from pymor_spa.systems.peaks import as_rates, axis_points, covering_grid
-from pymor_spa.systems.schur_form import schur_response
+from pymor_spa.systems.grids import as_rates, axis_points, covering_grid
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.systems.time_scales import in_schur_form
 from pymor_spa.weighted.weighting import Weighting
@@ -95,7 +94,7 @@ class Loop:
         step = self._system.sampling_time
         rates = as_rates(np.concatenate([block_eigenvalues(system.A) for system in systems]), step)
         points = axis_points(covering_grid(rates, step, _FINENESS), step)
-        return [schur_response(system, points) for system in systems]
+        return [system.response(points) for system in systems]
 
 
 def closed_loop(P: StateSpace, K: StateSpace) -> StateSpace | None:

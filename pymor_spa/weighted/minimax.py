@@ -21,9 +21,8 @@ import scipy.linalg as spla
 
 from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
-from pymor_spa.systems.peaks import as_rates, axis_points
+from pymor_spa.systems.grids import as_rates, axis_points
 from pymor_spa.systems.reciprocal import reciprocal_matrices
-from pymor_spa.systems.schur_form import dual, schur_form, schur_states
 from pymor_spa.systems.state_space import StateSpace
 from pymor_spa.weighted.error import WeightedError
 
@@ -122,11 +121,11 @@ class _Problem:
         self._least_damping = min(-rates.real / abs(rates), default=1) / _POLE_LEEWAY
 
     def evaluate(self, system: StateSpace) -> _Point:
-        (form, Q), target, (p, m) = schur_form(system), self.target, system.D.shape
+        (form, Q), target, (p, m) = system.schur_form(), self.target, system.D.shape
         guarded = np.append(_guard_grid(self._measure), self._rates(block_eigenvalues(form.A)).imag)
         points = axis_points(np.append(target.omega, guarded[guarded > 0]), system.sampling_time)
         points = points if np.isinf(self._s0) else 1 / (points - self._s0)
-        Y = schur_states(dual(form), points).swapaxes(1, 2).reshape(-1, form.order) @ Q.T[::-1]
+        Y = form.dual().states(points).swapaxes(1, 2).reshape(-1, form.order) @ Q.T[::-1]
         G = (Y @ system.B).reshape(-1, p, m)
         Y, Z = Y.reshape(len(G), p, -1), np.hstack([G, np.broadcast_to(np.eye(m), (len(G), m, m))])
         k, limit = len(target.omega), _GAIN_LIMIT * self._measure.peak
@@ -203,7 +202,7 @@ def _quadratic_model(terms: _Terms, power: int) -> tuple[Array, Array]:
 
 
 def _mirrored(rom: StateSpace) -> StateSpace:
-    form, Q = schur_form(rom)
+    form, Q = rom.schur_form()
     poles = block_eigenvalues(form.A)
     is_unstable = stability_margin(poles, rom.discrete) <= 0
     if not is_unstable.any():

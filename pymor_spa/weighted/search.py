@@ -25,11 +25,11 @@ from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
 from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.prepare.kept import KeptPart
-from pymor_spa.residualize.algorithm import Reduction, reduce_onto, truncate
+from pymor_spa.residualize.algorithm import reduce_onto, truncate
 from pymor_spa.systems.cayley import continuous_poles
+from pymor_spa.systems.grids import axis_points
 from pymor_spa.systems.operators import inner
-from pymor_spa.systems.peaks import axis_points
-from pymor_spa.systems.schur_form import Part, joined, schur_form, schur_states
+from pymor_spa.systems.projection import Projection, joined
 from pymor_spa.systems.solves import Solves, solves_for
 from pymor_spa.systems.state_space import StateSpace, parallel
 from pymor_spa.systems.time_scales import stable_schur_form
@@ -52,7 +52,7 @@ _EXCITED = 1e-6
 
 @dataclass(frozen=True)
 class Candidate:
-    reduction: Reduction
+    reduction: Projection
     error: float
     stable: bool
     #: Where the error is largest, unless it is a rough one.
@@ -74,9 +74,9 @@ class Search:
         self._plain, self._solves, self.weighting = plain, solves, weighting
         # States below the numerical rank would only cost time.
         minimal = truncate(plain.model, *plain.bases(plain.rank))
-        part = stable_schur_form(minimal.rom)
-        self._V, self._W = minimal.V.lincomb(part.right), minimal.W.lincomb(part.left)
-        core = replace(part.system, D=minimal.rom.D)
+        part = stable_schur_form(minimal.system)
+        self._V, self._W = minimal.V.lincomb(part.V), minimal.W.lincomb(part.W)
+        core = replace(part.system, D=minimal.system.D)
         self.measure = WeightedError(core, weighting, kept)
         #: A smaller weighted error cannot be trusted, and is not worth refining.
         self.doubt = (
@@ -147,10 +147,10 @@ class Search:
             for start in stable[:1] + ([] if ranked[0].stable else ranked[:1]):
                 with suppress(*_FAILURES), np.errstate(all='ignore'):
                     is_noise = start.stable and start.error <= self.doubt
-                    rom = None if is_noise else minimax_refinement(start.reduction.rom, self.measure, s0)
+                    rom = None if is_noise else minimax_refinement(start.reduction.system, self.measure, s0)
                     if rom is not None and rom.is_stable:
                         found.append(self._with_states(start.reduction, rom))
-            measured = ((each, *self.measure.worst_error(each.rom)) for each in found)
+            measured = ((each, *self.measure.worst_error(each.system)) for each in found)
             self._finalists[r, s0] = [Candidate(each, error, True, frequency) for each, error, frequency in measured]
         return self._finalists[r, s0]
 
@@ -167,23 +167,24 @@ class Search:
         model, vectors = core.to_model(), NumpyVectorSpace(core.order).from_numpy
         return [Balancing(model, vectors(U), vectors(L), DENSE_RESOLUTION) for U, L in pairs]
 
-    def _reduced(self, V: VectorArray, W: VectorArray, s0: float) -> Reduction:
+    def _reduced(self, V: VectorArray, W: VectorArray, s0: float) -> Projection:
         return reduce_onto(self._plain.model, V, W, s0, self._solves)
 
-    def _candidate(self, reduction: Reduction) -> Candidate:
-        return Candidate(reduction, self.measure.rough_error(reduction.rom), reduction.rom.is_stable)
+    def _candidate(self, reduction: Projection) -> Candidate:
+        return Candidate(reduction, self.measure.rough_error(reduction.system), reduction.system.is_stable)
 
-    def _with_states(self, start: Reduction, rom: StateSpace) -> Reduction:
+    def _with_states(self, start: Projection, rom: StateSpace) -> Projection:
         """Give a refined model the basis V that takes its states to the original's, by least squares in the bands."""
-        model, omega, (form, Q) = self._plain.model, self.measure.inside.omega, schur_form(rom)
+        model = self._plain.model
+        omega = self.measure.inside.omega
         points = axis_points(omega[:: 1 + len(omega) // _STATE_POINTS], rom.sampling_time)
-        full, reduced = schur_states(self.measure.core, points), Q @ schur_states(form, points)
+        full, reduced = self.measure.core.states(points), rom.states(points)
         sizes = np.linalg.norm(full, axis=(1, 2), keepdims=True).clip(TINY)
         full, reduced = (np.hstack([*(X / sizes).real, *(X / sizes).imag]) for X in (full, reduced))
         misfit = full - inner(self._W, model.E.apply(start.V)) @ reduced
         V = start.V + self._V.lincomb(np.linalg.lstsq(reduced.T, misfit.T, rcond=_EXCITED)[0].T)
         W = start.W.lincomb(np.linalg.inv(inner(start.W, model.E.apply(V))).T)
-        return Reduction(rom, V, W)
+        return Projection(rom, V, W)
 
 
 @dataclass(frozen=True)
@@ -197,22 +198,28 @@ class _SlowPoles:
 
     @classmethod
     def of(
-        cls, plain: Balancing, minimal: Reduction, part: Part, weighting: Weighting, kept: KeptPart, uncertainty: Any
+        cls,
+        plain: Balancing,
+        minimal: Projection,
+        part: Projection,
+        weighting: Weighting,
+        kept: KeptPart,
+        uncertainty: Any,
     ) -> '_SlowPoles | None':
         slow, rest = part.divided(abs(continuous_poles(part.system)) < plain.slow_below)
         if slow.order == 0 or rest.order == 0:
             return None
-        balancing = lyapunov_balancing(replace(rest.system, D=minimal.rom.D)).above(plain.noise)
+        balancing = lyapunov_balancing(replace(rest.system, D=minimal.system.D)).above(plain.noise)
         kept = replace(kept, part=replace(slow, system=parallel(kept.system, slow.system)))  # only its gain counts
         search, both = (
             Search(balancing, solves_for(balancing.model), weighting, kept, uncertainty),
             joined([slow, rest]),
         )
-        return cls(slow.system, search, minimal.V.lincomb(both.right), minimal.W.lincomb(both.left))
+        return cls(slow.system, search, minimal.V.lincomb(both.V), minimal.W.lincomb(both.W))
 
     def added_to(self, candidates: list[Candidate]) -> list[Candidate]:
-        def whole(rest: Reduction) -> Reduction:
+        def whole(rest: Projection) -> Projection:
             V, W = (spla.block_diag(np.eye(self.system.order), basis.to_numpy()) for basis in (rest.V, rest.W))
-            return Reduction(parallel(self.system, rest.rom), self.V.lincomb(V), self.W.lincomb(W))
+            return Projection(parallel(self.system, rest.system), self.V.lincomb(V), self.W.lincomb(W))
 
         return [replace(candidate, reduction=whole(candidate.reduction)) for candidate in candidates]

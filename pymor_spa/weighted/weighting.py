@@ -15,10 +15,9 @@ from pymor_spa.linalg.basics import TINY, Array, dense
 from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
 from pymor_spa.prepare.descriptor import standard_form
 from pymor_spa.prepare.ports import PortScaling
+from pymor_spa.systems.grids import as_rates, axis_points, in_bands, is_undamped
 from pymor_spa.systems.inputs import as_lti, is_state_space
-from pymor_spa.systems.peaks import as_rates, axis_points, is_undamped
 from pymor_spa.systems.reciprocal import reciprocal_matrices
-from pymor_spa.systems.schur_form import dual, schur_response
 from pymor_spa.systems.state_space import StateSpace, matrices_of, real_matrix
 from pymor_spa.systems.time_scales import in_schur_form
 
@@ -62,7 +61,7 @@ class Weighting:
         return np.concatenate([np.zeros(0), *(as_rates(block_eigenvalues(w.A), w.sampling_time) for w in weights)])
 
     def contains(self, omega: Array) -> Array:
-        return np.any([(low <= omega) & (omega <= high) for low, high in self.bands or [(0, np.inf)]], axis=0)
+        return in_bands(omega, self.bands)
 
     def factors(self, omega: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Return Wₒ and Wᵢ at each frequency, for a model with this many outputs and inputs."""
@@ -89,8 +88,8 @@ class Weighting:
         if self.relative:  # its divisor is the gain in the user's units
             return PortScaling(), self
         left, output = _constant_factor(self.output, shape[0])
-        right, input = _constant_factor(self.input and dual(self.input), shape[1])
-        rest = replace(self, input=input and dual(input), output=output)
+        right, input = _constant_factor(self.input and self.input.dual(), shape[1])
+        rest = replace(self, input=input and input.dual(), output=output)
         return PortScaling(left, None if right is None else right.T), rest if rest.bands or rest.has_weights else None
 
     def reciprocal(self) -> 'Weighting':
@@ -132,7 +131,7 @@ def _values(weight: StateSpace | None, omega: Array, size: int) -> Array:
     if weight is None:
         return np.broadcast_to(np.eye(size), (len(omega), size, size))
     finite = np.isfinite(omega)
-    values = schur_response(weight, axis_points(np.where(finite, omega, 0), weight.sampling_time))
+    values = weight.response(axis_points(np.where(finite, omega, 0), weight.sampling_time))
     values = np.where(finite[:, None, None], values, weight.D)
     return values * np.eye(size) if weight.D.shape == (1, 1) else values
 

@@ -17,10 +17,11 @@ from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.prepare.spectrum import divide_spectrum
-from pymor_spa.prepare.split import Split, equilibrate_pencil
+from pymor_spa.prepare.split import equilibrate_pencil
 from pymor_spa.systems.cayley import continuous_pencil, in_continuous_time
 from pymor_spa.systems.failures import unstable
 from pymor_spa.systems.inputs import check_positive, users_linear_solver
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import DENSE_LIMIT, TINY_ORDER, StateSpace, has_matrices, matrices_of
 
 
@@ -71,12 +72,14 @@ class FastLyapunovSolver(LyapunovSolverLR):
         return equation.A.source.from_numpy(_dense_factor(system.densified(), equation.trans))
 
     def _sparse_factor(self, system: StateSpace, transposed: bool) -> Array:
-        split, options = equilibrate_pencil(Split.trivial(system)), ADILyapunovSolver()
-        core, block = split.core, split.core.C.T if transposed else split.core.B
+        options = ADILyapunovSolver()
+        scaled = equilibrate_pencil(Projection.identity(system))
+        core = scaled.system
+        block = core.C.T if transposed else core.B
         with serial_blas():
-            estimates = SpectralEstimates(continuous_pencil(core), split, block.shape[1], self.memory_budget)
+            estimates = SpectralEstimates(continuous_pencil(core), core.discrete, block.shape[1], self.memory_budget)
             (factor,), _ = adi_factors(estimates, [(block, transposed)], options.adi_tol, options.adi_maxiter)
-        factor *= (split.left if transposed else split.right).diagonal()[:, None]
+        factor *= (scaled.W if transposed else scaled.V).diagonal()[:, None]
         return factor
 
 
@@ -88,4 +91,4 @@ def _dense_factor(system: StateSpace, transposed: bool) -> Array:
         raise unstable(f'{system.order - stable.order} of its poles are not stable', 'LRSPAReductor keeps such poles.')
     twin = in_continuous_time(stable.system)
     U, L = gramian_factors(twin.A, twin.B, twin.C)
-    return stable.left @ L if transposed else stable.right @ U
+    return stable.W @ L if transposed else stable.V @ U

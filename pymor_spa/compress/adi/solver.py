@@ -15,7 +15,7 @@ from pymor_spa.compress.adi.adaptive_shifts import Monitor, next_shifts
 from pymor_spa.compress.adi.instability import PoleWatch
 from pymor_spa.compress.adi.iteration import GrowingFactor, Iteration
 from pymor_spa.compress.adi.wachspress import wachspress_shifts
-from pymor_spa.compress.projection import Projection, from_factors
+from pymor_spa.compress.projection import CompressedModel, from_factors
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads, serial_blas
@@ -54,11 +54,11 @@ Anchors = list[tuple[float, Factorization]]
 logger = getLogger('pymor.spa.ADI')
 
 
-def adi_projections(core: SparseCore, tolerance: float, step_limit: int) -> Iterator[Projection]:
+def adi_projections(core: SparseCore, tolerance: float, step_limit: int) -> Iterator[CompressedModel]:
     yield _projection(core, tolerance, step_limit)  # from a function of its own, which frees the factors
 
 
-def _projection(core: SparseCore, tolerance: float, step_limit: int) -> Projection:
+def _projection(core: SparseCore, tolerance: float, step_limit: int) -> CompressedModel:
     system = core.system
     with serial_blas():
         factors, left_out = adi_factors(core.estimates, [(system.B, False), (system.C.T, True)], tolerance, step_limit)

@@ -1,83 +1,78 @@
-"""The model on a projected space, as an iterate or as the converged projection."""
+"""The Galerkin model (XᵀA X, XᵀB, C X, XᵀE X) of a dissipative pencil, in Schur form.
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+With E positive definite and A + Aᵀ negative definite, that model is stable for every basis X. So a basis may be stored
+as it comes, and made orthonormal only in the small matrices.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sps
 
-from pymor_spa.balance.lyapunov import lyapunov_balancing
-from pymor_spa.balance.square_root import Balancing
-from pymor_spa.compress.projection import Convergence, ErrorEstimate, Projection
-from pymor_spa.linalg.basics import TINY, Array, gains
-from pymor_spa.systems.cayley import continuous_poles, to_disc
-from pymor_spa.systems.schur_form import schur_response
+from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix
+from pymor_spa.linalg.basis import Basis
+from pymor_spa.systems.cayley import continuous_pair, discrete_pair, to_disc
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.systems.time_scales import stable_schur_form
 
-#: Rounding in the projected matrices limits the Hankel values to this fraction of what they would be if the
-#: contributions of the modes did not cancel.
-FLOOR = 1e-11
-#: A tail of values that are each off by the resolution adds up to about this many times as much.
-_TAIL = 10
-#: The Hankel values have to settle to this multiple of ADI's tolerance, which is what ADI achieves for them.
-_SETTLED = 10
-#: Resonances with a smaller damping ratio turn up one by one, so the changes between models would say nothing.
-_LEAST_DAMPING = 0.03
-#: Errors are looked for up to this factor beyond the poles, and at so many of the least damped ones.
-_BEYOND, _RESONANCES = 3, 24
+#: Directions with less of the largest energy are the rounding errors of a Gram matrix.
+_MIN_RELATIVE_ENERGY = 50 * EPS
+#: B and C are multiplied faster as sparse matrices if they touch less than this fraction of the states.
+_MAX_SPARSE_FILL = 0.05
 
 
-@dataclass(frozen=True)
-class ProjectedModel:
-    system: StateSpace
-    V: Any
-    W: Any
+class EnergyModes(NamedTuple):
+    """E-orthonormal `vectors` in which the symmetric part of −A is diagonal, and that diagonal."""
 
-    @cached_property
-    def poles(self) -> Array:
-        return continuous_poles(self.system)
+    vectors: Array
+    decay_rates: Array
 
-    @property
-    def is_well_damped(self) -> bool:
-        return bool(len(self.poles) and np.all(-self.poles.real >= _LEAST_DAMPING * abs(self.poles)))
+    @classmethod
+    def of(cls, A: Array, E: Array) -> 'EnergyModes':
+        # The basis is far from orthogonal, and a Gram matrix resolves only half the digits of its span.
+        scale = 1 / np.sqrt(abs(A.diagonal()).clip(TINY**2))
+        energies, vectors = np.linalg.eigh(-scale[:, None] * (A + A.T) / 2 * scale)
+        is_resolved = energies > _MIN_RELATIVE_ENERGY * energies[-1]
+        basis = scale[:, None] * vectors[:, is_resolved] / np.sqrt(energies[is_resolved])
+        time_constants, vectors = np.linalg.eigh(basis.T @ E @ basis)
+        is_resolved = time_constants > EPS * time_constants[-1]
+        decay_rates = 1 / time_constants[is_resolved]
+        return cls(basis @ vectors[:, is_resolved] * np.sqrt(decay_rates), decay_rates)
 
-    @cached_property
-    def balancing(self) -> Balancing:
-        return lyapunov_balancing(self.system)
 
-    @property
-    def scale(self) -> float:
-        return self.balancing.scale or TINY
+def dissipative_schur_form(projected: StateSpace, symmetric: bool) -> Projection:
+    """Bring a small dissipative system to Schur form."""
+    A, E = continuous_pair(projected)
+    return schur_form_in(EnergyModes.of(A, E), replace(projected, A=A), symmetric)
 
-    @property
-    def rounding(self) -> float:
-        return _TAIL * FLOOR * self.balancing.gross
 
-    def frequencies(self, density: float, ends: tuple[float, float] | None = None) -> Array:
-        """Return `density` frequencies a decade around the poles or these `ends`, and the resonances."""
-        slowest, fastest = ends or (abs(self.poles).min(), abs(self.poles).max())
-        lowest, highest = slowest / _BEYOND, _BEYOND * fastest
-        poles = self.poles[self.poles.imag > abs(self.poles.real)]
-        resonances = poles.imag[np.argsort(abs(poles.real) / poles.imag)[:_RESONANCES]]
-        return np.append(np.geomspace(lowest, highest, 1 + int(density * np.log10(highest / lowest))), resonances)
+def schur_form_in(modes: EnergyModes, projected: StateSpace, symmetric: bool) -> Projection:
+    """Do the same with the modes at hand. The A of `projected` is that of the continuous-time pencil."""
+    V = W = modes.vectors
+    if symmetric:
+        poles = -modes.decay_rates
+        if projected.discrete:  # its E is half the difference of the pencil's two matrices
+            poles = to_disc(poles)
+            W = V * 2 / (1 - poles)
+        return Projection(replace(projected, A=np.diag(poles), B=W.T @ projected.B, C=projected.C @ V, E=None), V, W)
+    A = V.T @ projected.A @ V
+    if projected.discrete:
+        A, E = discrete_pair(A, np.eye(len(A)))
+        A = np.linalg.solve(E, A)
+        W = np.linalg.solve(E, V.T).T
+    form = stable_schur_form(replace(projected, A=A, B=W.T @ projected.B, C=projected.C @ V, E=None)).embedded(V, W)
+    return replace(form, system=replace(form.system, D=projected.D))
 
-    def points(self, omega: Array) -> Array:
-        return to_disc(1j * omega) if self.system.discrete else 1j * omega
 
-    def changes(self, other: 'ProjectedModel | None', omega: Array) -> Array:
-        """Return the distance at each frequency from another model, or from none at all."""
-        before = self.system.D if other is None else schur_response(other.system, self.points(omega))
-        return gains(schur_response(self.system, self.points(omega)) - before)
+def stacked_ports(system: StateSpace) -> Matrix:
+    """Return Bᵀ on top of C, in the form that multiplies a basis fastest."""
+    ports = np.vstack([system.B.T, system.C])
+    return sps.csr_matrix(ports) if np.count_nonzero(ports) < _MAX_SPARSE_FILL * ports.size else ports
 
-    def has_settled(self, error: float, tolerance: float) -> bool:
-        return error <= _TAIL * _SETTLED * tolerance * self.scale
 
-    def projection(self, error: float, convergence: Convergence | None = None) -> Projection:
-        noise = error / _TAIL if convergence is None else 0.0
-        return Projection(self.system, self.V, self.W, ErrorEstimate.uniform(error), noise, self.balancing, convergence)
-
-    def iterate(self, error: float, neighbour: 'ProjectedModel', change: float, omega: Array) -> Projection:
-        """The `neighbour`, which differs by `change`, shows what an error does to a reduced model."""
-        return self.projection(
-            error, Convergence(neighbour.projection(0.0), error / (change or TINY), self.points(omega))
-        )
+def with_projected_ports(system: StateSpace, ports: Matrix, basis: Basis) -> StateSpace:
+    """Put XᵀB and C X in the place of B and C, given the system's `stacked_ports`."""
+    Bt, C = np.vsplit(np.hstack([ports @ block for block in basis.blocks]), [system.B.shape[1]])
+    return replace(system, B=Bt.T, C=C)

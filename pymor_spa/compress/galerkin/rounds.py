@@ -21,68 +21,92 @@ equation", SIAM Journal on Numerical Analysis 49, 2011.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import getLogger
 
 from pymor_spa.compress.adi.wachspress import wachspress_shifts
-from pymor_spa.compress.galerkin.model import FLOOR, ProjectedModel
-from pymor_spa.compress.galerkin.space import ProjectedSpace
-from pymor_spa.compress.projection import Projection
-from pymor_spa.linalg.basics import TINY, Array, row_energy, triangular_factor
+from pymor_spa.compress.galerkin.model import EnergyModes, schur_form_in, stacked_ports, with_projected_ports
+from pymor_spa.compress.projection import CompressedModel, Convergence, ErrorEstimate
+from pymor_spa.linalg.basics import TINY, Array, gains, row_energy, triangular_factor
 from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.galerkin_space import GalerkinSpace
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
+from pymor_spa.systems.cayley import boundary_points, continuous_poles
+from pymor_spa.systems.grids import PROJECTION_GRID
 from pymor_spa.systems.progress import digits
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace
 
 #: Most models need this many rounds at least for all their Hankel values.
 _USUAL_ROUNDS = 3
-#: One eigendecomposition of the projected pencil leaves the fastest pole few digits beyond this span.
-STIFFEST = 1e11
+#: One eigendecomposition of the projected pencil leaves the fastest pole few digits beyond this ratio to the slowest.
+_MAX_STIFFNESS = 1e11
+#: Rounding in the projected matrices limits the Hankel values to this fraction of what they would be if the
+#: contributions of the modes did not cancel.
+_ROUNDING_FLOOR = 1e-11
+#: A tail of values that are each off by the resolution adds up to about this many times as much.
+_TAIL_FACTOR = 10
+#: The Hankel values have to settle to this multiple of ADI's tolerance, which is what ADI achieves for them.
+_TOLERANCE_FACTOR = 10
+#: Resonances with a smaller damping ratio turn up one by one, so the changes between models would say nothing.
+_MIN_DAMPING_RATIO = 0.03
 #: The ratio of neighbouring Wachspress shifts. Closer ones save fewer steps than their factorizations cost.
 SHIFT_SPACING = 15
-#: The accuracy of iterative solves in the first round. Residuals shrink faster than it is relaxed, up to the last one.
-_FIRST_ACCURACY, _RELAXATION, _ROUGHEST = 1e-4, 5, 0.1
+#: A complex shift lies in this direction from the origin.
+COMPLEX_DIRECTION = 0.5 + 1j
+#: The relative tolerance of iterative solves in the first round.
+_FIRST_RTOL = 1e-4
+#: Each round relaxes it by this factor, since the residuals shrink faster than that, ...
+_RTOL_GROWTH = 5
+#: ... up to this.
+_MAX_RTOL = 0.1
 #: The multiples of this number fill an interval most evenly.
 _GOLDEN = (np.sqrt(5) - 1) / 2
 #: Real shifts gain half as much on complex poles, so a round of a nonsymmetric pencil has this many cycles.
 _NONSYMMETRIC_CYCLES = 2
-#: No round is trusted to gain more than this factor, and the rate may worsen by that one from round to round.
-_BEST_RATE, _WORSENING = 0.01, 4
-#: From the third round on, iterative solves spend a part of their columns on mending the earlier ones.
-_BEST_ROUGH_RATE = 0.2
-#: The projection gives up unless so many rounds gain this factor.
-_PATIENCE, _LEAST_GAIN = 3, 0.1
-#: A shift sits a round out if the last change at its frequencies was below this share of the largest.
-_ACTIVE_SHARE = 0.03
+#: No round is trusted to lower the error by more than this factor.
+_BEST_RATE = 0.01
+#: The same from the third round on with iterative solves, which spend a part of their columns on mending earlier ones.
+_BEST_ITERATIVE_RATE = 0.2
+#: The rate may worsen by this factor from round to round.
+_RATE_SAFETY_FACTOR = 4
+#: The projection gives up unless so many rounds ...
+_STAGNATION_ROUNDS = 3
+#: ... lower the change by this factor.
+_STAGNATION_RATIO = 0.1
+#: A shift sits a round out if the last change at its frequencies was below this fraction of the largest.
+_MIN_ACTIVE_FRACTION = 0.03
 #: After a round with a worse rate, a complex shift is added at the largest change, ...
 _SLOW_RATE = 0.03
-#: ... in this direction from the origin, unless a shift is already this near, by |s − t| / |s + t̄|.
-_DIRECTION, _NEAR = 0.5 + 1j, 0.4
-#: Changes are measured at so many frequencies a decade.
-_POINTS_A_DECADE = 4
+#: ... unless a shift is already this near, by |s − t| / |s + t̄|.
+_MIN_SHIFT_DISTANCE = 0.4
 #: A column that adds less than this to the others depends on them.
-_DEPENDENT = 1e-13
+_RANK_TOLERANCE = 1e-13
 
 logger = getLogger('pymor.spa.ADI')
 
 
-def galerkin_projections(core: SparseCore, tolerance: float, step_limit: int, max_columns: int) -> Iterator[Projection]:
+def galerkin_projections(
+    core: SparseCore, tolerance: float, step_limit: int, max_columns: int
+) -> Iterator[CompressedModel]:
     """Yield an iterate after each round, and last the converged model. End early if the rounds do not settle."""
-    suits = tolerance >= FLOOR and core.system.B.any() and core.system.C.any() and core.is_strictly_dissipative
-    if not suits or core.estimates.span > STIFFEST:
+    has_ports = core.system.B.any() and core.system.C.any()
+    suits = tolerance >= _ROUNDING_FLOOR and has_ports and core.is_strictly_dissipative
+    if not suits or core.estimates.span > _MAX_STIFFNESS:
         return
     rounds = _Rounds(core.system, core.estimates, tolerance, step_limit, max_columns)
     if not rounds.is_affordable(_USUAL_ROUNDS):
         return
-    while projection := rounds.next_projection():
-        yield projection
-        if projection.convergence is None:
+    while compressed := rounds.next_model():
+        yield compressed
+        if compressed.convergence is None:
             return
     logger.info('The projected model does not settle. Starting over with plain ADI.')
 
@@ -95,124 +119,206 @@ class _Side:
     transposed: bool
 
 
+class _Round(NamedTuple):
+    """The outcome of one round: the model, its distance from the last one by frequency, and the shifts that ran."""
+
+    model: CompressedModel
+    omega: Array
+    changes: Array
+    shifts: list[complex]
+
+
 class _Rounds:
+    """The state of the method between two rounds."""
+
     def __init__(
-        self, core: StateSpace, estimates: SpectralEstimates, tolerance: float, step_limit: int, max_columns: int
+        self, system: StateSpace, estimates: SpectralEstimates, tolerance: float, step_limit: int, max_columns: int
     ) -> None:
-        self._max_columns = max_columns
-        self._estimates, self._tolerance, self._step_limit = estimates, tolerance, step_limit
         pencil = estimates.pencil
-        self.space = ProjectedSpace(core, pencil)
-        ports = [np.hstack([core.B, core.C.T])] if pencil.symmetric else [core.B, core.C.T]
+        self._system = system
+        self._pencil = pencil
+        self._estimates = estimates
+        self._tolerance = tolerance
+        self._step_limit = step_limit
+        self._max_columns = max_columns
+        self._ports = stacked_ports(system)
+        self._space = GalerkinSpace([pencil.E, pencil.A], symmetric=[True, pencil.symmetric])
+        self._modes = EnergyModes(np.zeros((0, 0)), np.zeros(0))
+
+        blocks = [np.hstack([system.B, system.C.T])] if pencil.symmetric else [system.B, system.C.T]
         weights = 1 / np.sqrt(pencil.E.diagonal())
-        self._sides = [_Side(_independent_columns(block, weights), bool(i)) for i, block in enumerate(ports)]
+        self._sides = [_Side(_independent_columns(block, weights), bool(i)) for i, block in enumerate(blocks)]
         self._width = sum(side.W.shape[1] for side in self._sides)
         self._cycles = 1 if pencil.symmetric else _NONSYMMETRIC_CYCLES
+
         # Projection finds a block's width of the slowest real poles by itself, given one exact solve with A.
-        lowest = min(estimates.slow_rates[-1 if pencil.symmetric and pencil.is_direct else 0], estimates.fastest / 2)
+        slowest = estimates.slow_rates[-1 if pencil.symmetric and pencil.is_direct else 0]
+        shifts = wachspress_shifts(min(slowest, estimates.fastest / 2), estimates.fastest, SHIFT_SPACING)
         #: For each shift, the largest change at its frequencies in the last round that it took part in.
-        self._changes = {complex(p): np.inf for p in wachspress_shifts(lowest, estimates.fastest, SHIFT_SPACING)}
-        self._latest: ProjectedModel | None = None
-        self._record: list[float] = []
+        self._changes = {complex(p): np.inf for p in shifts}
+        self._latest: CompressedModel | None = None
+        #: The largest change of each round.
+        self._history: list[float] = []
         self._steps = 0
 
     def is_affordable(self, rounds: int) -> bool:
         steps = rounds * self._cycles * len(self._changes)
-        columns = self.space.basis.size + steps * self._width
+        columns = self._space.size + steps * self._width
         return columns <= self._max_columns and self._steps + steps <= self._step_limit
 
     @serial_blas()
-    def next_projection(self) -> Projection | None:
-        """Return `None` if the rounds are getting nowhere."""
-        earlier = self._latest or self._first_model()
-        if not (earlier.is_well_damped and self.is_affordable(1)):
+    def next_model(self) -> CompressedModel | None:
+        """Run one more round. Return `None` if the rounds are getting nowhere."""
+        previous = self._latest or self._first_model()
+        if not (_is_well_damped(previous) and self.is_affordable(1)):
             return None
-        model, omega, changes, shifts = self._advance()
-        if not model.is_well_damped:
+        latest = self._run_round()
+        if not _is_well_damped(latest.model):
             return None
-        change = self._record[-1]
-        is_exact = self._estimates.pencil.is_direct or len(self._record) == 2
-        rate = float(np.clip(change / (self._record[-2] or TINY), _BEST_RATE if is_exact else _BEST_ROUGH_RATE, 1))
-        self._plan(shifts, omega, changes, rate)
+
+        change = self._history[-1]
+        is_exact = self._pencil.is_direct or len(self._history) == 2
+        best_rate = _BEST_RATE if is_exact else _BEST_ITERATIVE_RATE
+        rate = float(np.clip(change / (self._history[-2] or TINY), best_rate, 1))
+        self._update_shifts(latest, rate)
         estimate = rate * max(change, *(c for c in self._changes.values() if c < np.inf))
-        logger.info(f'Step {self._steps}: {digits(estimate / model.scale, self._tolerance)}')
+
+        balancing = latest.model.balancing
+        scale = balancing.scale or TINY
+        logger.info(f'Step {self._steps}: {digits(estimate / scale, self._tolerance)}')
+        goal = _TAIL_FACTOR * _TOLERANCE_FACTOR * self._tolerance * scale
+        rounding = _TAIL_FACTOR * _ROUNDING_FLOOR * balancing.gross
         # The rate of a symmetric pencil is steady by the end.
-        caution = 1 if self._estimates.pencil.symmetric else _WORSENING
-        if model.has_settled(final := max(caution * estimate, model.rounding), self._tolerance):
-            return model.projection(final)
-        has_stalled = len(self._record) > _PATIENCE and change > _LEAST_GAIN * self._record[-1 - _PATIENCE]
-        if has_stalled or model.has_settled(caution * estimate, self._tolerance):
+        final_error = estimate if self._pencil.symmetric else _RATE_SAFETY_FACTOR * estimate
+        if max(final_error, rounding) <= goal:
+            error = max(final_error, rounding)
+            noise = error / _TAIL_FACTOR
+            return replace(latest.model, error=ErrorEstimate.uniform(error), noise=noise, known_balancing=balancing)
+        is_limited_by_rounding = final_error <= goal
+        if is_limited_by_rounding or self._has_stagnated():
             return None
-        return model.iterate(max(_WORSENING * estimate, model.rounding), earlier, change, omega)
 
-    def _first_model(self) -> ProjectedModel:
-        """Its changes are the gains themselves. A shift rests where they are below what a round leaves elsewhere."""
-        model, omega, gains, shifts = self._advance()
-        self._plan(shifts, omega, gains, 0.0)
-        low = _BEST_RATE / _WORSENING * gains.max()
+        error = max(_RATE_SAFETY_FACTOR * estimate, rounding)
+        points = boundary_points(latest.omega, self._system.discrete)
+        convergence = Convergence(previous, error / (change or TINY), points)
+        return replace(
+            latest.model, error=ErrorEstimate.uniform(error), known_balancing=balancing, convergence=convergence
+        )
+
+    def _has_stagnated(self) -> bool:
+        history = self._history
+        return len(history) > _STAGNATION_ROUNDS and history[-1] > _STAGNATION_RATIO * history[-1 - _STAGNATION_ROUNDS]
+
+    def _first_model(self) -> CompressedModel:
+        """Run the first round, whose changes are the gains. A shift rests where a round leaves more than that."""
+        first = self._run_round()
+        self._update_shifts(first, 0.0)
+        low = _BEST_RATE / _RATE_SAFETY_FACTOR * first.changes.max()
         self._changes = {shift: gain if gain < low else np.inf for shift, gain in self._changes.items()}
-        return model
+        return first.model
 
-    def _advance(self) -> tuple[ProjectedModel, Array, Array, list[complex]]:
-        """Return the model after another round, frequencies, the changes there, and the shifts that took part."""
-        largest, slowest = max(self._changes.values()), self._estimates.slow_rates[0]
-        shifts = [p for p, change in self._changes.items() if change >= _ACTIVE_SHARE * largest]
-        self._extend(shifts)
-        earlier, model = self._latest, ProjectedModel(*self.space.model())
-        omega = model.frequencies(_POINTS_A_DECADE, (slowest, self._estimates.span * slowest))
-        changes = model.changes(earlier, omega)
-        self._latest = model
-        self._record.append(float(changes.max()))
-        return model, omega, changes, shifts
-
-    def _extend(self, shifts: list[complex]) -> None:
-        cycles = [[*shifts, *([] if cycle or self._steps else [0j])] for cycle in range(self._cycles)]
-        sizes = [self._width * sum(1 + bool(p.imag) for p in cycle) for cycle in cycles]
-        block = np.empty((self._estimates.pencil.order, sum(sizes)))
-        for cycle, columns in zip(cycles, np.hsplit(block, np.cumsum(sizes)[:-1]), strict=True):
-            (self._cycle if self._estimates.pencil.is_direct else self._corrections)(cycle, columns)
+    def _run_round(self) -> _Round:
+        largest = max(self._changes.values())
+        shifts = [p for p, change in self._changes.items() if change >= _MIN_ACTIVE_FRACTION * largest]
+        self._extend(self._solutions(shifts))
         self._steps += self._cycles * len(shifts)
-        # The modes of a nonsymmetric pencil cancel each other, which takes more digits.
-        self.space.extend(block, orthogonalizes=not self._estimates.pencil.symmetric)
 
-    def _cycle(self, shifts: list[complex], columns: Array) -> None:
-        """Fill `columns` with the real and imaginary parts of the iterates, and move the residuals on."""
-        estimates, starts = self._estimates, np.cumsum([0, *(1 + bool(p.imag) for p in shifts)])
-        parts = np.hsplit(columns, starts[-1] * np.cumsum([side.W.shape[1] for side in self._sides])[:-1])
+        projection = self._projection()
+        slowest = self._estimates.slow_rates[0]
+        ends = slowest, self._estimates.span * slowest
+        omega = PROJECTION_GRID.around(continuous_poles(projection.system), ends)
+        points = boundary_points(omega, self._system.discrete)
+        before = self._system.D if self._latest is None else cast(StateSpace, self._latest.system).response(points)
+        changes = gains(projection.system.response(points) - before)
+        self._latest = CompressedModel(projection)
+        self._history.append(float(changes.max()))
+        return _Round(self._latest, omega, changes, shifts)
+
+    def _solutions(self, shifts: list[complex]) -> Array:
+        """Return the real and imaginary parts of the solutions at these shifts. The first cycle of all adds 0."""
+        cycles = [list(shifts) for _ in range(self._cycles)]
+        if self._steps == 0:
+            cycles[0].append(0j)
+        sizes = [self._width * sum(1 + bool(p.imag) for p in cycle) for cycle in cycles]
+        block = np.empty((self._pencil.order, sum(sizes)))
+        fill = self._fill_with_iterates if self._pencil.is_direct else self._fill_with_corrections
+        for cycle, columns in zip(cycles, np.hsplit(block, np.cumsum(sizes)[:-1]), strict=True):
+            fill(cycle, columns)
+        return block
+
+    def _extend(self, block: Array) -> None:
+        basis = self._space.basis
+        if basis.size and not self._pencil.symmetric:
+            # Complex modes cancel each other, which takes more digits. A Gram matrix resolves more of a block that is
+            # E-orthogonal to the others.
+            Q = self._modes.vectors
+            block -= basis @ (Q @ (Q.T @ basis.inner([block], [self._pencil.E])[0]))
+        self._space = self._space.extended(block)
+        E, A = self._space.projected
+        self._modes = EnergyModes.of(A, E)
+
+    def _projection(self) -> Projection:
+        basis = self._space.basis
+        projected = replace(with_projected_ports(self._system, self._ports, basis), A=self._space.projected[1], E=None)
+        return schur_form_in(self._modes, projected, self._pencil.symmetric).lazy().embedded(basis, basis)
+
+    def _fill_with_iterates(self, shifts: list[complex], columns: Array) -> None:
+        """Run one cycle of ADI, and move its residuals on."""
+        offsets = np.cumsum([0, *(1 + bool(p.imag) for p in shifts)])
+        parts = np.hsplit(columns, offsets[-1] * np.cumsum([side.W.shape[1] for side in self._sides])[:-1])
 
         def solve(side: _Side, part: Array, shift: complex, factorization: Factorization) -> None:
             V = factorization.solve(side.W, transposed=side.transposed)
-            V, first = np.hstack([V.real, V.imag]) if shift.imag else V, starts[shifts.index(shift)] * V.shape[1]
+            first = offsets[shifts.index(shift)] * V.shape[1]
+            V = np.hstack([V.real, V.imag]) if shift.imag else V
             part[:, first : first + V.shape[1]] = V
 
         pairs = list(zip(self._sides, parts, strict=True))
-        estimates.cache.apply([partial(solve, *pair) for pair in pairs], shifts, self._width)
+        self._estimates.cache.apply([partial(solve, *pair) for pair in pairs], shifts, self._width)
         weights = _partial_fractions(shifts)
         for side, part in pairs:
-            side.W += estimates.pencil.E @ (part @ np.kron(weights[:, None], np.eye(side.W.shape[1])))
+            side.W += self._pencil.E @ (part @ np.kron(weights[:, None], np.eye(side.W.shape[1])))
 
-    def _corrections(self, shifts: list[complex], columns: Array) -> None:
-        """Fill `columns` with solutions for the residuals of the projection, at shifts that have moved on."""
-        done, residual = len(self._record), self.space.residuals(self._sides[0].W)
-        moved = [p * shift_offset(done) for p in shifts]
-        accuracy = min(_FIRST_ACCURACY * _RELAXATION**done, _ROUGHEST)
+    def _fill_with_corrections(self, shifts: list[complex], columns: Array) -> None:
+        """Solve for the residuals of the projection of a symmetric pencil, at shifts that have moved on."""
+        pencil = self._pencil
+        basis = self._space.basis
+        W = self._sides[0].W
+        Q, decay_rates = self._modes
+        projected_W = Q.T @ basis.inner([W])[0]
+        rounds_done = len(self._history)
+        moved = [p * shift_offset(rounds_done) for p in shifts]
+        rtol = min(_FIRST_RTOL * _RTOL_GROWTH**rounds_done, _MAX_RTOL)
+
+        def residual(p: float) -> Array:
+            if not basis.size:
+                return W
+            X = basis @ (Q @ (projected_W / (p - decay_rates[:, None])))
+            return W - pencil.A @ X - p * (pencil.E @ X)
 
         def solve(shift: complex, factorization: Factorization) -> None:
             first = moved.index(shift) * self._width
-            columns[:, first : first + self._width] = factorization.solve(residual(shift.real), accuracy=accuracy)
+            columns[:, first : first + self._width] = factorization.solve(residual(shift.real), rtol=rtol)
 
         self._estimates.cache.apply([solve], sorted(moved, key=abs), self._width)  # the slowest first
 
-    def _plan(self, active: list[complex], omega: Array, changes: Array, rate: float) -> None:
+    def _update_shifts(self, latest: _Round, rate: float) -> None:
         """Credit each change to the nearest shift, and add a shift where none is near."""
-        shifts, targets = -np.array(list(self._changes))[:, None], _DIRECTION * omega
-        distances = abs(targets - shifts) / abs(targets + shifts.conj())
+        points = -np.array(list(self._changes))[:, None]
+        targets = COMPLEX_DIRECTION * latest.omega
+        distances = abs(targets - points) / abs(targets + points.conj())
         for i, shift in enumerate(list(self._changes)):
-            change = float(changes[distances.argmin(axis=0) == i].max(initial=0))
-            self._changes[shift] = change if shift in active else max(change, self._changes[shift])
-        worst = changes.argmax()
-        if rate > _SLOW_RATE and not self._estimates.pencil.symmetric and distances[:, worst].min() > _NEAR:
-            self._changes[complex(-targets[worst])] = float(changes[worst])
+            change = float(latest.changes[distances.argmin(axis=0) == i].max(initial=0))
+            self._changes[shift] = change if shift in latest.shifts else max(change, self._changes[shift])
+        worst = latest.changes.argmax()
+        is_out_of_reach = distances[:, worst].min() > _MIN_SHIFT_DISTANCE
+        if rate > _SLOW_RATE and is_out_of_reach and not self._pencil.symmetric:
+            self._changes[complex(-targets[worst])] = float(latest.changes[worst])
+
+
+def _is_well_damped(model: CompressedModel) -> bool:
+    poles = continuous_poles(cast(StateSpace, model.system))
+    return bool(len(poles) and np.all(-poles.real >= _MIN_DAMPING_RATIO * abs(poles)))
 
 
 def shift_offset(step: int) -> float:
@@ -236,5 +342,5 @@ def _independent_columns(block: Array, weights: Array) -> Array:
     weighted = block[touched] * weights[touched, None]
     lengths = np.sqrt(row_energy(weighted.T)).clip(TINY**2)
     R, order = spla.qr(triangular_factor(weighted / lengths), mode='r', pivoting=True)
-    keep = order[: len(R)][abs(R.diagonal()) > _DEPENDENT]
+    keep = order[: len(R)][abs(R.diagonal()) > _RANK_TOLERANCE]
     return np.ascontiguousarray(block[:, keep] / lengths[keep])

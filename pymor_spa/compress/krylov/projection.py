@@ -25,7 +25,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from pymor_spa.compress.adi.instability import search_for_unstable_poles
 from pymor_spa.compress.krylov.samples import ResolvedSamples, resolved_samples
-from pymor_spa.compress.projection import ACCURACIES, ErrorEstimate, Projection
+from pymor_spa.compress.projection import ACCURACIES, CompressedModel, ErrorEstimate
 from pymor_spa.errors import ConvergenceError
 from pymor_spa.linalg.basics import Array, Matrix, gains, narrow_product, row_energy, svd, times
 from pymor_spa.linalg.basis import Basis, lazy_product
@@ -35,6 +35,7 @@ from pymor_spa.prepare.sparse_core import SparseCore
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
 from pymor_spa.systems.cayley import discrete_pair
 from pymor_spa.systems.progress import digits
+from pymor_spa.systems.projection import Projection
 from pymor_spa.systems.state_space import StateSpace
 
 #: The distances from the axis that are tried for a point grow by this factor.
@@ -56,14 +57,14 @@ _STATES_A_REPORT = 100
 logger = getLogger('pymor.spa.Krylov')
 
 
-def searched_krylov_projections(core: SparseCore) -> Iterator[Projection]:
+def searched_krylov_projections(core: SparseCore) -> Iterator[CompressedModel]:
     """The projections are stable whether the model is or not, so that has to be settled first."""
     with serial_blas():
         is_proven = core.is_dissipative() or search_for_unstable_poles(core.estimates)
     return (replace(each, is_proven=is_proven) for each in krylov_projections(core.system, core.estimates))
 
 
-def krylov_projections(core: StateSpace, estimates: SpectralEstimates) -> Iterator[Projection]:
+def krylov_projections(core: StateSpace, estimates: SpectralEstimates) -> Iterator[CompressedModel]:
     """Add points, and yield the model whenever it is as accurate, or as large, as the next accuracy calls for."""
     with serial_blas():
         samples = resolved_samples(core, estimates)
@@ -152,7 +153,7 @@ def _real_step(x: Array, s: complex, u: Array) -> tuple[Array, Array, Array]:
     return V @ inverse, L.T @ S @ inverse, R @ inverse
 
 
-def _cascade(core: StateSpace, steps: list[tuple[Array, Array]], basis: Basis, error: ErrorEstimate) -> Projection:
+def _cascade(core: StateSpace, steps: list[tuple[Array, Array]], basis: Basis, error: ErrorEstimate) -> CompressedModel:
     """Each step's input is the output of the Θ before it. With the last step first, A is upper quasi-triangular."""
     B = np.vstack([core.B[:0], *(R.T for _, R in steps)])
     A, start, order = -np.triu(B @ B.T), 0, np.zeros((basis.size,) * 2)
@@ -165,7 +166,9 @@ def _cascade(core: StateSpace, steps: list[tuple[Array, Array]], basis: Basis, e
     if core.discrete:
         A, E = discrete_pair(A, np.eye(len(A)))
         system = replace(system, A=A, E=E).standard()
-    return Projection(system, lazy_product(basis, order), lazy_product(_DualBasis(basis, core.mass), order), error)
+    V = lazy_product(basis, order)
+    W = lazy_product(_DualBasis(basis, core.mass), order)
+    return CompressedModel(Projection(system, V, W), error)
 
 
 class _DualBasis(LinearOperator):

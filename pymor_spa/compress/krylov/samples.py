@@ -16,10 +16,9 @@ from pymor_spa.linalg.basics import TINY, Array, norm, random_block
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.pencil import Pencil
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
+from pymor_spa.systems.grids import SAMPLING_GRID
 from pymor_spa.systems.state_space import StateSpace
 
-#: The first points reach this factor beyond the poles, with so many a decade.
-_BEYOND, _FIRST_A_DECADE = 10, 8
 #: Each sample takes a factorization. Their number is this multiple of what a check can afford, within these limits.
 _BUDGET, _FEWEST, _MOST = 100, 300, 3000
 #: A gap is not halved if even the tallest peak that it could hide has less than this share of the largest gain.
@@ -60,8 +59,8 @@ def resolved_samples(core: StateSpace, estimates: SpectralEstimates) -> Resolved
         distance = norm(x) / max(norm(solve(pencil.E @ x)), TINY * norm(x), TINY**2)
         return -(core.C @ X.view(float)).view(complex), distance or max(omega, TINY)
 
-    lowest, highest = estimates.slow_rates[0] / _BEYOND, _BEYOND * max(estimates.fastest, estimates.slow_rates[0])
-    new = np.append(0, np.geomspace(lowest, highest, int(_FIRST_A_DECADE * np.log10(highest / lowest))))
+    slowest = estimates.slow_rates[0]
+    new = np.append(0, SAMPLING_GRID.over(slowest, max(estimates.fastest, slowest)))
     budget = _budget(pencil)
     found: dict[float, tuple[Array, float]] = {}
     while len(new):

@@ -19,12 +19,9 @@ import numpy as np
 from pymor_spa.linalg.basics import TINY, Array, gains, times
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.prepare.structure_core import StructureCore
+from pymor_spa.systems.grids import STRUCTURE_GRID
 from pymor_spa.systems.modal_form import ModalForm
 
-#: Besides its resonances, the error is estimated at this many frequencies a decade, ...
-_POINTS_A_DECADE = 40
-#: ... up to this factor beyond them, where the residuals have reached their limits.
-_BEYOND = 10
 #: A mode that the projection has not found is taken to be damped no less than the found ones within this factor.
 _NEIGHBOURHOOD = 2
 #: A mode is resolved if its frequency is sure to this share of its damping ratio, or of the second one if that is less.
@@ -55,9 +52,7 @@ class ErrorBound:
 
     def errors(self) -> Errors:
         form, own = self.form, self._frequencies if len(self._frequencies) else np.ones(1)
-        count = int(_POINTS_A_DECADE * np.log10(_BEYOND**2 * own[-1] / own[0]))
-        resonances = self._poles.imag[self._poles.imag > 0]
-        omega = np.union1d(np.geomspace(own[0] / _BEYOND, own[-1] * _BEYOND, count), resonances)
+        omega = np.union1d(STRUCTURE_GRID.over(own[0], own[-1]), self._poles.imag[self._poles.imag > 0])
         s, resolved = 1j * omega, self.is_resolved
         (values, bounds), (partial, rest) = (
             self._bounds(s, form, np.ones_like(resolved)),
@@ -135,4 +130,4 @@ class ErrorBound:
     def _poles(self) -> Array:
         if self.core.rayleigh is not None:
             return 1j * self._frequencies
-        return self.form.poles[abs(self.form.poles) > self._frequencies.min(initial=np.inf) / _BEYOND]
+        return self.form.poles[abs(self.form.poles) > self._frequencies.min(initial=np.inf) / STRUCTURE_GRID.margin]

@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-import scipy.sparse as sps
 from pymor.core.logger import getLogger
 
 from pymor_spa.compress.krylov.projection import krylov_projections
-from pymor_spa.compress.projection import ErrorEstimate, Projection
+from pymor_spa.compress.projection import CompressedModel, ErrorEstimate
 from pymor_spa.compress.structure.enclosure import EnclosingSolves
 from pymor_spa.compress.structure.error_bound import Errors
 from pymor_spa.compress.structure.space import StructureSpace
@@ -21,10 +20,10 @@ from pymor_spa.prepare.kept import KeptPart
 from pymor_spa.prepare.modal_core import NormalModes, modal_core
 from pymor_spa.prepare.model import PreparedModel
 from pymor_spa.prepare.spectral_estimates import SpectralEstimates
-from pymor_spa.prepare.split import Embedding, Split
 from pymor_spa.prepare.structure_core import StructureCore
 from pymor_spa.systems.progress import digits
-from pymor_spa.systems.state_space import SMALL_ORDER
+from pymor_spa.systems.projection import Projection
+from pymor_spa.systems.state_space import SMALL_ORDER, StateSpace
 
 #: The first round takes so many vectors for each direction of the ports, and the second number at least.
 _FIRST_STEPS, _FEWEST_VECTORS = 10, 36
@@ -50,7 +49,7 @@ _FINEST = 1e-8
 logger = getLogger('pymor.spa.Krylov')
 
 
-def structure_projections(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, Projection]]:
+def structure_projections(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, CompressedModel]]:
     """Yield ever finer projections. Whether one is fine enough is for the request to say."""
     previous, point, waited = np.inf, 0.0, 0
     with serial_blas():
@@ -88,13 +87,13 @@ def structure_projections(_: PreparedModel, core: StructureCore) -> Iterator[tup
             can_grow = space.extend(size, point)
 
 
-def krylov_on_structure(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, Projection]]:
+def krylov_on_structure(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, CompressedModel]]:
     """For many close modes and cheap factorizations, as in a long chain of masses."""
     if _suits_krylov(core) and core.is_dissipative:  # the general methods search the others for unstable poles
-        system, embedding = core.structure.first_order, core.model.embedding
-        estimates = SpectralEstimates(core.pencil, Split.trivial(system), sum(system.D.shape), None)
-        for projection in krylov_projections(system, estimates):
-            yield Core(system, embedding, KeptPart.none(system), core.solves, embedding), projection
+        whole = core.model.first_order
+        estimates = SpectralEstimates(core.pencil, False, sum(whole.system.D.shape))
+        for compressed in krylov_projections(whole.system, estimates):
+            yield Core(whole, KeptPart.none(whole.system), core.solves), compressed
 
 
 def _suits_krylov(core: StructureCore) -> bool:
@@ -103,7 +102,7 @@ def _suits_krylov(core: StructureCore) -> bool:
     return is_held and not needs_modes and core.pencil.affordable_factorizations >= _CHEAP
 
 
-def _offered(structure: StructureCore, modes: NormalModes, errors: Errors) -> tuple[Core, Projection]:
+def _offered(structure: StructureCore, modes: NormalModes, errors: Errors) -> tuple[Core, CompressedModel]:
     core = modal_core(structure.model, structure.solves, modes)
     has_margin = structure.model.options.stability_margin is not None
     if core.kept.as_found.order > core.kept.zero_count and structure.is_dissipative and not has_margin:
@@ -111,10 +110,11 @@ def _offered(structure: StructureCore, modes: NormalModes, errors: Errors) -> tu
             'The projected structure has undamped modes. If only a few dampers act, add damping_ratio or rayleigh.'
         )
     rounding = modes.rounding_errors(structure.structure, errors.omega)
-    error, (V, W, feed) = ErrorEstimate(errors.omega, errors.bounds + rounding), cast(Embedding, core.embedding)
-    projection = Projection(core.system, V, W, error, likely_error=float(errors.likely.max()))
+    error = ErrorEstimate(errors.omega, errors.bounds + rounding)
+    # The stable part is that of the projected structure already.
+    projection = Projection.identity(cast(StateSpace, core.system))
+    compressed = CompressedModel(projection, error, likely_error=float(errors.likely.max()))
     is_definite = structure.shift == 0 and np.all(structure.stiffness > 0)
     if is_definite and structure.rayleigh is not None and structure.pencil.affordable_factorizations == 1:
         core = replace(core, original=EnclosingSolves(structure.solves, modes, structure.rayleigh, error.largest))
-    identity = sps.identity(V.shape[0], format='csc')
-    return replace(core, system=None, embedding=Embedding(identity, identity, feed)), projection
+    return core, compressed

@@ -21,6 +21,7 @@ from pymor_spa.fitting.least_squares.linear import LinearFit, partial_fractions
 from pymor_spa.fitting.modes import Modes
 from pymor_spa.fitting.problem import Problem
 from pymor_spa.linalg.basics import TINY, Array
+from pymor_spa.systems.grids import PASSIVITY_GRID
 from pymor_spa.systems.passivity import TOLERANCE, scales, telling_frequencies, violations
 
 #: The margin over the fit's relative error. It ends the rounds, and adds little to that error.
@@ -33,8 +34,8 @@ _STRICTER = 0.1
 _MOST_ROUNDS = 300
 #: A cut is dropped once it has not been binding for this many rounds.
 _IDLE_ROUNDS = 8
-#: The first grid has these points around each pole, in widths, and this many more from far below to far above them.
-_AROUND, _SPREAD, _BEYOND = (-2, -1, -0.5, 0, 0.5, 1, 2), 200, 1e3
+#: The first grid has these points around each pole, in widths.
+_AROUND = (-2, -1, -0.5, 0, 0.5, 1, 2)
 #: This factor above all poles, the model has its value at infinity.
 _INFINITE = 1e13
 #: The last residual is 1/(1 + ‖y‖²) in scaled units. Below this it is rounding, and the cuts contradict each other.
@@ -91,7 +92,7 @@ def least_distance(G: Array, h: Array) -> tuple[Array, Array] | None:
 def _first_grid(modes: Modes) -> Array:
     poles, sizes = modes.poles, abs(modes.poles)
     around = abs(poles.imag + np.outer(_AROUND, poles.real)).ravel()
-    spread = np.geomspace(sizes.min() / _BEYOND, sizes.max() * _BEYOND, _SPREAD)
+    spread = PASSIVITY_GRID.over(sizes.min(), sizes.max())
     return np.unique(np.concatenate([[0, _INFINITE * sizes.max()], around, spread]))
 
 
