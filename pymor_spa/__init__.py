@@ -4,10 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pymor_spa.analysis.bode import plot_bode
     from pymor_spa.analysis.comparison import Comparison, compare
-    from pymor_spa.analysis.plots import plot_error, plot_hsv, plot_poles, plot_response, plot_step
-    from pymor_spa.compress.adi.pymor_solver import FastLyapunovSolver
+    from pymor_spa.analysis.plots.bode import plot_bode
+    from pymor_spa.analysis.plots.single import plot_error, plot_hsv, plot_poles, plot_response, plot_step
+    from pymor_spa.control import balred, to_control
+    from pymor_spa.data_driven.loewner.adaptive import sample_adaptively
+    from pymor_spa.data_driven.quadrature.rules import (
+        QuadratureRule,
+        clenshaw_curtis_rule,
+        gauss_legendre_rule,
+        trapezoid_rule,
+    )
     from pymor_spa.errors import (
         ConvergenceError,
         EvaluationError,
@@ -20,32 +27,29 @@ if TYPE_CHECKING:
         SPAWarning,
         UnstableModelError,
     )
-    from pymor_spa.fitting.interpolation.adaptive import sample_adaptively
-    from pymor_spa.frequency.rules import QuadratureRule, clenshaw_curtis_rule, gauss_legendre_rule, trapezoid_rule
-    from pymor_spa.frequency.samples import Samples
-    from pymor_spa.frequency.sampling import sample
-    from pymor_spa.io.balred import balred
     from pymor_spa.io.models import load_model
     from pymor_spa.io.samples import load_samples, save_samples
     from pymor_spa.io.saving import save_model
-    from pymor_spa.io.to_control import to_control
+    from pymor_spa.models.convert.structures import second_order_model
+    from pymor_spa.models.convert.to_lti import from_control
+    from pymor_spa.models.samples import Samples
+    from pymor_spa.models.transforms.reciprocal import reciprocal
     from pymor_spa.parametric.check import RangeCheck
     from pymor_spa.reductors.controller import reduce_controller
     from pymor_spa.reductors.fit import fit
     from pymor_spa.reductors.lrspa import LRSPAReductor
     from pymor_spa.reductors.parametric import ParametricReductor
     from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
-    from pymor_spa.residualize.modes import ModeTable
-    from pymor_spa.systems.inputs import from_control
-    from pymor_spa.systems.reciprocal import reciprocal
-    from pymor_spa.systems.structures import second_order_model
+    from pymor_spa.response.sampling import sample
+    from pymor_spa.spa.compress.pymor_solvers.fast_lyapunov import FastLyapunovSolver
+    from pymor_spa.spa.modes.contributions import ModeTable
 
 # Names load on first use, so that the command line's help need not wait for SciPy and pyMOR.
 _MODULES = {
-    'analysis.bode': ('plot_bode',),
+    'analysis.plots.bode': ('plot_bode',),
     'analysis.comparison': ('Comparison', 'compare'),
-    'analysis.plots': ('plot_error', 'plot_hsv', 'plot_poles', 'plot_response', 'plot_step'),
-    'compress.adi.pymor_solver': ('FastLyapunovSolver',),
+    'analysis.plots.single': ('plot_error', 'plot_hsv', 'plot_poles', 'plot_response', 'plot_step'),
+    'spa.compress.pymor_solvers.fast_lyapunov': ('FastLyapunovSolver',),
     'errors': (
         'ConvergenceError',
         'EvaluationError',
@@ -58,11 +62,11 @@ _MODULES = {
         'SPAWarning',
         'UnstableModelError',
     ),
-    'fitting.interpolation.adaptive': ('sample_adaptively',),
-    'frequency.rules': ('QuadratureRule', 'clenshaw_curtis_rule', 'gauss_legendre_rule', 'trapezoid_rule'),
-    'frequency.samples': ('Samples',),
-    'frequency.sampling': ('sample',),
-    'io.balred': ('balred',),
+    'data_driven.loewner.adaptive': ('sample_adaptively',),
+    'data_driven.quadrature.rules': ('QuadratureRule', 'clenshaw_curtis_rule', 'gauss_legendre_rule', 'trapezoid_rule'),
+    'models.samples': ('Samples',),
+    'response.sampling': ('sample',),
+    'control': ('balred', 'to_control'),
     'io.models': ('load_model',),
     'io.saving': ('save_model',),
     'io.samples': ('load_samples', 'save_samples'),
@@ -72,11 +76,10 @@ _MODULES = {
     'reductors.lrspa': ('LRSPAReductor',),
     'reductors.parametric': ('ParametricReductor',),
     'reductors.quad': ('QuadBTReductor', 'QuadSPAReductor'),
-    'residualize.modes': ('ModeTable',),
-    'systems.inputs': ('from_control',),
-    'systems.reciprocal': ('reciprocal',),
-    'systems.structures': ('second_order_model',),
-    'io.to_control': ('to_control',),
+    'spa.modes.contributions': ('ModeTable',),
+    'models.convert.to_lti': ('from_control',),
+    'models.transforms.reciprocal': ('reciprocal',),
+    'models.convert.structures': ('second_order_model',),
 }
 
 __all__ = [name for names in _MODULES.values() for name in names]

@@ -11,7 +11,7 @@ from hypothesis import settings
 from pymor.core.logger import set_log_levels
 from support import large_beyond
 
-from pymor_spa.compress.plan import following, plan_for
+from pymor_spa.spa.compress.plan import following, plan_for
 
 #: The tests that run with the package's own threads all the same.
 THREADED = ('test_process', 'test_sparse', 'test_on_demand', 'test_multigrid', 'test_shortcuts', 'test_mpi')

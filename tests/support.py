@@ -18,9 +18,9 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator
 from scipy.sparse.linalg import splu
 
 from pymor_spa import LRSPAReductor, load_model
-from pymor_spa.compress.plan import current_plan, following, plan_for
-from pymor_spa.prepare.model import Options, prepare
-from pymor_spa.systems.inputs import as_lti
+from pymor_spa.models.convert.to_lti import as_lti
+from pymor_spa.spa.compress.plan import current_plan, following, plan_for
+from pymor_spa.spa.prepare.model import Options, prepare
 
 DATA = Path(os.environ.get('PYMOR_SPA_DATA', Path(__file__).parents[2] / 'shared' / 'data'))
 

@@ -34,8 +34,8 @@ from pymor_spa.analysis import step, surrogate
 from pymor_spa.analysis.comparison import compare_with_surrogate
 from pymor_spa.analysis.response import ModelResponse, frequency_range
 from pymor_spa.examples import heat_model
-from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.systems.state_space import matrices_of
+from pymor_spa.models.state_space import matrices_of
+from pymor_spa.pencils.pencil import Pencil
 
 
 @pytest.fixture(autouse=True)

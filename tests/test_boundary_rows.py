@@ -8,8 +8,8 @@ from pymor.models.iosys import SecondOrderModel
 from support import assert_same_response, assert_within_bound, lti, response
 
 from pymor_spa import LRSPAReductor, SPAWarning
-from pymor_spa.prepare.boundary import condense
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.spa.prepare.boundary import condense
 
 
 def export(style, k):

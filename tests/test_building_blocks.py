@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import lti, random_matrices, well_conditioned
 
-from pymor_spa.linalg.basis import Basis
-from pymor_spa.linalg.galerkin_space import GalerkinSpace, orthonormalize
-from pymor_spa.linalg.inertia import Dissipation
-from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.systems.grids import PEAK_GRID, Grid
-from pymor_spa.systems.peaks import maximize
-from pymor_spa.systems.projection import Projection, joined
-from pymor_spa.systems.solves import MatrixSolves, OperatorSolves
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.projection import Projection, joined
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.pencils.basis import Basis
+from pymor_spa.pencils.galerkin_space import GalerkinSpace, orthonormalize
+from pymor_spa.pencils.inertia import Dissipation
+from pymor_spa.pencils.pencil import Pencil
+from pymor_spa.response.grids import PEAK_GRID, Grid
+from pymor_spa.response.peaks import maximize
+from pymor_spa.response.solves import MatrixSolves, OperatorSolves
 
 SEEDS = st.integers(0, 10_000)
 POINTS = np.array([0, 0.3j, 2 + 5j])

@@ -267,6 +267,6 @@ def test_passivity(run, monkeypatch, gain, flags, keywords, verdict):
     save_samples(sample(lambda s: gain / (s + 1), np.geomspace(0.1, 10, 20)), 'lag.s1p')
     seen, judge = [], SimpleNamespace(is_passive=lambda system, kind: system.order == 1 and kind == 'immittance')
     monkeypatch.setattr(commands, 'fit', lambda samples, r, tol, **options: seen.append(options) or fit(samples, r=r))
-    monkeypatch.setitem(sys.modules, 'pymor_spa.systems.passivity', judge)
+    monkeypatch.setitem(sys.modules, 'pymor_spa.response.passivity', judge)
     assert json.loads(run(f'reduce lag.s1p -r 1 -q --json {flags}')[1]).get('passive') is verdict
     assert seen == [keywords]

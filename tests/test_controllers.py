@@ -13,7 +13,7 @@ from weighted_cases import lqg_loop, mixsyn_loop, peak_sensitivity, stage_loop
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, UnstableModelError, reduce_controller, to_control
 from pymor_spa.examples import heat_model
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.state_space import StateSpace
 from pymor_spa.weighted.loop import Loop, closed_loop
 
 s = control.tf('s')

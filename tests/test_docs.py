@@ -70,12 +70,12 @@ def test_every_public_name_is_documented():
 
 
 def test_imports_point_down():
-    layers = re.findall(r'^\| `([a-z]+)` \|', (ROOT / 'docs/architecture.md').read_text('utf-8'), re.MULTILINE)
+    layers = re.findall(r'^\| `([a-z_]+)` \|', (ROOT / 'docs/architecture.md').read_text('utf-8'), re.MULTILINE)
     for depth, layer in enumerate(layers):
         for file in [*ROOT.glob(f'pymor_spa/{layer}/**/*.py'), *ROOT.glob(f'pymor_spa/{layer}.py')]:
-            assert set(re.findall(r'(?m)^ *from pymor_spa\.(\w+)', file.read_text('utf-8'))) <= set(layers[depth:]), (
-                file
-            )
+            assert set(re.findall(r'(?m)^ *from pymor_spa\.(\w+)', file.read_text('utf-8'))) <= set(
+                layers[: depth + 1]
+            ), file
 
 
 def test_recipe_without_rslab_names_all_other_dependencies():

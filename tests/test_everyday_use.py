@@ -28,7 +28,7 @@ from pymor_spa import (
     save_samples,
     to_control,
 )
-from pymor_spa.analysis.report import reduction_figure
+from pymor_spa.analysis.plots.report import reduction_figure
 
 A, B, C, D = random_matrices(0, 6, 2, 3)
 FOM = LTIModel.from_matrices(A, B, C, D)

@@ -32,7 +32,7 @@ from pymor_spa import (
     second_order_model,
     to_control,
 )
-from pymor_spa.analysis.report import reduction_figure
+from pymor_spa.analysis.plots.report import reduction_figure
 from pymor_spa.cli import main
 
 pytestmark = pytest.mark.filterwarnings('ignore:The file has M and K but no damping')

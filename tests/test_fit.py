@@ -21,15 +21,15 @@ from support import (
 )
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
-from pymor_spa.fitting.least_squares import linear as least_squares
-from pymor_spa.fitting.least_squares.linear import LinearFit
-from pymor_spa.fitting.least_squares.regularization import Fit
-from pymor_spa.fitting.least_squares.variable_projection import normal_equations
-from pymor_spa.fitting.modes import Modes
-from pymor_spa.fitting.order.search import OrderSearch
-from pymor_spa.fitting.order.starts import removal_order
-from pymor_spa.fitting.problem import Problem
-from pymor_spa.frequency.samples import response_of
+from pymor_spa.data_driven.fit.least_squares import linear as least_squares
+from pymor_spa.data_driven.fit.least_squares.linear import LinearFit
+from pymor_spa.data_driven.fit.least_squares.regularization import Fit
+from pymor_spa.data_driven.fit.least_squares.variable_projection import normal_equations
+from pymor_spa.data_driven.fit.order.search import OrderSearch
+from pymor_spa.data_driven.fit.order.starts import removal_order
+from pymor_spa.data_driven.fit.problem import Problem
+from pymor_spa.data_driven.pole_residue import Modes
+from pymor_spa.models.samples import response_of
 
 S = 1j * np.linspace(0.5, 12, 300)
 THREE_RESONANCES = sum(w / (S**2 + 0.06 * w * S + w**2) for w in (2, 5, 9)) + 0.3

@@ -14,12 +14,12 @@ from test_instrument_files import FILES
 
 from pymor_spa import SPAWarning, compare, fit, load_samples, plot_bode, plot_response, plot_step, save_samples
 from pymor_spa.cli import main
-from pymor_spa.fitting import driver as fit_module
-from pymor_spa.fitting.noise import noise_levels
-from pymor_spa.fitting.order.delay import delay, implied_order
-from pymor_spa.fitting.order.search import OrderSearch
-from pymor_spa.fitting.weights import weighted_response
-from pymor_spa.frequency.samples import response_of
+from pymor_spa.data_driven.fit import driver as fit_module
+from pymor_spa.data_driven.fit.noise import noise_levels
+from pymor_spa.data_driven.fit.order.delay import delay, implied_order
+from pymor_spa.data_driven.fit.order.search import OrderSearch
+from pymor_spa.data_driven.fit.weights import weighted_response
+from pymor_spa.models.samples import response_of
 
 LINE = 1j * np.linspace(0.125, 20, 160)
 

@@ -9,8 +9,8 @@ from support import data_file, is_stable, logged, lti, modal_response, poles, re
 from test_fit import THREE_RESONANCES, S, noisy, rms_error
 
 from pymor_spa import InputError, SPAWarning, fit, load_samples
-from pymor_spa.fitting.noise import noise_levels, outliers
-from pymor_spa.frequency.samples import response_of
+from pymor_spa.data_driven.fit.noise import noise_levels, outliers
+from pymor_spa.models.samples import response_of
 
 WIDE = 1j * np.geomspace(0.01, 100, 200)
 

@@ -33,7 +33,7 @@ from pymor_spa import (
 )
 from pymor_spa.cli import main
 from pymor_spa.examples import heat_model, package_model
-from pymor_spa.systems.formulas import _ARITY
+from pymor_spa.models.affine.formulas import _ARITY
 
 fmpy = import_fmpy()
 MODES = ['CoSimulation', 'ModelExchange']
@@ -43,7 +43,7 @@ STRICT = ['cc', '-std=c99', '-Wall', '-Wextra', '-pedantic', '-Werror']
 @pytest.fixture(autouse=True)
 def quick_compiler(monkeypatch):
     """Optimizing takes most of these tests' time."""
-    monkeypatch.setattr('pymor_spa.export.sources._FLAGS', ('-shared', '-fPIC'))
+    monkeypatch.setattr('pymor_spa.io.simulators.sources._FLAGS', ('-shared', '-fPIC'))
 
 
 @pytest.fixture

@@ -34,7 +34,7 @@ from pymor_spa import (
     to_control,
 )
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.linalg import pencil
+from pymor_spa.pencils import pencil
 
 seeds = st.integers(0, 10**6)
 POINTS = 0.5 + 1j * np.geomspace(0.1, 1e4, 12)

@@ -12,8 +12,8 @@ from support import random_matrices, well_conditioned
 from pymor_spa.linalg import refinement
 from pymor_spa.linalg.hammarling import gramian_factors, lyapunov_factor
 from pymor_spa.linalg.modal_gramians import is_modal
-from pymor_spa.linalg.pencil import Pattern
 from pymor_spa.linalg.schur import real_schur, solve_shifted
+from pymor_spa.pencils.pencil import Pattern
 
 
 @settings(max_examples=150)

@@ -299,14 +299,14 @@ def test_passive_model_with_a_tiny_feedthrough():
 @pytest.mark.parametrize(('d', 'error', 'cause'), [(0, InputError, 'definite'), (1e-8, ConvergenceError, 'is passive')])
 def test_failure_of_the_riccati_solver_is_no_lack_of_passivity(monkeypatch, d, error, cause):
     with monkeypatch.context() as patch, pytest.raises(error, match=cause) as caught:
-        patch.setattr('pymor_spa.balance.riccati.SUSPECT_RESIDUAL', -1)  # where it fails depends on its version
+        patch.setattr('pymor_spa.spa.balance.riccati.SUSPECT_RESIDUAL', -1)  # where it fails depends on its version
         LRSPAReductor(cases.radiation(d), balancing='positive_real').reduce(10)
     more = float(re.search(r'dd (\S+) times', str(caught.value))[1])
     assert LRSPAReductor(cases.radiation(d + more), balancing='positive_real').reduce(10).order == 10
 
 
 def test_failure_of_the_riccati_solver_is_no_gain_above_gamma(monkeypatch):
-    monkeypatch.setattr('pymor_spa.balance.riccati.SUSPECT_RESIDUAL', -1)
+    monkeypatch.setattr('pymor_spa.spa.balance.riccati.SUSPECT_RESIDUAL', -1)
     with pytest.raises(ConvergenceError, match='gain is below gamma'):
         LRSPAReductor(random_model(2), balancing='bounded_real', gamma=1e3).reduce(3)
 

@@ -15,7 +15,7 @@ from support import peak, response
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, compare, load_model, save_model, second_order_model
 from pymor_spa.cli import main
 from pymor_spa.examples import cantilever_model, heat_model
-from pymor_spa.reductors import modes as requests
+from pymor_spa.spa.modes import ranking
 
 BAR = cantilever_model(1)
 M, K, B = BAR.M.matrix.toarray(), BAR.K.matrix.toarray(), BAR.B.matrix
@@ -117,8 +117,8 @@ def test_dominant_mode_far_above_the_others_is_found():
 
 
 def test_dominant_mode_that_cannot_be_resolved_is_told(monkeypatch):
-    monkeypatch.setattr('pymor_spa.compress.structure.projection._MOST_VECTORS', 12)
-    monkeypatch.setattr('pymor_spa.compress.structure.projection._FEWEST_VECTORS', 12)
+    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._MOST_VECTORS', 12)
+    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._FEWEST_VECTORS', 12)
     omega = np.arange(1.0, 1501)
     with pytest.warns(SPAWarning, match='A mode near .* may matter more'):
         LRSPAReductor(oscillators(omega, np.where(omega == 1200, 300, 1 / omega)), damping_ratio=0.01).reduce_to_modes(
@@ -166,7 +166,7 @@ def test_requests_that_modes_cannot_meet_are_refused():
 
 
 def test_modes_take_the_check(monkeypatch):
-    monkeypatch.setattr(requests, 'contributions', lambda form, *_: 1e-9 * abs(form.B[:, 0]))
+    monkeypatch.setattr(ranking, 'contributions', lambda form, *_: 1e-9 * abs(form.B[:, 0]))
     with pytest.warns(SPAWarning, match='off by .* against an error bound'):
         LRSPAReductor(oscillators([1, 2], [2, 1]), damping_ratio=0.01).reduce_to_modes(1)
 

@@ -18,10 +18,10 @@ from test_sparse import crank_nicolson
 
 from pymor_spa import LRSPAReductor, ParametricReductor, compare
 from pymor_spa.examples import heat_model, package_model
-from pymor_spa.linalg import conjugate_gradients, multigrid_pencil, pencil
-from pymor_spa.linalg.multigrid_pencil import MultigridPencil, fastest_pencil
 from pymor_spa.linalg.precision import DOUBLE
-from pymor_spa.systems.inputs import as_lti
+from pymor_spa.models.convert.to_lti import as_lti
+from pymor_spa.pencils import conjugate_gradients, multigrid_pencil, pencil
+from pymor_spa.pencils.multigrid_pencil import MultigridPencil, fastest_pencil
 
 
 @pytest.fixture

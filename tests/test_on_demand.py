@@ -29,14 +29,14 @@ from support import (
 from test_sparse import crank_nicolson
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor
-from pymor_spa.compress.galerkin import rounds as galerkin
-from pymor_spa.compress.methods import GALERKIN
-from pymor_spa.compress.plan import Plan, following
 from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.convert.to_lti import as_lti
 from pymor_spa.parametric import reduced_basis
-from pymor_spa.parametric.member import Member
-from pymor_spa.systems.affine import AffineSystem
-from pymor_spa.systems.inputs import as_lti
+from pymor_spa.parametric.model_at_mu import Member
+from pymor_spa.spa.compress.galerkin import rounds as galerkin
+from pymor_spa.spa.compress.methods import GALERKIN
+from pymor_spa.spa.compress.plan import Plan, following
 
 pytestmark = pytest.mark.usefixtures('large')
 pytest.importorskip('rslab', reason='Without the inertia from rslab, no model is projected.')

@@ -34,9 +34,9 @@ from pymor_spa import (
 )
 from pymor_spa.cli import main
 from pymor_spa.examples import cantilever_model, heat_model, package_model
+from pymor_spa.models.affine.parameter_range import ParameterRange
+from pymor_spa.models.convert.to_lti import as_lti
 from pymor_spa.parametric import training
-from pymor_spa.systems.inputs import as_lti
-from pymor_spa.systems.parameter_range import ParameterRange
 
 
 def true_errors(fom, rom, mu):

@@ -9,11 +9,11 @@ from support import abcd, data_file, is_stable, modal_response, poles, response
 from test_fit import noisy, rms_error
 
 from pymor_spa import ConvergenceError, InputError, SPAWarning, fit, load_samples
-from pymor_spa.fitting import driver as fit_module
-from pymor_spa.fitting.passive import enforcement
-from pymor_spa.fitting.passive.cutting_planes import least_distance
-from pymor_spa.systems.passivity import is_passive
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.data_driven.fit import driver as fit_module
+from pymor_spa.data_driven.fit.passive import enforcement
+from pymor_spa.data_driven.fit.passive.cutting_planes import least_distance
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.response.passivity import is_passive
 
 S = 1j * np.linspace(0.2, 4, 150)
 

@@ -11,8 +11,8 @@ import pytest
 from pymor.core.logger import ColoredFormatter, getLogger, log_levels
 
 from pymor_spa import fit
-from pymor_spa.systems import progress as module
-from pymor_spa.systems.progress import progress
+from pymor_spa import progress as module
+from pymor_spa.progress import progress
 
 
 class Stream(io.StringIO):

@@ -10,7 +10,7 @@ from pymor.models.basic import InstationaryModel
 
 from pymor_spa import InputError, LRSPAReductor, ParametricReductor, SPAWarning, compare, fit, sample, to_control
 from pymor_spa.examples import heat_model, package_model
-from pymor_spa.systems.progress import digits
+from pymor_spa.progress import digits
 
 TIMING = {'T': 0.5, 'time_stepper': ImplicitEulerTimeStepper(10)}
 

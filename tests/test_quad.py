@@ -38,8 +38,8 @@ from pymor_spa import (
     to_control,
     trapezoid_rule,
 )
-from pymor_spa.frequency.data_matrices import DataMatrices
-from pymor_spa.frequency.samples import response_of
+from pymor_spa.data_driven.quadrature.data_matrices import DataMatrices
+from pymor_spa.models.samples import response_of
 
 seeds, ports = st.integers(0, 10**6), st.integers(1, 3)
 OMEGA = np.geomspace(1e-3, 1e3, 200)

@@ -30,9 +30,9 @@ from test_sparse import Opaque, ProbingSolver
 from pymor_spa import LRSPAReductor, SPAWarning, balred, compare
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg.precision import DOUBLE, precision_of
-from pymor_spa.residualize.algorithm import truncate
-from pymor_spa.residualize.steady_state import with_value
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.spa.residualize.algorithm import truncate
+from pymor_spa.spa.residualize.steady_state import with_value
 
 AXIS = 1j * np.geomspace(0.1, 1e6, 40)
 
@@ -85,7 +85,10 @@ def test_hankel_values_beside_a_huge_one():
 
 def test_dc_mismatch_goes_to_the_slow_pole():
     fom = lti(cases.leaky_plate(2.0**-14, 8))
-    with patch('pymor_spa.compress.projection.truncate', with_slow_pole_off), pytest.warns(SPAWarning, match='only to'):
+    with (
+        patch('pymor_spa.spa.compress.compressed_model.truncate', with_slow_pole_off),
+        pytest.warns(SPAWarning, match='only to'),
+    ):
         rom = LRSPAReductor(fom.with_(A=Opaque(fom.A), shifted_system_solver=ProbingSolver([]))).reduce(8)
     exact = plate_response(2.0**-14, 8, AXIS)
     assert peak(exact - response(rom, AXIS)) < 2e-3

@@ -10,15 +10,15 @@ import scipy.sparse as sps
 from support import assert_within_bound, lti, modal_response, peak, poles, response, textbook_spa
 
 from pymor_spa import InputError, LRSPAReductor, UnstableModelError
-from pymor_spa.analysis.curves import FrequencyCurves
-from pymor_spa.compress.methods import ADI, DENSE, RATIONAL_KRYLOV
-from pymor_spa.compress.plan import Plan, following, plan_for
+from pymor_spa.analysis.plots.curves import FrequencyCurves
 from pymor_spa.examples import convection_diffusion_model
 from pymor_spa.linalg.machine import meanwhile
-from pymor_spa.linalg.pencil import Pattern, Pencil
-from pymor_spa.prepare.model import Options, prepare
-from pymor_spa.prepare.sparse_core import SparseCore
-from pymor_spa.systems.state_space import matrices_of, parallel
+from pymor_spa.models.state_space import matrices_of, parallel
+from pymor_spa.pencils.pencil import Pattern, Pencil
+from pymor_spa.spa.compress.methods import ADI, DENSE, RATIONAL_KRYLOV
+from pymor_spa.spa.compress.plan import Plan, following, plan_for
+from pymor_spa.spa.prepare.model import Options, prepare
+from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ def test_wrong_sign_takes_no_factorization_of_the_pencil(points, factorizations)
 
 def test_hundreds_of_unstable_poles_are_counted_and_not_deflated():
     with (
-        patch('pymor_spa.prepare.deflation._cluster', side_effect=AssertionError),
+        patch('pymor_spa.spa.prepare.sparse.deflation._cluster', side_effect=AssertionError),
         pytest.raises(UnstableModelError, match='more than 100'),
     ):
         LRSPAReductor(lti(cases.oscillators(2100, growing=300))).reduce(20)

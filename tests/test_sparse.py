@@ -29,10 +29,10 @@ from support import (
 )
 
 from pymor_spa import ConvergenceError, LRSPAReductor, SPAWarning, UnstableModelError
-from pymor_spa.compress.methods import DENSE, GALERKIN, TIGHT_ADI
-from pymor_spa.compress.plan import Plan, following, plan_for
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.linalg import pencil
+from pymor_spa.pencils import pencil
+from pymor_spa.spa.compress.methods import DENSE, GALERKIN, TIGHT_ADI
+from pymor_spa.spa.compress.plan import Plan, following, plan_for
 
 
 def with_mass(fom, symmetric):

@@ -27,7 +27,7 @@ from pymor_spa import (
 )
 from pymor_spa.cli import main
 from pymor_spa.examples import heat_model, package_model
-from pymor_spa.export import blocks
+from pymor_spa.io.simulators import blocks
 
 
 @pytest.fixture

@@ -17,13 +17,13 @@ from support import assert_same_response, assert_within_bound, balanced, is_stab
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, UnstableModelError, sample
 from pymor_spa.cli import main
-from pymor_spa.compress.methods import RATIONAL_KRYLOV, SECOND_ORDER_GALERKIN, SECOND_ORDER_KRYLOV
-from pymor_spa.compress.plan import Plan, following, plan_for
-from pymor_spa.compress.structure.enclosure import EnclosingSolves
-from pymor_spa.compress.structure.space import StructureSpace
 from pymor_spa.examples import cantilever_model
-from pymor_spa.prepare.structure_core import StructureCore
-from pymor_spa.systems.second_order import SecondOrder
+from pymor_spa.models.second_order import SecondOrder
+from pymor_spa.spa.compress.methods import RATIONAL_KRYLOV, SECOND_ORDER_GALERKIN, SECOND_ORDER_KRYLOV
+from pymor_spa.spa.compress.plan import Plan, following, plan_for
+from pymor_spa.spa.compress.second_order.enclosure import EnclosingSolves
+from pymor_spa.spa.compress.second_order.space import StructureSpace
+from pymor_spa.spa.prepare.structure.stability import StructureCore
 
 pytestmark = pytest.mark.usefixtures('large')
 
@@ -191,7 +191,7 @@ def oscillators(count, damping, seed=0):
 
 @pytest.mark.parametrize('discrete', [False, True])
 def test_first_order_model_with_many_resonances(monkeypatch, discrete):
-    monkeypatch.setattr('pymor_spa.compress.krylov.projection.ACCURACIES', [(1e-2, 200)])
+    monkeypatch.setattr('pymor_spa.spa.compress.rational_krylov.projection.ACCURACIES', [(1e-2, 200)])
     (A, B, C), exact, omega = oscillators(300, 0.01)
     step, identity, s = 1e-4, sps.identity(600), resonances(omega)
     fom = (
@@ -211,8 +211,8 @@ def test_first_order_model_with_many_resonances(monkeypatch, discrete):
 
 
 def test_too_many_sharp_resonances_are_refused(monkeypatch):
-    monkeypatch.setattr('pymor_spa.compress.krylov.projection.ACCURACIES', [(1e-2, 20)])
-    monkeypatch.setattr('pymor_spa.compress.krylov.samples._MOST', 300)
+    monkeypatch.setattr('pymor_spa.spa.compress.rational_krylov.projection.ACCURACIES', [(1e-2, 20)])
+    monkeypatch.setattr('pymor_spa.spa.compress.rational_krylov.samples._MOST', 300)
     A = sps.kron(sps.diags(np.linspace(1, 100, 800)), [[-1e-5, 1], [-1, -1e-5]], 'csc')
     with pytest.raises(ConvergenceError, match=r'sharp resonances.*sample_adaptively'):
         LRSPAReductor(lti((A, np.ones((1600, 1)), np.ones((1, 1600))))).reduce(10)
@@ -298,7 +298,7 @@ def not_stable(kind):
 )
 def test_structure_that_is_not_stable_keeps_its_poles(monkeypatch, kind, backend):
     if backend == 'SuperLU':
-        monkeypatch.setattr('pymor_spa.linalg.pencil.rslab', None)
+        monkeypatch.setattr('pymor_spa.pencils.pencil.rslab', None)
     squares, B, C = not_stable(kind)
     M, D, K = (X.toarray() for X in squares)
     fom = SecondOrderModel.from_matrices(*squares, B, C)
@@ -324,10 +324,10 @@ def test_flutter_that_the_ports_barely_touch():
 
 
 def test_search_that_cannot_be_finished_warns(monkeypatch):
-    monkeypatch.setattr('pymor_spa.compress.structure.projection._LOOP_ERROR', -1)
+    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._LOOP_ERROR', -1)
     with pytest.warns(SPAWarning, match='do not prove that the model is stable'):
         LRSPAReductor(SecondOrderModel.from_matrices(*cases.flutter(20, 40.0))).reduce(10)
-    monkeypatch.setattr('pymor_spa.compress.adi.instability._MOST_ROUNDS', 1)
+    monkeypatch.setattr('pymor_spa.spa.compress.adi.instability._MOST_ROUNDS', 1)
     with pytest.warns(SPAWarning, match='do not prove that the model is stable'):
         LRSPAReductor(companion_oscillators(0.01)).reduce(10)
 
@@ -350,7 +350,7 @@ def test_lightly_damped_first_order_model_is_searched(damping):
 
 def test_structure_is_never_doubled(monkeypatch):
     monkeypatch.setattr(SecondOrder, 'first_order', property(lambda _: pytest.fail('The structure was doubled.')))
-    monkeypatch.setattr('pymor_spa.systems.second_order.matrices_of', None)
+    monkeypatch.setattr('pymor_spa.models.second_order.matrices_of', None)
     assert LRSPAReductor(cantilever_model(1), rayleigh=(1, 1e-6)).reduce(6).order == 6
 
 

@@ -14,21 +14,21 @@ from test_model_kinds import passive_model
 from test_sparse import crank_nicolson, with_mass
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, reduce_controller
-from pymor_spa.balance.square_root import Balancing
-from pymor_spa.compress.adi import solver
-from pymor_spa.compress.galerkin import rounds
-from pymor_spa.compress.galerkin.model import schur_form_in
-from pymor_spa.compress.methods import ADI, CAREFUL_DENSE, DENSE, TIGHT_ADI
-from pymor_spa.compress.plan import Plan, following
-from pymor_spa.compress.projection import CompressedModel
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.linalg import pencil
+from pymor_spa.models.state_space import StateSpace, parallel
+from pymor_spa.pencils import pencil
 from pymor_spa.reductors.lrspa import bounds_of
-from pymor_spa.reductors.request import Request
-from pymor_spa.residualize import algorithm
-from pymor_spa.systems.state_space import StateSpace, parallel
-from pymor_spa.verify.reference import Sample
-from pymor_spa.verify.uncertainty import Uncertainty
+from pymor_spa.spa.balance.square_root import Balancing
+from pymor_spa.spa.compress.adi import solver
+from pymor_spa.spa.compress.compressed_model import CompressedModel
+from pymor_spa.spa.compress.galerkin import rounds
+from pymor_spa.spa.compress.galerkin.model import schur_form_in
+from pymor_spa.spa.compress.methods import ADI, CAREFUL_DENSE, DENSE, TIGHT_ADI
+from pymor_spa.spa.compress.plan import Plan, following
+from pymor_spa.spa.request import Request
+from pymor_spa.spa.residualize import algorithm
+from pymor_spa.spa.verify.reference import Sample
+from pymor_spa.spa.verify.uncertainty import Uncertainty
 
 MODELS = {
     'dense': lambda: random_model(0),

@@ -26,8 +26,9 @@ from pymor_spa import (
     to_control,
 )
 from pymor_spa.examples import heat_model
+from pymor_spa.models.transforms.s_plane import as_rates
 from pymor_spa.reductors.lrspa import intermediate_of
-from pymor_spa.systems.grids import as_rates, resolving_grid
+from pymor_spa.response.grids import resolving_grid
 
 s = control.tf('s')
 MODEL, BAND = structure(1, 15, 2, 2), (5, 20)

@@ -27,9 +27,9 @@ from support import (
 from test_sparse import MODELS, Opaque, ProbingSolver, chain, with_mass
 
 from pymor_spa import FastLyapunovSolver, InputError, LRSPAReductor, SingularModelError, UnstableModelError
-from pymor_spa.compress.adi import pymor_solver
-from pymor_spa.compress.methods import GALERKIN
 from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.spa.compress.methods import GALERKIN
+from pymor_spa.spa.compress.pymor_solvers import fast_lyapunov as pymor_solver
 
 
 def fast(model):

@@ -21,7 +21,7 @@ from support import abcd, balanced, eigensystem, lti, modal_response, random_mat
 from support import poles as all_poles
 
 from pymor_spa import LRSPAReductor, SPAError, SPAWarning
-from pymor_spa.compress.plan import following, plan_for
+from pymor_spa.spa.compress.plan import following, plan_for
 
 #: A result may be this much worse than the textbook's, since large models are compressed only as far as they need.
 LEEWAY = 1.5

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.analysis.drawing import channel_name
 from pymor_spa.analysis.original import source_of
+from pymor_spa.analysis.plots.drawing import channel_name
 from pymor_spa.analysis.response import ModelResponse, check_compatible
 from pymor_spa.analysis.surrogate import find_surrogate
 from pymor_spa.analysis.sweep import EXACT_ORDER, Band, Sweep, channel_peaks, channel_shares, measured
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import Samples
 from pymor_spa.linalg.basics import Array, gain, norm
 from pymor_spa.linalg.schur import stability_margin
-from pymor_spa.systems.inputs import at_values
-from pymor_spa.systems.progress import progress
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.convert.to_lti import at_values
+from pymor_spa.models.samples import Samples
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.progress import progress
 from pymor_spa.weighted.weighting import Weighting, checked_weighting
 
 #: An entry below this fraction of the largest one is zero but for rounding, and has no level or phase.

@@ -9,17 +9,17 @@ from pymor.models.iosys import SecondOrderModel
 
 from pymor_spa.analysis.response import ModelResponse, as_samples, listed
 from pymor_spa.errors import InputError, warn
-from pymor_spa.frequency.evaluation import FunctionEvaluator
-from pymor_spa.frequency.samples import Samples
 from pymor_spa.linalg.basics import Array
-from pymor_spa.prepare.modal_core import ModalSolves
+from pymor_spa.models.convert.to_lti import as_lti, is_state_space
+from pymor_spa.models.samples import Samples
+from pymor_spa.models.second_order import SecondOrder
+from pymor_spa.models.signals import TREATMENT, signals_of, with_signals
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.s_plane import is_undamped
 from pymor_spa.reductors.lrspa import LRSPAReductor, intermediate_of
-from pymor_spa.reductors.treatment import Treatment, structure_of
-from pymor_spa.systems.grids import is_undamped
-from pymor_spa.systems.inputs import as_lti, is_state_space
-from pymor_spa.systems.second_order import SecondOrder
-from pymor_spa.systems.signals import TREATMENT, signals_of, with_signals
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.response.evaluators import FunctionEvaluator
+from pymor_spa.spa.added_damping import Treatment, structure_of
+from pymor_spa.spa.prepare.structure.decomposition import ModalSolves
 
 
 def source_of(original: Any, roms: Any, mu: Any, reductor: Any = None) -> Samples | ModelResponse:

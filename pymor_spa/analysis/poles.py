@@ -13,7 +13,7 @@ import scipy.linalg as spla
 from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.linalg.basics import EPS, Array
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.pencils.pencil import Pencil
 
 #: Rounding moves a double pole by about √ε ‖A‖, so a pole below this fraction of ‖A‖ may really be at 0.
 SCATTER = 1e-7

@@ -8,13 +8,15 @@ import numpy as np
 
 from pymor_spa.analysis.poles import SCATTER, poles_of
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
-from pymor_spa.frequency.evaluation import evaluator_for
-from pymor_spa.frequency.samples import Samples, averaged, response_of, unpack
+from pymor_spa.limits import DENSE_LIMIT, SMALL_ORDER
 from pymor_spa.linalg.basics import Array
-from pymor_spa.prepare.descriptor import finite_part, standard_form
-from pymor_spa.systems.grids import as_rates, axis_points, in_bands
-from pymor_spa.systems.inputs import as_lti, is_control, is_state_space
-from pymor_spa.systems.state_space import DENSE_LIMIT, SMALL_ORDER, StateSpace, has_matrices, matrices_of
+from pymor_spa.models.convert.to_lti import as_lti, is_control, is_state_space
+from pymor_spa.models.samples import Samples, averaged, response_of, unpack
+from pymor_spa.models.state_space import StateSpace, has_matrices, matrices_of
+from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.response.evaluators import evaluator_for
+from pymor_spa.response.grids import in_bands
+from pymor_spa.spa.prepare.dense.descriptor import finite_part, standard_form
 
 #: Sampling times this close, relatively, differ only by rounding.
 _SAME_STEP = 1e-9

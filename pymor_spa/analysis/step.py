@@ -18,8 +18,8 @@ import numpy as np
 from pymor_spa.analysis.response import ModelResponse
 from pymor_spa.errors import ConvergenceError, InputError
 from pymor_spa.linalg.basics import Array, fastest_rate
-from pymor_spa.linalg.pencil import Pencil
-from pymor_spa.systems.state_space import StateSpace, matrices_of
+from pymor_spa.models.state_space import StateSpace, matrices_of
+from pymor_spa.pencils.pencil import Pencil
 
 #: Each step of a discrete-time model is drawn, and a plot of more of them is a solid band.
 _MOST_DISCRETE_STEPS = 100_000

@@ -7,8 +7,8 @@ from typing import Any
 from pymor.core.logger import log_levels
 
 from pymor_spa.errors import SPAError
+from pymor_spa.models.state_space import StateSpace
 from pymor_spa.reductors.lrspa import LRSPAReductor, intermediate_of
-from pymor_spa.systems.state_space import StateSpace
 
 #: A thousand values of a dense model of this order take about a second.
 _MOST_STATES = 300

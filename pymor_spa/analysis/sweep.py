@@ -21,11 +21,11 @@ from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.linalg.machine import core_count
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.scaling import scaled, state_scaling
-from pymor_spa.systems.cayley import in_continuous_time
-from pymor_spa.systems.grids import COMPARISON_GRID, COSTLY_COMPARISON_GRID, resolving_grid, resonances
-from pymor_spa.systems.passivity import zeros_of_psi
-from pymor_spa.systems.peaks import highest_peaks, refine, steep_dips
-from pymor_spa.systems.state_space import StateSpace, parallel
+from pymor_spa.models.state_space import StateSpace, parallel
+from pymor_spa.models.transforms.cayley import in_continuous_time
+from pymor_spa.response.grids import COMPARISON_GRID, COSTLY_COMPARISON_GRID, resolving_grid, resonances
+from pymor_spa.response.passivity import zeros_of_psi
+from pymor_spa.response.peaks import highest_peaks, refine, steep_dips
 from pymor_spa.weighted.weighting import Weighting
 
 Band = tuple[float, float] | None

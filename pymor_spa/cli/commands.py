@@ -16,7 +16,6 @@ from pymor_spa.analysis.comparison import Comparison, compare_with_surrogate, fo
 from pymor_spa.analysis.original import source_of
 from pymor_spa.analysis.surrogate import find_surrogate
 from pymor_spa.analysis.sweep import EXACT_ORDER
-from pymor_spa.balance.order import tail_sums
 from pymor_spa.cli.arguments import MODEL_METHODS, UsageError
 from pymor_spa.cli.options import (
     DAMPING,
@@ -30,25 +29,26 @@ from pymor_spa.cli.options import (
     model_options,
 )
 from pymor_spa.cli.passivity import passivity
+from pymor_spa.control import to_control
 from pymor_spa.errors import InputError, warn
 from pymor_spa.examples import heat_model
-from pymor_spa.export.blocks import block_form
-from pymor_spa.export.ports import network_at_pins
-from pymor_spa.export.spice import check_continuous, foster_lines, foster_table
 from pymor_spa.io.file_samples import FileSamples
 from pymor_spa.io.files import existing, output_path, writing
-from pymor_spa.io.headings import FREQUENCY_UNITS
 from pymor_spa.io.models import UNDAMPED, load_model
 from pymor_spa.io.samples import holds_samples, load_samples
 from pymor_spa.io.saving import SUFFIXES, is_netlist, save_model
-from pymor_spa.io.to_control import to_control
+from pymor_spa.io.simulators.blocks import block_form
+from pymor_spa.io.simulators.pins import network_at_pins
+from pymor_spa.io.simulators.spice import check_continuous, foster_lines, foster_table
+from pymor_spa.io.tables.headings import FREQUENCY_UNITS
+from pymor_spa.models.convert.to_lti import as_lti
+from pymor_spa.models.signals import NETWORK, TREATMENT, ports_of, signals_of
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.progress import progress
 from pymor_spa.reductors.fit import fit
 from pymor_spa.reductors.lrspa import LRSPAReductor, bounds_of
 from pymor_spa.reductors.quad import QuadBTReductor, QuadSPAReductor
-from pymor_spa.systems.inputs import as_lti
-from pymor_spa.systems.progress import progress
-from pymor_spa.systems.signals import NETWORK, TREATMENT, ports_of, signals_of
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.spa.balance.order import tail_sums
 
 _PICTURES = ('.png', '.pdf', '.svg')
 #: Rounding may carry an error past a sharp bound by these fractions of the bound and of the peak gain.
@@ -105,7 +105,7 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
     figures |= ports_of(rom)
     rows[1:1] = [(key.capitalize(), ', '.join(names)) for key, names in ports_of(rom).items()]
     if arguments.plot:
-        from pymor_spa.analysis.report import reduction_figure  # Matplotlib is slow to import
+        from pymor_spa.analysis.plots.report import reduction_figure
 
         marks, unit = [figures['worst_frequency'], *options.get('band', ())], band_unit(arguments)
         balanced = None if arguments.modes else reductor
@@ -134,7 +134,7 @@ def hsv(arguments: Namespace) -> tuple[dict[str, Any], str]:
     bounds = np.append(bounds, np.full(len(values), np.nan))[: len(values)]
     values, bounds = values[: arguments.count], bounds[: arguments.count]
     if arguments.plot:
-        from pymor_spa.analysis.report import hsv_figure  # Matplotlib is slow to import
+        from pymor_spa.analysis.plots.report import hsv_figure
 
         _save_figure(hsv_figure(arguments.file.name, reductor), arguments)
     lines = [f'{k + 1:5}  {value:12.4e}  {bounds[k]:14.4e}'.replace(' nan', 'none') for k, value in enumerate(values)]

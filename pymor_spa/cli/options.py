@@ -6,7 +6,7 @@ from typing import Any
 from pymor_spa.cli.arguments import MODEL_METHODS, SAMPLE_METHODS
 from pymor_spa.cli.passivity import kind_of
 from pymor_spa.errors import InputError
-from pymor_spa.io.headings import FREQUENCY_UNITS, frequency_unit
+from pymor_spa.io.tables.headings import FREQUENCY_UNITS, frequency_unit
 
 DAMPING = ('damping_ratio', 'rayleigh')
 #: The flags for the files of a structure, and the keywords of `load_model` for them.

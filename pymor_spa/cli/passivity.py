@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.linalg.basics import gains
-from pymor_spa.systems.state_space import matrices_of
+from pymor_spa.models.state_space import matrices_of
 
 #: The samples of a lossless network, printed with six digits, exceed the limit by this much.
 _PRINTED_DIGITS = 1e-5
@@ -22,7 +22,7 @@ def passivity(samples: Any, rom: Any, requested: str | None) -> bool | None:
     kind = requested or kind_of(samples)
     if kind is None or not (requested or _are_passive(samples.Hs, kind)):
         return None
-    from pymor_spa.systems.passivity import is_passive
+    from pymor_spa.response.passivity import is_passive
 
     return bool(is_passive(matrices_of(rom), kind))
 

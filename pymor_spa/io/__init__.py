@@ -1,1 +1,1 @@
-"""Model files and sample files."""
+"""Reading and writing files."""

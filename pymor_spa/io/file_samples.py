@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.frequency.samples import Samples
-from pymor_spa.systems.network import Names, Network
+from pymor_spa.models.network import Names, Network
+from pymor_spa.models.samples import Samples
 
 
 class FileSamples(Samples):

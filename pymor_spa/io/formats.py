@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from pymor_spa.errors import InputError
-from pymor_spa.io.cells import COMMENT_MARKS
+from pymor_spa.io.fem.harwell_boeing import is_harwell_boeing
+from pymor_spa.io.fem.nodes import NODE_ENDINGS
+from pymor_spa.io.fem.triplets import read_entries
 from pymor_spa.io.files import decode
-from pymor_spa.io.harwell_boeing import is_harwell_boeing
-from pymor_spa.io.nodes import NODE_ENDINGS
-from pymor_spa.io.triplets import read_entries
+from pymor_spa.io.tables.cells import COMMENT_MARKS
 
 #: So many bytes reach beyond the comments that a file may begin with.
 HEAD = 65_536

@@ -12,19 +12,19 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.constructions import ZeroOperator
 
 from pymor_spa.errors import InputError, warn
+from pymor_spa.io.containers.parametric import DESCRIPTION, TERMS, parametric_model, parametric_variables
+from pymor_spa.io.containers.variables import NETWORK_NAME, SUFFIXES, Variables, read_variables, write_variables
+from pymor_spa.io.fem.matrix_sets import is_matrix_set, read_matrix_set
+from pymor_spa.io.fem.nodes import Unknowns, port_list
+from pymor_spa.io.fem.siblings import ROLES
+from pymor_spa.io.fem.triangular_storage import completed
 from pymor_spa.io.files import MOST_ENTRIES, PathLike, check_size, existing, reading
-from pymor_spa.io.halves import completed
-from pymor_spa.io.matrix_sets import is_matrix_set, read_matrix_set
-from pymor_spa.io.nodes import Unknowns, port_list
-from pymor_spa.io.parametric import DESCRIPTION, TERMS, parametric_model, parametric_variables
-from pymor_spa.io.siblings import ROLES
-from pymor_spa.io.variables import NETWORK_NAME, SUFFIXES, Variables, read_variables, write_variables
 from pymor_spa.linalg.basics import Array, dense
-from pymor_spa.systems.initial_state import full_states, initial_state_of, with_start
-from pymor_spa.systems.network import network_signals
-from pymor_spa.systems.signals import MODES, NETWORK, NOTES, PORTS, ports_of, signals_of, with_signals
-from pymor_spa.systems.state_space import checked_matrices, matrices_of, real_matrix, thin_matrix
-from pymor_spa.systems.structures import checked_order, second_order_model
+from pymor_spa.models.convert.structures import checked_order, second_order_model
+from pymor_spa.models.initial_state import full_states, initial_state_of, with_start
+from pymor_spa.models.network import network_signals
+from pymor_spa.models.signals import MODES, NETWORK, NOTES, PORTS, ports_of, signals_of, with_signals
+from pymor_spa.models.state_space import checked_matrices, matrices_of, real_matrix, thin_matrix
 
 UNDAMPED = 'The file has M and K but no damping matrix (E or D). The model is undamped.'
 

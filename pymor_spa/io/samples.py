@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.errors import InputError
-from pymor_spa.frequency.samples import checked_samples, frequencies, unpack
 from pymor_spa.io import touchstone
+from pymor_spa.io.containers.variables import NETWORK_NAME, SUFFIXES, read_variables, variable_names, write_variables
+from pymor_spa.io.fem.matrix_sets import is_matrix_set
 from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.files import PathLike, check_bytes, decode, existing, output_path, reading, writing
 from pymor_spa.io.formats import head_text, refuse_no_table, refuse_unread
-from pymor_spa.io.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
-from pymor_spa.io.matrix_sets import is_matrix_set
-from pymor_spa.io.tables import LAYOUTS, read_table, write_table
-from pymor_spa.io.variables import NETWORK_NAME, SUFFIXES, read_variables, variable_names, write_variables
-from pymor_spa.io.workbooks import OLD_EXCEL_MARK, ZIP_MARK, sheet_text
-from pymor_spa.systems.mistakes import check_path_last
-from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network
+from pymor_spa.io.tables.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
+from pymor_spa.io.tables.reader import LAYOUTS, read_table, write_table
+from pymor_spa.io.tables.workbooks import OLD_EXCEL_MARK, ZIP_MARK, sheet_text
+from pymor_spa.models.convert.mistakes import check_path_last
+from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
+from pymor_spa.models.samples import checked_samples, frequencies, unpack
 
 _MOST_TEXT_BYTES = 500_000_000
 _VALUES = ('Hs', 'H', 'G', 'response', 'ResponseData')

@@ -6,13 +6,13 @@ from typing import Any
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError
-from pymor_spa.export import fmu, spice
-from pymor_spa.export.names import identifier
-from pymor_spa.io import variables
+from pymor_spa.io.containers import variables
 from pymor_spa.io.files import PathLike, output_path, writing
 from pymor_spa.io.models import write_model
-from pymor_spa.systems.inputs import as_lti
-from pymor_spa.systems.mistakes import check_path_last
+from pymor_spa.io.simulators import fmu, spice
+from pymor_spa.io.simulators.names import identifier
+from pymor_spa.models.convert.mistakes import check_path_last
+from pymor_spa.models.convert.to_lti import as_lti
 
 SUFFIXES = (*variables.SUFFIXES, *spice.SUFFIXES, fmu.SUFFIX)
 

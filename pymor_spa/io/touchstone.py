@@ -7,13 +7,13 @@ from typing import BinaryIO
 import numpy as np
 
 from pymor_spa.errors import InputError, warn
-from pymor_spa.frequency.samples import Samples, checked_samples
-from pymor_spa.io.cells import to_number
 from pymor_spa.io.file_samples import FileSamples, file_samples
 from pymor_spa.io.files import import_extra
-from pymor_spa.io.headings import frequency_unit, settled_unit
+from pymor_spa.io.tables.cells import to_number
+from pymor_spa.io.tables.headings import frequency_unit, settled_unit
 from pymor_spa.linalg.basics import Array
-from pymor_spa.systems.network import USUAL_REFERENCE, Network, checked_network
+from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
+from pymor_spa.models.samples import Samples, checked_samples
 
 SUFFIX = re.compile(r'\.(?:[ghsyz](\d+)p|ts)', re.IGNORECASE)
 

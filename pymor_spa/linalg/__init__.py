@@ -1,1 +1,1 @@
-"""Matrix routines that know nothing of systems."""
+"""Matrix kernels that know nothing of systems: scaling, Schur forms, factorizations, precision and threads."""

@@ -12,11 +12,11 @@ from pymor.parameters.base import Mu
 from pymor_spa.linalg.basics import gain
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.transforms.cayley import pencil_weights
+from pymor_spa.parametric.affine_model import Family
 from pymor_spa.parametric.compression import STEADY, Compression, Errors, Snapshot
-from pymor_spa.parametric.family import Family
-from pymor_spa.systems.affine import AffineSystem
-from pymor_spa.systems.cayley import pencil_weights
-from pymor_spa.systems.solves import accurate_value, evaluate
+from pymor_spa.response.solves import accurate_value, evaluate
 
 #: Iterative solves leave this share of the error that is expected.
 _SOLVED = 1e-2

@@ -16,16 +16,16 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_spa.compress.galerkin.model import dissipative_schur_form
 from pymor_spa.linalg.basics import Array, gains, norm
-from pymor_spa.linalg.galerkin_space import GalerkinSpace
 from pymor_spa.linalg.machine import in_threads
-from pymor_spa.parametric.family import Family
-from pymor_spa.systems.affine import AffineSystem
-from pymor_spa.systems.cayley import boundary_points, continuous_pair, continuous_poles
-from pymor_spa.systems.grids import PROJECTION_GRID
-from pymor_spa.systems.projection import Projection
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.projection import Projection
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.cayley import boundary_points, continuous_pair, continuous_poles
+from pymor_spa.parametric.affine_model import Family
+from pymor_spa.pencils.galerkin_space import GalerkinSpace
+from pymor_spa.response.grids import PROJECTION_GRID
+from pymor_spa.spa.compress.galerkin.model import dissipative_schur_form
 
 #: The steady state has to be this much more accurate than the rest. Its error is the first to vanish at the values of
 #: the training, and so rises more between them.

@@ -23,17 +23,23 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.parameters.base import Mu
 
-from pymor_spa.compress.galerkin.rounds import COMPLEX_DIRECTION, SHIFT_SPACING, shift_offset
 from pymor_spa.linalg.basics import TINY, Array, Matrix, fastest_rate, random_block
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.galerkin_space import GalerkinSpace, orthonormalize
 from pymor_spa.linalg.machine import in_threads, serial_blas
-from pymor_spa.parametric.member import Member
-from pymor_spa.systems.affine import AffineSystem
-from pymor_spa.systems.cayley import boundary_points, continuous_pair, continuous_poles, pencil_weights, to_disc
-from pymor_spa.systems.grids import RESIDUAL_GRID
-from pymor_spa.systems.projection import Projection
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.projection import Projection
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.cayley import (
+    boundary_points,
+    continuous_pair,
+    continuous_poles,
+    pencil_weights,
+    to_disc,
+)
+from pymor_spa.parametric.model_at_mu import Member
+from pymor_spa.pencils.galerkin_space import GalerkinSpace, orthonormalize
+from pymor_spa.response.grids import RESIDUAL_GRID
+from pymor_spa.spa.compress.galerkin.rounds import COMPLEX_DIRECTION, SHIFT_SPACING, shift_offset
 
 #: The mean of so many squares falls below a tenth of its expectation in one case of sixty, if one term is all there is.
 _SUMS = 4

@@ -6,9 +6,9 @@ import numpy as np
 from pymor.core.logger import getLogger
 from pymor.parameters.base import Mu
 
-from pymor_spa.parametric.family import Family
+from pymor_spa.models.affine.parameter_range import ParameterRange
+from pymor_spa.parametric.affine_model import Family
 from pymor_spa.parametric.reduced_basis import ReducedBasis, refinement, seeded
-from pymor_spa.systems.parameter_range import ParameterRange
 
 #: The walk ends once so many new values in a row have needed no extension.
 _IN_A_ROW = 4

@@ -1,1 +1,1 @@
-"""The reductors."""
+"""The public reductors. They check their arguments, and leave the work to the packages above."""

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.balance.order import check_request
 from pymor_spa.errors import InputError
-from pymor_spa.systems.inputs import as_lti, is_control
+from pymor_spa.models.convert.to_lti import as_lti, is_control
+from pymor_spa.spa.balance.order import check_request
 from pymor_spa.weighted.controller import reduce_in_loop
 
 #: Sampling times this close, relatively, differ only by rounding.

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from pymor.models.iosys import LTIModel
 
-from pymor_spa.balance.order import check_request
+from pymor_spa.data_driven.fit.driver import fit_samples
+from pymor_spa.data_driven.fit.noise import sweep_mismatch
+from pymor_spa.data_driven.fit.order.search import DOUBTFUL, MOST_STATES
+from pymor_spa.data_driven.fit.weights import weighted_response
 from pymor_spa.errors import InputError, warn
-from pymor_spa.fitting.driver import fit_samples
-from pymor_spa.fitting.noise import sweep_mismatch
-from pymor_spa.fitting.order.search import DOUBTFUL, MOST_STATES
-from pymor_spa.fitting.weights import weighted_response
-from pymor_spa.frequency.samples import Response, checked_constant, unpack
-from pymor_spa.systems.network import network_signals
-from pymor_spa.systems.progress import progress
-from pymor_spa.systems.signals import with_signals
+from pymor_spa.models.network import network_signals
+from pymor_spa.models.samples import Response, checked_constant, unpack
+from pymor_spa.models.signals import with_signals
+from pymor_spa.progress import progress
+from pymor_spa.spa.balance.order import check_request
 
 
 @progress('Fitting')

@@ -15,34 +15,28 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_spa.balance.order import check_request
 from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.linalg.basics import Array
-from pymor_spa.prepare.damping import checked_damping
-from pymor_spa.prepare.model import Options, prepare
-from pymor_spa.prepare.ports import PortScaling
-from pymor_spa.reductors.driver import Driver
-from pymor_spa.reductors.modes import ModesRequest
-from pymor_spa.reductors.request import Request
-from pymor_spa.reductors.starts import with_start_inputs
-from pymor_spa.reductors.treatment import Treatment
-from pymor_spa.reductors.weighted import WeightedRequest, search_on
-from pymor_spa.residualize.arguments import input_values
-from pymor_spa.residualize.modes import ModeTable
-from pymor_spa.residualize.states import PROJECTIONS, ModalStates, ReducedStates
-from pymor_spa.systems.initial_state import full_states, initial_state_of, started
-from pymor_spa.systems.inputs import (
-    as_lti,
-    check_port_count,
-    is_control,
-    is_transfer_function,
-    time_stepping,
-)
-from pymor_spa.systems.progress import progress
-from pymor_spa.systems.signals import MODES, TREATMENT, signals_of, with_signals
-from pymor_spa.verify.intermediate import Intermediate
-from pymor_spa.verify.report import warn_of_inaccuracy
-from pymor_spa.verify.states import field_error, warn_of_lost_response
+from pymor_spa.models.convert.to_lti import as_lti, check_port_count, is_control, is_transfer_function, time_stepping
+from pymor_spa.models.initial_state import full_states, initial_state_of, started
+from pymor_spa.models.signals import MODES, TREATMENT, signals_of, with_signals
+from pymor_spa.progress import progress
+from pymor_spa.spa.added_damping import Treatment
+from pymor_spa.spa.balance.order import check_request
+from pymor_spa.spa.driver import Driver
+from pymor_spa.spa.initial_state import with_start_inputs
+from pymor_spa.spa.modes.contributions import ModeTable
+from pymor_spa.spa.modes.request import ModesRequest
+from pymor_spa.spa.prepare.damping import checked_damping
+from pymor_spa.spa.prepare.model import Options, prepare
+from pymor_spa.spa.prepare.port_scaling import PortScaling
+from pymor_spa.spa.request import Request
+from pymor_spa.spa.residualize.arguments import input_values
+from pymor_spa.spa.residualize.reconstruction import PROJECTIONS, ModalStates, ReducedStates
+from pymor_spa.spa.verify.intermediate import Intermediate
+from pymor_spa.spa.verify.report import warn_of_inaccuracy
+from pymor_spa.spa.verify.states import field_error, warn_of_lost_response
+from pymor_spa.weighted.request import WeightedRequest, search_on
 from pymor_spa.weighted.weighting import Weighting, checked_weighting
 
 logger = getLogger('pymor.spa.verify')

@@ -9,20 +9,20 @@ from pymor.core.base import BasicObject
 from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_spa.balance.order import check_request
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
+from pymor_spa.models.affine.parameter_range import ParameterRange
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.convert.mistakes import conversion_advice
+from pymor_spa.models.convert.to_lti import check_port_count, is_state_space, time_stepping
+from pymor_spa.models.initial_state import initial_state_of, started
+from pymor_spa.models.signals import RANGES, with_signals
+from pymor_spa.parametric.affine_model import USE_AT, Family
 from pymor_spa.parametric.check import RangeCheck
-from pymor_spa.parametric.family import USE_AT, Family
-from pymor_spa.parametric.reduction import MIN_TOL, ParametricDriver
-from pymor_spa.residualize.arguments import checked_columns, checked_inputs, input_values
-from pymor_spa.systems.affine import AffineSystem
-from pymor_spa.systems.initial_state import initial_state_of, started
-from pymor_spa.systems.inputs import check_port_count, is_state_space, time_stepping
-from pymor_spa.systems.mistakes import conversion_advice
-from pymor_spa.systems.parameter_range import ParameterRange
-from pymor_spa.systems.progress import progress
-from pymor_spa.systems.signals import RANGES, with_signals
+from pymor_spa.parametric.driver import MIN_TOL, ParametricDriver
+from pymor_spa.progress import progress
+from pymor_spa.spa.balance.order import check_request
+from pymor_spa.spa.residualize.arguments import checked_columns, checked_inputs, input_values
 
 
 class ParametricReductor(BasicObject):

@@ -6,11 +6,8 @@ from typing import Any
 from pymor.core.base import BasicObject
 from pymor.models.iosys import LTIModel
 
-from pymor_spa.balance.order import (
-    check_request,
-)
-from pymor_spa.errors import InputError, warn
-from pymor_spa.fitting.quad_algorithms import (
+from pymor_spa.data_driven.quadrature.gathering import gather
+from pymor_spa.data_driven.quadrature.gramians import (
     GRAMIAN_KINDS,
     GRAMIANS,
     Limit,
@@ -18,14 +15,15 @@ from pymor_spa.fitting.quad_algorithms import (
     check_data_order,
     from_reciprocal,
 )
-from pymor_spa.frequency.gathering import gather
-from pymor_spa.frequency.rules import Rules
-from pymor_spa.frequency.samples import Response, checked_constant
+from pymor_spa.data_driven.quadrature.rules import Rules
+from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
-from pymor_spa.systems.network import Network, network_signals
-from pymor_spa.systems.progress import progress
-from pymor_spa.systems.signals import with_signals
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.network import Network, network_signals
+from pymor_spa.models.samples import Response, checked_constant
+from pymor_spa.models.signals import with_signals
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.progress import progress
+from pymor_spa.spa.balance.order import check_request
 from pymor_spa.weighted.weighting import checked_weighting
 
 #: An error may exceed `tol` by this factor without a warning, since the tail sum can be attained exactly.

@@ -19,18 +19,18 @@ import numpy as np
 from pymor_spa.errors import ImproperModelError, InputError, UnstableModelError, warn
 from pymor_spa.linalg.basics import EPS, norm
 from pymor_spa.linalg.schur import stability_margin
-from pymor_spa.prepare.model import Options, prepare
-from pymor_spa.prepare.ports import PortScaling
-from pymor_spa.reductors.driver import Driver
-from pymor_spa.reductors.request import Request, chosen_order
-from pymor_spa.reductors.weighted import WeightedResult, search_on
-from pymor_spa.systems.inputs import as_lti, is_transfer_function
-from pymor_spa.systems.projection import Projection
-from pymor_spa.systems.state_space import StateSpace, matrices_of
-from pymor_spa.verify.checks import Result
-from pymor_spa.verify.intermediate import Intermediate
-from pymor_spa.verify.report import report
+from pymor_spa.models.convert.to_lti import as_lti, is_transfer_function
+from pymor_spa.models.projection import Projection
+from pymor_spa.models.state_space import StateSpace, matrices_of
+from pymor_spa.spa.driver import Driver
+from pymor_spa.spa.prepare.model import Options, prepare
+from pymor_spa.spa.prepare.port_scaling import PortScaling
+from pymor_spa.spa.request import Request, chosen_order
+from pymor_spa.spa.verify.checks import Result
+from pymor_spa.spa.verify.intermediate import Intermediate
+from pymor_spa.spa.verify.report import report
 from pymor_spa.weighted.loop import Loop, Margins, closed_loop
+from pymor_spa.weighted.request import WeightedResult, search_on
 from pymor_spa.weighted.search import Search
 
 #: A pole that is this many roundings of A away from 0 is no integrator.

@@ -8,10 +8,11 @@ import numpy as np
 
 from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.linalg.schur import block_eigenvalues
-from pymor_spa.prepare.kept import KeptPart
-from pymor_spa.systems.grids import ASYMPTOTIC_GRID, as_rates, axis_points, resolving_grid
-from pymor_spa.systems.peaks import maximize, refine, steep_dips
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.response.grids import ASYMPTOTIC_GRID, resolving_grid
+from pymor_spa.response.peaks import maximize, refine, steep_dips
+from pymor_spa.spa.prepare.unstable_part import KeptPart
 from pymor_spa.weighted.weighting import Weighting
 
 #: An interval's length over its distance from the nearest pole. The grid then misses a resonance's top by 3% at most.

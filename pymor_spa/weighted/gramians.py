@@ -14,10 +14,10 @@ weight like any other, the gain to the power −1/2 on each side, and D need not
 import numpy as np
 
 from pymor_spa.linalg.basics import EPS, Array, triangular_factor
-from pymor_spa.systems.grids import axis_points
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.s_plane import axis_points
+from pymor_spa.response.grids import Bands
 from pymor_spa.weighted.error import WeightedError
-from pymor_spa.weighted.weighting import Bands
 
 #: The orders of the Butterworth filters. Steep flanks waste fewer states, and gentle ones break stability less often.
 _FILTER_ORDERS = (4, 2)

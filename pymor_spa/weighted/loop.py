@@ -14,9 +14,10 @@ import scipy.linalg as spla
 from pymor_spa.linalg.basics import EPS, Array, gains
 from pymor_spa.linalg.scaling import scaled, two_sided_scaling
 from pymor_spa.linalg.schur import block_eigenvalues
-from pymor_spa.systems.grids import as_rates, axis_points, covering_grid
-from pymor_spa.systems.state_space import StateSpace
-from pymor_spa.systems.time_scales import in_schur_form
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.time_scales import in_schur_form
+from pymor_spa.response.grids import covering_grid
 from pymor_spa.weighted.weighting import Weighting
 
 #: The margins are kept if the loop is stable, and each peak sensitivity is at most this much higher ...

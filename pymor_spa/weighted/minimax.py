@@ -21,9 +21,9 @@ import scipy.linalg as spla
 
 from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
-from pymor_spa.systems.grids import as_rates, axis_points
-from pymor_spa.systems.reciprocal import reciprocal_matrices
-from pymor_spa.systems.state_space import StateSpace
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.reciprocal import reciprocal_matrices
+from pymor_spa.models.transforms.s_plane import as_rates, axis_points
 from pymor_spa.weighted.error import WeightedError
 
 #: The powers p. At the last one, an error 5% below the largest has next to no say.

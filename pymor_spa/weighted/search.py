@@ -20,19 +20,19 @@ import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_spa.balance.lyapunov import lyapunov_balancing
-from pymor_spa.balance.square_root import DENSE_RESOLUTION, Balancing
 from pymor_spa.errors import ConvergenceError, SingularModelError
 from pymor_spa.linalg.basics import TINY, Array
-from pymor_spa.prepare.kept import KeptPart
-from pymor_spa.residualize.algorithm import reduce_onto, truncate
-from pymor_spa.systems.cayley import continuous_poles
-from pymor_spa.systems.grids import axis_points
-from pymor_spa.systems.operators import inner
-from pymor_spa.systems.projection import Projection, joined
-from pymor_spa.systems.solves import Solves, solves_for
-from pymor_spa.systems.state_space import StateSpace, parallel
-from pymor_spa.systems.time_scales import stable_schur_form
+from pymor_spa.models.operators import inner
+from pymor_spa.models.projection import Projection, joined
+from pymor_spa.models.state_space import StateSpace, parallel
+from pymor_spa.models.transforms.cayley import continuous_poles
+from pymor_spa.models.transforms.s_plane import axis_points
+from pymor_spa.models.transforms.time_scales import stable_schur_form
+from pymor_spa.response.solves import Solves, solves_for
+from pymor_spa.spa.balance.lyapunov import lyapunov_balancing
+from pymor_spa.spa.balance.square_root import DENSE_RESOLUTION, Balancing
+from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.residualize.algorithm import reduce_onto, truncate
 from pymor_spa.weighted.error import Target, WeightedError
 from pymor_spa.weighted.gramians import weighted_factors
 from pymor_spa.weighted.minimax import minimax_refinement

@@ -13,15 +13,14 @@ import numpy as np
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import TINY, Array, dense
 from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
-from pymor_spa.prepare.descriptor import standard_form
-from pymor_spa.prepare.ports import PortScaling
-from pymor_spa.systems.grids import as_rates, axis_points, in_bands, is_undamped
-from pymor_spa.systems.inputs import as_lti, is_state_space
-from pymor_spa.systems.reciprocal import reciprocal_matrices
-from pymor_spa.systems.state_space import StateSpace, matrices_of, real_matrix
-from pymor_spa.systems.time_scales import in_schur_form
-
-Bands = tuple[tuple[float, float], ...]
+from pymor_spa.models.convert.to_lti import as_lti, is_state_space
+from pymor_spa.models.state_space import StateSpace, matrices_of, real_matrix
+from pymor_spa.models.transforms.reciprocal import reciprocal_matrices
+from pymor_spa.models.transforms.s_plane import as_rates, axis_points, is_undamped
+from pymor_spa.models.transforms.time_scales import in_schur_form
+from pymor_spa.response.grids import Bands, in_bands
+from pymor_spa.spa.prepare.dense.descriptor import standard_form
+from pymor_spa.spa.prepare.port_scaling import PortScaling
 
 #: A gain that rolls off to zero cannot be followed for ever, so a relative error ends 120 dB below the peak.
 _FLOOR = 1e-6

@@ -12,7 +12,7 @@ from pymor.models.iosys import LTIModel
 
 from pymor_spa import LRSPAReductor, UnstableModelError
 from pymor_spa.examples import convection_diffusion_model
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.pencils.pencil import Pencil
 
 
 def generated(name, *arguments):

@@ -15,7 +15,7 @@ from pymor.reductors.bt import BTReductor
 from pymor_spa import LRSPAReductor
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.pencil import Pattern
+from pymor_spa.pencils.pencil import Pattern
 
 
 def detuned_space_stations():

@@ -8,7 +8,7 @@ from harness import header, load, print_setup, row, timed
 from scipy.sparse.linalg import splu
 
 from pymor_spa.examples import convection_diffusion_model, heat_model
-from pymor_spa.linalg.pencil import Pencil
+from pymor_spa.pencils.pencil import Pencil
 
 # Each function analyses the pattern if it can, and returns one that factorizes and in turn returns the solver.
 

@@ -1,0 +1,1 @@
+"""The plots, and the reports that the command line saves."""

@@ -1,1 +1,0 @@
-"""Stage 3: from a model to its characteristic values and balancing bases."""

@@ -1,1 +1,0 @@
-"""Galerkin projection of dissipative models."""

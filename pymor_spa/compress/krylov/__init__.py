@@ -1,1 +1,0 @@
-"""Rational Krylov projection of lightly damped models."""

@@ -1,1 +1,0 @@
-"""Projection of structures in their second-order form."""

@@ -1,0 +1,173 @@
+"""The best outputs for given poles and inputs: linear least squares with a ridge.
+
+A pole λ has the two real partial fractions φ = 1/(s − λ) + 1/(s − λ̄) and ψ = i/(s − λ) − i/(s − λ̄). An entry of its
+term is linear in the real and imaginary part of the output c:
+
+    c b/(s − λ) + c̄ b̄/(s − λ̄) = (φ Re b + ψ Im b) Re c + (ψ Re b − φ Im b) Im c.                 (1)
+
+Let Φ hold the first bracket of all modes and then the second of the pairs, with a row for each input, frequency, and
+real or imaginary part. Let X hold the rows Re cᵀ, then Im cᵀ. Let Y hold the samples, less H(∞) if that is known. If
+not, Φ gains identity columns, and X gains the constant, which the ridge ρ spares. With weighted rows, the cost is
+
+    ‖Y − Φ X‖² + ρ² ‖X‖².
+
+Its minimum needs the triangular R with RᵀR = ΦᵀΦ + ρ²I. By (1), ΦᵀΦ follows from the inner products of the scalar
+functions φ and ψ, so Φ need not be formed. That squares the condition number, so an ill-conditioned Φ is formed after
+all, for a QR decomposition. Outputs with the same weights share Φ.
+
+See Björck, "Numerical Methods for Least Squares Problems" (1996).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as spla
+
+from pymor_spa.data_driven.pole_residue import Modes
+from pymor_spa.linalg.basics import TINY, Array, norm
+from pymor_spa.models.samples import Response
+
+#: Up to this condition number of Φ with unit columns, the normal equations keep three digits, and refinement adds more.
+_WELL_CONDITIONED = 3e6
+#: A relative residual above this many squared condition numbers is far above rounding, and needs no refinement.
+_REFINE = 1e-14
+
+
+def partial_fractions(omega: Array, poles: Array, constant: bool) -> Array:
+    """Return φ of all poles, ψ of the pairs, and the function 1 if `constant` is set, one function a row."""
+    a, b = poles.real[:, None], poles.imag[:, None]
+    paired = poles.imag != 0
+    twice = np.empty((len(poles), len(omega)), complex)  # becomes 2 / ((s − λ)(s − λ̄))
+    twice.real, twice.imag = a * a + (b - omega) * (b + omega), -2 * a * omega
+    np.divide(2, twice, out=twice)
+    functions = np.ones((len(poles) + paired.sum() + constant, len(omega)), complex)
+    np.multiply(1j * omega - a, twice, out=functions[: len(poles)])
+    np.multiply(-b[paired], twice[paired], out=functions[len(poles) : len(poles) + paired.sum()])
+    return functions
+
+
+def partners(paired: Array) -> Array:
+    """Return the row of ψ for each φ, and of φ for each ψ. A real pole is its own partner."""
+    own = np.arange(len(paired))
+    return np.concatenate([np.where(paired, len(paired) + np.cumsum(paired) - 1, own), own[paired]])
+
+
+def coefficients(z: Array, paired: Array) -> tuple[Array, Array]:
+    """Return the factors in the brackets of (1) on each function itself and on its partner, for b = z."""
+    return np.vstack([z.real, z[paired].real]), np.vstack([z.imag, -z[paired].imag])
+
+
+def inner_products(functions: Array, weights: Array) -> list[Array]:
+    """Return the real inner products of the rows, for each column of `weights`."""
+    parts = (functions.view(float) * np.repeat(column, 2) for column in weights.T)
+    return [part @ part.T for part in parts]
+
+
+class Design:
+    """Φ and R for the outputs that share `weights`, which has one column, or one for each input."""
+
+    def __init__(self, functions: Array, modes: Modes, weights: Array, ridge: float) -> None:
+        """`functions` holds the partial fractions, and then the function 1 if the constant is free."""
+        self.functions, self.weights, self._order = functions, weights, modes.order
+        self._partner, self._factors = partners(modes.paired), coefficients(modes.inputs, modes.paired)
+        self.inputs = range(modes.inputs.shape[1])
+        self._ridges = np.append(
+            np.full(modes.order, ridge), np.zeros(len(self.inputs) * len(functions[modes.order :]))
+        )
+        #: For each input, the inner products of the functions.
+        self.products = inner_products(functions, weights) * (len(self.inputs) // weights.shape[1])
+        #: The rows of the orthonormal basis that belong to the samples, if Φ had to be formed.
+        self.basis: Array | None = None
+        R = self._cholesky_factor()
+        if R is None:
+            columns = np.hstack([self.columns(j, self.weighted(j, functions)) for j in self.inputs]).T
+            penalized = np.vstack([columns, np.diag(self._ridges)])
+            Q, R = spla.qr(penalized, mode='economic', overwrite_a=True, check_finite=False)
+            self.basis = Q[: len(columns)]
+        self.R: Array = R
+
+    def weighted(self, j: int, functions: Array) -> Array:
+        """Return the functions with the weights of input j, as real rows."""
+        return functions.view(float) * np.repeat(self.weights[:, j % self.weights.shape[1]], 2)
+
+    def brackets(self, j: int, rows: Array) -> Array:
+        """Combine the rows as (1) combines the partial fractions, for input j."""
+        u, v = self._factors
+        return u[:, j, None] * rows[: self._order] + v[:, j, None] * rows[self._partner]
+
+    def columns(self, j: int, rows: Array) -> Array:
+        """For the rows `functions`, return Φᵀ at input j. It is linear, so it applies to their inner products too."""
+        constants = np.zeros((len(self._ridges) - self._order, rows.shape[1]), rows.dtype)
+        if len(constants):
+            constants[j] = rows[self._order]
+        return np.vstack([self.brackets(j, rows), constants])
+
+    def correlations(self, functions: Array, residual: Array) -> Array:
+        """Return the inner products of weighted functions with a residual, indexed by input, function and output."""
+        weighted = np.ascontiguousarray(residual * self.weights.T[:, None, :]).view(float)
+        products = weighted.reshape(-1, weighted.shape[2]) @ functions.view(float).T
+        return products.reshape(*residual.shape[:2], len(functions)).swapaxes(1, 2)
+
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """Return X and the weighted residual. `values` and the residual are indexed by input, output and frequency."""
+        weights = self.weights.T[:, None, :]
+        residual = np.ascontiguousarray(weights * values)
+        if self.basis is not None:
+            # Y − Φ X would carry the rounding of large terms that cancel, and that would spoil the cost's gradient.
+            rhs = residual.view(float).swapaxes(1, 2).reshape(len(self.basis), -1)
+            Z = self.basis.T @ rhs
+            residual = (rhs - self.basis @ Z).reshape(len(values), -1, values.shape[1]).swapaxes(1, 2)
+            return spla.solve_triangular(self.R, Z, check_finite=False), np.ascontiguousarray(residual).view(complex)
+        X, size = np.zeros((len(self.R), values.shape[1])), norm(residual)
+        for _ in range(2):  # the second pass is iterative refinement
+            products = self.correlations(self.functions, residual)
+            slope = sum(self.columns(j, products[j]) for j in self.inputs) - self._ridges[:, None] ** 2 * X
+            X = X + spla.cho_solve((self.R, False), slope, check_finite=False)
+            residual = np.ascontiguousarray(weights * (values - self._values(X)))
+            if norm(residual) > _REFINE * self._condition**2 * size:
+                break
+        return X, residual
+
+    def _values(self, X: Array) -> Array:
+        u, v = (factor.T[:, None, :] * X[: self._order].T for factor in self._factors)
+        amplitudes = u + v[:, :, self._partner]
+        if len(X) > self._order:
+            amplitudes = np.concatenate([amplitudes, X[self._order :, :, None]], axis=2)
+        values = amplitudes.reshape(len(u) * X.shape[1], len(self.functions)) @ self.functions.view(float)
+        return values.view(complex).reshape(len(u), X.shape[1], -1)
+
+    def _cholesky_factor(self) -> Array | None:
+        gram = sum(self.columns(j, self.columns(j, self.products[j]).T) for j in self.inputs) + np.diag(self._ridges**2)
+        if len(gram) == 0:
+            return None
+        sizes = np.sqrt(gram.diagonal().clip(TINY))
+        R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
+        self._condition = np.inf if failed else 1 / max(spla.lapack.dtrcon(R)[0], TINY)
+        return R * sizes if self._condition <= _WELL_CONDITIONED else None
+
+
+class LinearFit:
+    """The best `modes` with the given poles and inputs, their weighted `residual`, and their `cost`.
+
+    The residual is indexed by input, output and frequency. `designs` pairs each Φ with the outputs that it serves.
+    """
+
+    def __init__(self, response: Response, modes: Modes, ridge: float) -> None:
+        r, fixed = modes.order, response.at_infinity
+        functions = partial_fractions(response.omega, modes.poles, fixed is None)
+        values, weights = (response.values if fixed is None else response.values - fixed).T, response.entry_weights
+        groups = [slice(None)] if weights.shape[1] == 1 else [slice(i, i + 1) for i in range(weights.shape[1])]
+        self.designs = [(Design(functions, modes, weights[:, i], ridge), group) for i, group in enumerate(groups)]
+        solutions, residuals = zip(*(design.solve(values[:, group]) for design, group in self.designs), strict=True)
+        self.solution: Array = np.hstack(solutions)
+        self.residual: Array = np.concatenate(residuals, axis=1)
+        self.cost = norm(self.residual) ** 2 + (ridge * norm(self.solution[:r])) ** 2
+        self.modes = modes if fixed is None else replace(modes, constant=fixed)
+        self.modes = self.modes_at(self.solution)
+
+    def modes_at(self, X: Array) -> Modes:
+        """Return the modes with the outputs in X, and with its constant if that is free."""
+        modes, r = self.modes, self.modes.order
+        outputs = X[: len(modes.poles)].astype(complex)
+        outputs[modes.paired] += 1j * X[len(modes.poles) : r]
+        return replace(modes, outputs=outputs, constant=X[r:].T if len(X) > r else modes.constant)

@@ -1,0 +1,1 @@
+"""A stable Loewner interpolant of samples, and the adaptive choice of those."""

@@ -1,0 +1,1 @@
+"""The paper's QuadBT and QuadSPA: quadrature rules, data matrices and their truncation."""

@@ -1,1 +1,0 @@
-"""Models for simulators: SPICE subcircuits and functional mock-up units."""

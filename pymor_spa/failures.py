@@ -1,0 +1,93 @@
+"""The errors that several stages raise."""
+
+from typing import Any
+
+from pymor_spa.errors import ConvergenceError, ImproperModelError, SingularModelError, UnstableModelError
+from pymor_spa.limits import DENSE_LIMIT, SMALL_ORDER
+
+#: Hardly any real model has this share of unstable poles, but every stable one does once the sign of A is wrong.
+_NEARLY_ALL = 0.9
+
+_UNSTABLE_REMEDY = (
+    'Unstable poles are kept only in models that are given by matrices, with Lyapunov or LQG balancing, and without '
+    f'preset Gramians. Beyond {SMALL_ORDER} states, that also needs the default solvers. Stabilize the model first.'
+)
+
+
+DAMPING_ADVICE = (
+    'Give the structure some: pass damping_ratio=0.01 for 1% in each mode, or rayleigh=(α, β) for αM + βK '
+    '(on the command line, --damping-ratio or --rayleigh).'
+)
+
+
+def is_nearly_all(unstable_count: int, order: int) -> bool:
+    return unstable_count >= _NEARLY_ALL * order
+
+
+def sign_advice(discrete: bool) -> str:
+    if discrete:
+        return 'If the model is in continuous time, remove its sampling time.'
+    return 'Check the sign of A: for E ẋ + K x = B u, it is A = -K.'
+
+
+def unstable(evidence: str, remedy: str = _UNSTABLE_REMEDY) -> UnstableModelError:
+    return UnstableModelError(f'The model is unstable or marginally stable: {evidence}. {remedy}')
+
+
+def unstable_pole(pole: complex, discrete: bool) -> UnstableModelError:
+    return unstable(f'it has a pole at {"z" if discrete else "s"} = {pole:.4g}')
+
+
+class UnstablePoleFound(UnstableModelError):
+    """A solver has met a pole of the continuous-time pencil that is not stable. It lies at or around `point`."""
+
+    point: complex = 0
+
+
+def found_unstable(evidence: str, point: complex) -> UnstablePoleFound:
+    error = UnstablePoleFound(str(unstable(evidence, 'It could not be split off. Stabilize the model first.')))
+    error.point = point
+    return error
+
+
+class TooManyUnstablePoles(UnstableModelError):
+    """There are more of them than a sparse method can keep."""
+
+
+def too_many_unstable(limit: int, advice: str = '') -> TooManyUnstablePoles:
+    remedy = f'Keeping them all takes an r above that, and a model of at most {DENSE_LIMIT} states. Stabilize it first.'
+    return TooManyUnstablePoles(str(unstable(f'it has more than {limit} such poles', advice or remedy)))
+
+
+def improper(power: int, discrete: bool) -> ImproperModelError:
+    return ImproperModelError(
+        f'The model is improper: E is singular, and the transfer function has a term in {"z" if discrete else "s"}'
+        f'^{power}, which no state-space model with regular E can follow. '
+        'Subtract that polynomial part, or approximate a frequency band with fit().'
+    )
+
+
+def singular_pencil() -> SingularModelError:
+    return SingularModelError(
+        'The pencil sE - A is singular for every s, so the model has no transfer function. '
+        'Look for a redundant equation or a state that no equation determines.'
+    )
+
+
+def not_converged(residual: float, tolerance: float, detail: str) -> ConvergenceError:
+    return ConvergenceError(
+        f'The Gramians did not converge: the relative residual is {residual:.1e}, not {tolerance:.1e}, {detail}. '
+        'If the model is stable, reduce it from frequency samples: see sample_adaptively and QuadSPAReductor.'
+    )
+
+
+def fast_pole(model: Any, function: str, arguments: str = '') -> str:
+    """Say how to pass an improper model to a function that takes only proper ones."""
+    identity = f'I = numpy.eye({model.dim_input})'
+    if model.sampling_time:
+        delay = f'LTIModel.from_matrices(0 * I, I, I, sampling_time={model.sampling_time!r})'
+        return f'with {identity}, {function}(model * {delay}{arguments}) delays the inputs by one step.'
+    return (
+        f'with {identity} and w in rad/s about 100 times the highest frequency that matters, '
+        f'call {function}(model * LTIModel.from_matrices(-w * I, w * I, I){arguments}).'
+    )

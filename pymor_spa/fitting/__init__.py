@@ -1,1 +1,0 @@
-"""Stable rational models of samples, in modal form."""

@@ -1,1 +1,0 @@
-"""Models that interpolate samples, and the choice of the samples."""

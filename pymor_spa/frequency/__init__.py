@@ -1,1 +1,0 @@
-"""Frequency responses: sampling, quadrature rules and the data matrices."""

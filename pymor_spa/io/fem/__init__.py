@@ -1,0 +1,1 @@
+"""The matrices that finite element codes export."""

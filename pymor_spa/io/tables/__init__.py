@@ -1,0 +1,1 @@
+"""Frequency responses in text tables and workbooks."""

@@ -1,0 +1,1 @@
+"""Models that depend affinely on parameters, and the ranges of those."""

@@ -1,0 +1,1 @@
+"""The door through which a user's model comes in."""

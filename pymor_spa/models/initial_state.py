@@ -1,0 +1,90 @@
+"""The state that a model starts from. pyMOR keeps one only together with a duration and a time stepper."""
+
+from typing import Any
+
+import numpy as np
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.errors import InputError
+from pymor_spa.linalg.basics import Array, dense, gains
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.s_plane import as_rates
+
+#: A simulation lasts so many of the slowest time constants, and takes so many steps, unless the model has its own.
+_TIME_CONSTANTS, _STEPS = 5, 1000
+#: In discrete time it takes no fewer and no more steps than these.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 10, 100_000
+
+
+def full_states(model: LTIModel, name: str, x: Any) -> VectorArray:
+    """Return states that the user gave as vectors, or as the columns of an array."""
+    if isinstance(x, VectorArray) and x in model.solution_space:
+        if not np.isfinite(x.norm()).all():
+            raise InputError(f'{name} contains NaN or inf. Check how it was computed.')
+        return x
+    array = dense(x.to_numpy() if isinstance(x, VectorArray) else x)
+    if array.ndim not in (1, 2) or len(array) != model.order or array.dtype.kind not in 'biuf':
+        raise InputError(
+            f'{name} must hold real numbers, one for each of the {model.order} states, not {array.dtype} with shape '
+            f'{array.shape}. A structure has its displacements first, and then its velocities.'
+        )
+    return full_states(model, name, model.solution_space.from_numpy(array.reshape(len(array), -1).astype(float)))
+
+
+def initial_state_of(model: LTIModel, given: Any) -> VectorArray | None:
+    """Return the given state or else the model's own, or `None` for a start from rest."""
+    if given is None and model.T is None:
+        return None
+    x = full_states(model, 'initial_state', model.initial_data.as_range_array() if given is None else given)
+    if len(x) != 1:
+        raise InputError(f'initial_state must be one state, not {len(x)}. Pass the others to restrict().')
+    return x.copy() if x.norm()[0] else None
+
+
+def start_forces(model: LTIModel, x: VectorArray) -> Operator:
+    """Return the input that stands for a start from x: the step response to it is the free response less C x.
+
+    It is A x, or (A − E) x in discrete time, and depends on the parameters as those do.
+    """
+    drift = model.A - model.E if model.sampling_time else model.A
+    return drift @ VectorArrayOperator(x)
+
+
+def peak_gains(response: Array, input_count: int) -> tuple[float, Array]:
+    """Return the peak gain of the model's own inputs, and that of each further input, which stands for a start."""
+    own = gains(response[..., :input_count]).max()
+    return float(own), np.linalg.norm(response[..., input_count:], axis=1).max(axis=0)
+
+
+def constant_start(model: LTIModel) -> Array | None:
+    """Return the initial state that a parametric model has for all values."""
+    if model.T is not None and model.initial_data.parametric:
+        raise InputError('The initial_data depends on the parameters.')
+    return None if (x := initial_state_of(model, None)) is None else x.to_numpy()[:, 0]
+
+
+def started(model: LTIModel, x: Array, like: StateSpace) -> LTIModel:
+    """Give a model an initial state. If it has no duration, that follows from the poles of a small model `like` it."""
+    return with_start(model, x, duration_of(model, like))
+
+
+def duration_of(model: LTIModel, like: StateSpace) -> float:
+    """Return how long a simulation lasts. In discrete time that is a number of steps."""
+    if model.T is not None:
+        return float(model.T)
+    rates = abs(as_rates(like.poles(), like.sampling_time).real)
+    rates = rates[np.isfinite(rates) & (rates > 0)]
+    duration = _TIME_CONSTANTS / rates.min() if len(rates) else 1.0
+    if model.sampling_time:
+        duration = np.clip(duration / model.sampling_time, _FEWEST_SAMPLES, _MOST_SAMPLES)
+    return float(duration)
+
+
+def with_start(model: LTIModel, x: Array, duration: float) -> LTIModel:
+    stepper = model.time_stepper or (None if model.sampling_time else ImplicitEulerTimeStepper(_STEPS))
+    steps = int(np.ceil(duration)) if model.sampling_time else duration
+    return model.with_(T=steps, time_stepper=stepper, initial_data=model.solution_space.from_numpy(x))

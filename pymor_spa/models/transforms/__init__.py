@@ -1,0 +1,1 @@
+"""Changes of variables, of coordinates and of scale."""

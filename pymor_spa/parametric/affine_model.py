@@ -1,0 +1,103 @@
+"""An affine model without its fixed unknowns, and with its start as one more input."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.errors import InputError
+from pymor_spa.linalg.basics import TINY, Array, norm
+from pymor_spa.linalg.precision import is_symmetric
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.convert.to_lti import as_lti
+from pymor_spa.models.initial_state import peak_gains, start_forces
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.cayley import boundary_points, continuous_poles
+from pymor_spa.parametric.model_at_mu import Member, Precedents
+from pymor_spa.response.grids import PROJECTION_GRID
+from pymor_spa.spa.prepare.model import Options, prepare
+
+USE_AT = 'Reduce it for each value instead, with LRSPAReductor(fom, mu) and its method at().'
+#: A start that the outputs see less than this share of is weighted as if they saw that much.
+_UNSEEN = 1e-6
+
+
+class Family:
+    """The model that the parametric stages work on, and the way back to the user's."""
+
+    def __init__(self, fom: LTIModel, typical: Mu, start: VectorArray | None) -> None:
+        self.inputs = fom.dim_input
+        try:
+            system = AffineSystem.of(fom)
+        except InputError as error:
+            raise InputError(f'{error} {USE_AT}') from None
+        # The start is an input from here on, so that no unknown which it moves passes for a fixed one.
+        driven = fom if start is None else _with_start_input(fom, start)
+        condensed = prepare(as_lti(driven, typical), Options()).first_order
+        if not (condensed.system.C.any() and (condensed.system.B.any() or start is not None)):
+            raise InputError('B or C is zero, so no state links the inputs to the outputs. Check how they were made.')
+
+        #: The user's state is `free` @ x + `lifting` @ u.
+        self.free = sps.csr_matrix(condensed.V)
+        self.lifting = None if condensed.lifting is None else condensed.lifting[:, : self.inputs]
+        #: The user's model, whose B and D take in the lifting.
+        self.fom = fom if self.lifting is None else _lifted(fom, self.lifting)
+        #: The start in the free unknowns, after the jump of the fixed ones.
+        self.start: Array | None = None
+        if start is not None:
+            jump = 0 if condensed.lifting is None else condensed.lifting[:, self.inputs :]
+            x = self.free.T @ (start.to_numpy() + jump)
+            self.start = x if x.any() else None
+
+        if self.start is not None:
+            system = AffineSystem.of(_with_start_input(self.fom, fom.solution_space.from_numpy(self.free @ self.start)))
+        elif self.lifting is not None:
+            system = AffineSystem.of(self.fom)
+        self.system = system if condensed.order == fom.order else system.projected(self.free)
+        self.is_symmetric = all(map(is_symmetric, self.system.A.terms + self.system.E.terms))
+        self._precision = condensed.system.precision
+        self._least_start_gain = 0.0 if start is None else _UNSEEN * norm(condensed.system.C) * float(start.norm()[0])
+        self._precedents: Precedents = None, None
+
+    def member(self, mu: Mu) -> Member:
+        member = Member(self.system, mu, self._precision, self._precedents)
+        if member.dissipation is None:
+            raise InputError(
+                f'The model is not dissipative at {mu}: E has to be symmetric positive definite, and A + Aᵀ negative '
+                f'definite. Narrow the range if heat cannot leave the model there. Or else: {USE_AT}'
+            )
+        self._precedents = member.precedents
+        return member
+
+    def start_weight(self, form: StateSpace) -> tuple[float, float]:
+        """Return the weight that gives the start's input the peak gain of the others, and that gain."""
+        omega = np.append(0, PROJECTION_GRID.around(continuous_poles(form)))
+        peak, starts = peak_gains(form.response(boundary_points(omega, form.discrete)), self.inputs)
+        start = starts.max(initial=self._least_start_gain)
+        return (peak / start if start and peak else 1.0), float(peak or start or TINY)
+
+    def weighted(self, system: StateSpace, weight: float) -> StateSpace:
+        """Multiply the input of the start by a weight."""
+        factors = np.where(np.arange(system.B.shape[1]) < self.inputs, 1, weight)
+        return replace(system, B=system.B * factors, D=system.D * factors)
+
+
+def _with_start_input(fom: LTIModel, x: VectorArray) -> LTIModel:
+    """Add a last input whose step response is the free response from x."""
+    identity = np.eye(fom.dim_input + 1)
+    own = NumpyMatrixOperator(identity[:-1])
+    last = NumpyMatrixOperator(identity[-1:])
+    B = fom.B @ own + start_forces(fom, x) @ last
+    D = fom.D @ own + fom.C @ VectorArrayOperator(x) @ last
+    return fom.with_(B=B, D=D)
+
+
+def _lifted(fom: LTIModel, lifting: Array) -> LTIModel:
+    """Return the model for the states x − `lifting` u."""
+    operator = NumpyMatrixOperator(lifting)
+    return fom.with_(B=fom.B + fom.A @ operator, D=fom.D + fom.C @ operator)

@@ -1,0 +1,44 @@
+"""An affine model at one value of its parameters, and the proof that it is dissipative there."""
+
+from dataclasses import replace
+
+from pymor.parameters.base import Mu
+
+from pymor_spa.linalg.machine import together
+from pymor_spa.linalg.precision import DOUBLE
+from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.projection import Projection
+from pymor_spa.models.transforms.cayley import continuous_pencil
+from pymor_spa.pencils.galerkin_space import GalerkinSpace
+from pymor_spa.pencils.inertia import Dissipation
+from pymor_spa.pencils.pencil import Pattern, Precedent
+from pymor_spa.spa.compress.galerkin.model import dissipative_schur_form, stacked_ports, with_projected_ports
+
+#: The work on one value that the next can take over: that on the pencil, and that on its symmetric part.
+Precedents = tuple[Precedent | None, Pattern | None]
+
+
+class Member:
+    """The matrices and the pencil at one value μ."""
+
+    def __init__(
+        self, affine: AffineSystem, mu: Mu, precision: float = DOUBLE, like: Precedents = (None, None)
+    ) -> None:
+        self._affine = affine
+        self.mu = mu
+        self.system = replace(affine.at(mu), precision=precision)
+        self.pencil = pencil = continuous_pencil(self.system, like[0])
+        if pencil.symmetric:  # then the proof is the factorization of A
+            proof = Dissipation(pencil)
+        else:
+            proof = together(lambda: Dissipation(pencil, like[1]), lambda: pencil.A_factorization)[0]
+        #: A factorization of the symmetric part of A, or `None` unless the model is strictly dissipative.
+        self.dissipation = None if pencil.A_factorization is None else proof.factorization
+        self.precedents: Precedents = pencil.precedent(), proof.pattern
+
+    def projection(self, space: GalerkinSpace) -> Projection:
+        """Return the Galerkin model in Schur form, on a space from `AffineSystem.empty_space`."""
+        A, E = self._affine.projected_pencil(space)
+        projected = with_projected_ports(self.system, stacked_ports(self.system), space.basis)
+        projected = replace(projected, A=A.at(self.mu), E=E.at(self.mu))
+        return dissipative_schur_form(projected, self.pencil.symmetric).lazy().embedded(space.basis, space.basis)

@@ -1,0 +1,83 @@
+"""The factorizations of A + p·E that a run keeps alive."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from pymor_spa.errors import SingularModelError
+from pymor_spa.failures import found_unstable
+from pymor_spa.linalg.factorization import Factorization
+from pymor_spa.linalg.machine import core_count, default_memory_budget, in_threads, together
+from pymor_spa.pencils.pencil import Pencil
+
+#: Older shifts are hardly ever chosen again.
+_MOST_ALIVE = 24
+#: A factorization that takes less time than so many solves is soon made again, so by default those get few bytes.
+_CHEAP_STEPS, _LEAN_BUDGET = 3, 6e8
+
+Task = Callable[[complex, Factorization], None]
+
+
+class ShiftCache:
+    """Drops the least recently used factorization to stay within a memory budget. One is always allowed."""
+
+    def __init__(self, pencil: Pencil, budget: float | None, static: Factorization) -> None:
+        self._pencil, self._users_budget, self._static = pencil, budget, static
+        self._budget = budget or default_memory_budget()
+        self.alive: OrderedDict[complex, Factorization] = OrderedDict()
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(None), ()  # factorizations cannot be copied
+
+    def release(self) -> dict[complex, Factorization]:
+        """Hand over the factorizations that are alive. They are freed once the caller drops them."""
+        released, self.alive = self.alive, OrderedDict()
+        return released
+
+    def apply(self, tasks: Sequence[Task], shifts: Sequence[complex], columns: int) -> None:
+        """Run each task with each shift, side by side. Those still alive come first, and 0 stands for A itself.
+
+        The tasks have so many `columns` together.
+        """
+        is_cheap = self._pencil.symmetric and self._pencil.factorization_cost(columns) < _CHEAP_STEPS
+        is_lean = is_cheap and not self._users_budget
+        budget, waiting = min(self._budget, _LEAN_BUDGET) if is_lean else self._budget, list(shifts)
+        while waiting:
+            missing = [shift for shift in waiting if shift]
+            if not any(shift in self.alive for shift in missing):
+                self._make_room(missing[: core_count()], budget)
+            self.prepare(missing, budget)
+            ready = [shift for shift in waiting if shift == 0 or shift in self.alive] or waiting[:1]
+            jobs = [partial(task, p, self[p] if p else self._static) for p in ready for task in tasks]
+            together(*jobs)
+            del jobs  # they hold factorizations that may have to go
+            waiting = [shift for shift in waiting if shift not in ready]
+
+    def prepare(self, shifts: Sequence[complex], budget: float | None = None) -> None:
+        """Factorize side by side as many of the next shifts as fit, which uses the cores best."""
+        missing = [shift for shift in dict.fromkeys(shifts) if shift not in self.alive]
+        while missing and not self._fits(missing, budget or self._budget):
+            missing.pop()
+        self.alive.update(zip(missing, in_threads(self._factorize, missing), strict=True))
+
+    def __getitem__(self, shift: complex) -> Factorization:
+        if shift not in self.alive:
+            self._make_room([shift], self._budget)
+            self.alive[shift] = self._factorize(shift)
+        self.alive.move_to_end(shift)
+        return self.alive[shift]
+
+    def _make_room(self, shifts: list[complex], budget: float) -> None:
+        while shifts and self.alive and not self._fits(shifts, budget):
+            self.alive.popitem(last=False)
+
+    def _fits(self, shifts: list[complex], budget: float) -> bool:
+        used = sum(factorization.nbytes for factorization in self.alive.values())
+        needed = sum(self._static.nbytes * (2 if shift.imag else 1) for shift in shifts)
+        return used + needed <= budget and len(self.alive) + len(shifts) <= _MOST_ALIVE
+
+    def _factorize(self, shift: complex) -> Factorization:
+        try:
+            return self._pencil.factorize(1, shift)
+        except SingularModelError as error:
+            raise found_unstable('an ADI shift hit the mirror image of a pole', -shift) from error

@@ -1,0 +1,1 @@
+"""The transfer function of any model: its values, where to look at it, its peaks and its passivity."""

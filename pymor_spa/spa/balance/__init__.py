@@ -1,0 +1,1 @@
+"""Stage 3: Hankel singular values and balancing bases, and the choice of the order."""

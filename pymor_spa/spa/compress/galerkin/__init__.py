@@ -1,0 +1,1 @@
+"""Galerkin projection, for dissipative models such as those of heat."""

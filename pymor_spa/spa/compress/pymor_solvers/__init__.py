@@ -1,0 +1,1 @@
+"""Gramians through pyMOR's interface for Lyapunov solvers."""

@@ -1,0 +1,50 @@
+"""pyMOR's ADI for models whose operators are not matrices, with an eye on its progress."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.algorithms.gram_schmidt import gram_schmidt
+from pymor.operators.interface import Operator
+from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+from pymor.solvers.matrix_equations.equations import LyapunovEquation
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.failures import unstable
+from pymor_spa.linalg.basics import triangular_factor
+from pymor_spa.models.operators import inner
+
+#: The iterates of a stable model may grow for a while, but not by this factor.
+_DIVERGED = 1e30
+#: A Ritz pair with a smaller relative residual is an eigenpair.
+_CONVERGED_MISFIT = 1e-8
+
+
+class WatchedADISolver(ADILyapunovSolver):
+    """pyMOR's ADI, which accepts dependent columns in B and stops at an unstable pole."""
+
+    def _solve(self, equation: LyapunovEquation) -> VectorArray:
+        # pyMOR's first shifts need independent columns.
+        Q, R = gram_schmidt(equation.B, return_R=True, atol=0)
+        if len(Q) == 0:
+            return equation.B[:1].copy()
+        if len(Q) < len(equation.B):
+            equation = equation.with_(B=Q.lincomb(triangular_factor(R.T).T))
+        return super()._solve(equation)
+
+    def projection_shifts(self, A: Operator, E: Operator, V: VectorArray, Z: VectorArray, prev_shifts: Any) -> Any:
+        latest = Z[-self.projection_shifts_subspace_columns * len(V) :]
+        if not np.all(latest.norm() <= _DIVERGED * Z[: len(V)].norm().max()):
+            raise unstable('the ADI iteration diverges')
+        Q = gram_schmidt(latest, atol=0)
+        poles, vectors = spla.eig(inner(Q, A.apply(Q)), inner(Q, E.apply(Q)))
+        suspect = np.isfinite(poles) & (poles.real >= 0)
+        if suspect.any():
+            # It is not known here which Gramian this is, so the vector may be a right or a left one.
+            poles, modes = poles[suspect], Q.lincomb(vectors[:, suspect])
+            for apply_A, apply_E in ((A.apply, E.apply), (A.apply_adjoint, E.apply_adjoint)):
+                image = apply_A(modes)
+                misfits = (image - apply_E(modes) * poles).norm() / image.norm()
+                if misfits.min() < _CONVERGED_MISFIT:
+                    raise unstable(f'ADI found the eigenvalue {poles[np.argmin(misfits)]:.4g}')
+        return super().projection_shifts(A, E, V, Z, prev_shifts)

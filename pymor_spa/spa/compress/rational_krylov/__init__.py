@@ -1,0 +1,1 @@
+"""Rational Krylov projection, for lightly damped models."""

@@ -1,0 +1,1 @@
+"""Projection of a structure onto a basis of displacements."""

@@ -1,0 +1,1 @@
+"""Dividing a small model, by its Schur form."""

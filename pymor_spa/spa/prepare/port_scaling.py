@@ -1,0 +1,62 @@
+"""Constant factors on the inputs and outputs, and inputs for a start. All stages treat them as part of the model.
+
+With x = x₀ + z, a start is one more input A x₀ that is held at 1. SPA keeps its DC gain, so in the reduced model it
+turns back into the initial state WᵀE x₀, with no offset left over.
+
+Schröder and Voigt, "Balanced truncation model reduction with a priori error bounds for LTI systems with nonzero initial
+value", arXiv:2006.02495.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_spa.linalg.basics import Array
+from pymor_spa.models.operators import input_vectors
+from pymor_spa.models.state_space import StateSpace, thin_matrix
+
+
+@dataclass(frozen=True)
+class PortScaling:
+    """H becomes `outputs` · H · `inputs`. Both are regular, or `None` for the identity."""
+
+    outputs: Array | None = None
+    inputs: Array | None = None
+    #: Columns of B that follow the user's, and that no result has.
+    starts: VectorArray | None = None
+
+    @property
+    def start_count(self) -> int:
+        return 0 if self.starts is None else len(self.starts)
+
+    def scaled(self, model: LTIModel) -> LTIModel:
+        if self.outputs is not None:
+            left = NumpyMatrixOperator(self.outputs)
+            model = model.with_(C=left @ model.C, D=left @ model.D)
+        if self.inputs is not None:
+            right = NumpyMatrixOperator(self.inputs)
+            model = model.with_(B=model.B @ right, D=model.D @ right)
+        if self.starts is not None:
+            B, D = input_vectors(model), np.pad(thin_matrix(model.D), [(0, 0), (0, self.start_count)])
+            B.append(self.starts)
+            model = model.with_(B=VectorArrayOperator(B), D=NumpyMatrixOperator(D))
+        return model
+
+    def unscaled(self, system: StateSpace) -> StateSpace:
+        own = slice(-self.start_count or None)
+        system = replace(system, B=system.B[:, own], D=system.D[:, own])
+        if self.outputs is not None:
+            left = np.linalg.inv(self.outputs)
+            system = replace(system, C=left @ system.C, D=left @ system.D)
+        if self.inputs is not None:
+            right = np.linalg.inv(self.inputs)
+            system = replace(system, B=system.B @ right, D=system.D @ right)
+        return system
+
+    def scaled_inputs(self, u: Array) -> Array:
+        """Return the inputs of the scaled model that act as these do on the user's."""
+        return np.pad(u if self.inputs is None else np.linalg.inv(self.inputs) @ u, [(0, self.start_count), (0, 0)])

@@ -1,0 +1,1 @@
+"""Dividing a large model, by deflating the few poles that have to go."""

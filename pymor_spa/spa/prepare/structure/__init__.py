@@ -1,0 +1,1 @@
+"""Dividing a second-order model, by its modes."""

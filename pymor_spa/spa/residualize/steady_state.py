@@ -1,0 +1,58 @@
+"""Giving a reduced model the original's value at the matching point, to the last digit.
+
+Algorithm 2 matches the intermediate model, which differs from the original by some Δ there. If Δ is within the errors
+at all frequencies, it joins D. A larger Δ comes from rounding errors δA that the slowest poles magnify:
+
+    Δ = Y δA X,     X = (s₀I − A)⁻¹B,     Y = C (s₀I − A)⁻¹.
+
+In D it would spoil all higher frequencies. So the least δA that explains it is added to A, by Newton's method.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from pymor_spa.linalg.basics import Array, gain, gains
+from pymor_spa.models.state_space import StateSpace
+from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.time_scales import SEPARATED
+from pymor_spa.response.grids import resonances
+from pymor_spa.response.solves import accurate_value
+
+#: Each step doubles the digits.
+_NEWTON_STEPS = 3
+#: A value is matched once it is within this fraction, a tenth of what the check allows for rounding.
+_MATCHED = 1e-10
+
+
+def with_value(rom: StateSpace, s0: float, value: Array, harmless: float, allowed: float) -> StateSpace:
+    """An error of `harmless` does not show at any frequency, and one of `allowed` may occur at a resonance."""
+    mismatch = _mismatch(rom, s0, value)
+    if gain(mismatch) > harmless and rom.order:
+        moved = _with_moved_poles(rom, s0, value)
+        if moved.is_stable and _change_at_resonances(rom, moved) <= allowed + gain(mismatch):
+            rom, mismatch = moved, _mismatch(moved, s0, value)
+        mismatch = np.where((abs(mismatch) > harmless) & (abs(mismatch) <= _MATCHED * abs(value)), 0, mismatch)
+    return replace(rom, D=rom.D + mismatch)
+
+
+def _mismatch(rom: StateSpace, s0: float, value: Array) -> Array:
+    return value - accurate_value(rom, s0, np.eye(rom.B.shape[1]))
+
+
+def _with_moved_poles(rom: StateSpace, s0: float, value: Array) -> StateSpace:
+    blocks = connected_components(rom.A != 0, directed=False)[1]  # the time scales of a stiff model stay apart
+    for _ in range(_NEWTON_STEPS):
+        inverse = np.linalg.inv(s0 * np.eye(rom.order) - rom.A)
+        left, right = (np.linalg.pinv(factor, 1 / SEPARATED) for factor in (rom.C @ inverse, inverse @ rom.B))
+        rom = replace(rom, A=rom.A + (blocks[:, None] == blocks) * (left @ _mismatch(rom, s0, value) @ right))
+    # In discrete time a slow pole is 1 less a small number, which rounds it. The residue makes up for that.
+    left = np.linalg.pinv(rom.C @ np.linalg.inv(s0 * np.eye(rom.order) - rom.A), 1 / SEPARATED)
+    return replace(rom, B=rom.B + left @ _mismatch(rom, s0, value))
+
+
+def _change_at_resonances(rom: StateSpace, moved: StateSpace) -> float:
+    points = axis_points(resonances(as_rates(rom.poles(), rom.sampling_time)), rom.sampling_time)
+    before, after = (system.response(points) for system in (rom, moved))
+    return float(gains(after - before).max(initial=0))

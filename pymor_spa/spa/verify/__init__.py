@@ -1,0 +1,1 @@
+"""Stage 5: the intermediate and the reduced model are compared with the original."""

@@ -1,0 +1,67 @@
+"""How far the intermediate model may be from the original, at each frequency and in each channel.
+
+It is the sum of what compression estimates to have left out, the noise in the Hankel values, and the deviations from
+the original that were measured at the nearest points. A bound over all frequencies takes the largest of each. A
+weighted error is charged only with what lies where the weights count.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymor_spa.linalg.basics import TINY, Array, gain, gains
+from pymor_spa.models.transforms.s_plane import as_rates
+from pymor_spa.response.grids import in_bands
+from pymor_spa.spa.compress.compressed_model import CompressedModel, ErrorEstimate
+from pymor_spa.spa.verify.reference import Sample
+
+#: The two models are compared at a few points only. Between them, what compression does not explain may be this much
+#: worse.
+_UNSEEN = 4
+
+
+class Uncertainty:
+    def __init__(self, compressed: CompressedModel, noise: float, samples: list[Sample]) -> None:
+        self._estimate, self._noise, system = compressed.error, noise, compressed.system
+        #: The largest deviation that was measured, and by how much that exceeds the estimate.
+        self.deviation = self.unexplained = 0.0
+        self._measured: ErrorEstimate | None = None
+        if system is None or not samples:
+            return
+        points = np.array([sample.point for sample in samples])
+        deviations = np.array([_deviation(*pair) for pair in zip(samples, system.response(points), strict=True)])
+        sizes = gains(deviations)
+        unexplained = (sizes - self._estimate.largest).clip(0)
+        self.deviation, self.unexplained = float(sizes.max()), float(unexplained.max())
+        deviations *= (1 + _UNSEEN * unexplained / sizes.clip(TINY))[:, None, None]
+        omega = abs(as_rates(points, system.sampling_time))
+        self._measured = ErrorEstimate(np.sort(omega), deviations[np.argsort(omega)])
+
+    @cached_property
+    def largest(self) -> float:
+        measured = 0.0 if self._measured is None else float(gains(self._measured.values).max())
+        return self._estimate.largest + self._noise + measured
+
+    def largest_in(self, bands: Sequence[tuple[float, float]]) -> float:
+        """The deviations that were measured count wherever they lie."""
+        omega = np.union1d(self._estimate.omega, np.ravel(bands))
+        inside = self._estimate.at(omega[in_bands(omega, bands)])
+        return self.largest - self._estimate.largest + float(inside.max())
+
+    def estimated_at(self, omega: Array) -> Array:
+        return self._estimate.at(omega) + self._noise
+
+    def weighted(self, omega: Array, left: Array, right: Array) -> Array:
+        """Return the uncertainty at some frequencies, with a left and a right weight for each."""
+        estimated = gains(left) * gains(right) * self.estimated_at(omega)
+        if self._measured is None:
+            return estimated
+        return estimated + gains(abs(left) @ self._measured.at(omega) @ abs(right))
+
+
+def _deviation(sample: Sample, value: Array) -> Array:
+    """Return the sample's error, dealt out to the channels that it lies in. Mixed inputs have equal shares."""
+    value = value @ sample.inputs
+    shares = (abs(value - sample.value) + sample.uncertainty) @ abs(sample.inputs.T)
+    return sample.error(value) * shares / (gain(shares) or 1)

@@ -1,1 +1,0 @@
-"""Linear systems: checks, conversions and exact transformations."""

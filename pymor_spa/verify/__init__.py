@@ -1,1 +1,0 @@
-"""Stage 5: the intermediate and the reduced model against the original."""
