@@ -9,7 +9,7 @@ import numpy as np
 from pymor_spa.errors import ImproperModelError, InputError
 from pymor_spa.failures import fast_pole
 from pymor_spa.models.convert.to_lti import as_lti, is_state_space
-from pymor_spa.models.signals import control_keywords
+from pymor_spa.models.metadata import control_keywords
 from pymor_spa.models.state_space import matrices_of
 from pymor_spa.progress import progress
 from pymor_spa.reductors.lrspa import LRSPAReductor

@@ -33,7 +33,7 @@ from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.convert.to_lti import as_lti
 from pymor_spa.parametric import reduced_basis
-from pymor_spa.parametric.model_at_mu import Member
+from pymor_spa.parametric.model_at_mu import ModelAtMu
 from pymor_spa.spa.compress.galerkin import rounds as galerkin
 from pymor_spa.spa.compress.methods import GALERKIN
 from pymor_spa.spa.compress.plan import Plan, following
@@ -163,7 +163,7 @@ def test_other_parameter_values_give_textbook_spa(kind):
 def test_residuals_bound_the_error_on_a_foreign_basis(kind):
     fom = parametric(kind)
     system = AffineSystem.of(fom)
-    first, second = (Member(system, mu) for mu in map(fom.parameters.parse, (1, 5)))
+    first, second = (ModelAtMu(system, mu) for mu in map(fom.parameters.parse, (1, 5)))
     trial = reduced_basis.Trial(reduced_basis.seeded(reduced_basis.ReducedBasis.empty(system, first.mu), first), second)
     exact, model = as_lti(fom, 5), trial.model.system.to_model()
     error = peak(response(exact, axis(model)) - response(model, axis(model)))

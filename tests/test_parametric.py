@@ -125,9 +125,9 @@ def test_order_alone_and_with_a_tolerance():
 
 def test_check_finds_a_basis_that_misses_a_part_of_the_range():
     fom = parametric('conductivity', 10)
-    reductor, visit = ParametricReductor(fom, fom.parameters.space(0.01, 100)), training.Training.visit
+    reductor, visit = ParametricReductor(fom, fom.parameters.space(0.01, 100)), training.GreedyTraining.enrich
     blind = patch.object(
-        training.Training, 'visit', lambda self, mu, accuracy: visit(self, reductor._typical, accuracy)
+        training.GreedyTraining, 'enrich', lambda self, mu, accuracy: visit(self, reductor._typical, accuracy)
     )
     with blind, pytest.warns(SPAWarning, match='tol = 1e-05 is not met'):
         reductor.reduce(tol=1e-5)

@@ -18,7 +18,7 @@ from pymor_spa.pencils.pencil import Pattern, Pencil
 from pymor_spa.spa.compress.methods import ADI, DENSE, RATIONAL_KRYLOV
 from pymor_spa.spa.compress.plan import Plan, following, plan_for
 from pymor_spa.spa.prepare.model import Options, prepare
-from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
 
 
 @pytest.fixture
@@ -163,7 +163,7 @@ def test_galerkin_method_is_for_strictly_dissipative_models(n, fault):
     elif fault:
         E[7, 8], E[8, 7] = (3.99, 3.99) if fault == 'indefinite mass' else (1.1, 1)
     fom = lti((A.tocsc(), cases.unit(n, 3), cases.unit(n, 5).T, None, E.tocsc()))
-    assert SparseCore(prepare(fom, Options())).is_strictly_dissipative == (fault is None)
+    assert SparseDecomposition(prepare(fom, Options())).is_strictly_dissipative == (fault is None)
 
 
 @pytest.mark.parametrize('cores', ['1', '2'])

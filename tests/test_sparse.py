@@ -251,7 +251,7 @@ def test_users_linear_solver_on_a_large_model():
     fom = heat_model(46)
     expected = LRSPAReductor(fom).reduce(4)
     fom = fom.with_(shifted_system_solver=ScipySpSolveSolver())
-    assert first_method(fom).name == 'WatchedADISolver'
+    assert first_method(fom).name == 'CheckedADISolver'
     rom = LRSPAReductor(fom).reduce(4)
     assert_same_response(rom, expected, 1e-6, axis(expected))
 

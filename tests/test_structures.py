@@ -23,7 +23,7 @@ from pymor_spa.spa.compress.methods import RATIONAL_KRYLOV, SECOND_ORDER_GALERKI
 from pymor_spa.spa.compress.plan import Plan, following, plan_for
 from pymor_spa.spa.compress.second_order.enclosure import EnclosingSolves
 from pymor_spa.spa.compress.second_order.space import StructureSpace
-from pymor_spa.spa.prepare.structure.stability import StructureCore
+from pymor_spa.spa.prepare.structure.stability import PreparedStructure
 
 pytestmark = pytest.mark.usefixtures('large')
 
@@ -246,7 +246,7 @@ def test_large_structure_is_sampled_by_its_positions():
 def test_bound_of_a_small_basis_covers_a_resonance_that_it_lacks(options):
     omega, b, K = np.array([1.0, 5]), np.array([[1], [0.1]]), sps.diags([1.0, 25], format='csc')
     fom = SecondOrderModel.from_matrices(sps.identity(2, format='csc'), 0 * K, K, b, b.T)
-    modes, bound = StructureSpace(StructureCore(LRSPAReductor(fom, **options)._driver.model)).in_modes()
+    modes, bound = StructureSpace(PreparedStructure(LRSPAReductor(fom, **options)._driver.model)).in_modes()
     damping = 2 * options.get('damping_ratio', 0) * omega + options.get('rayleigh', (0, 0))[1] * omega**2
     error = peak(modal_sum(omega, damping, b, b.T, [5j]) - modes.form.response(5j))
     assert len(modes.form.mass) == 1 and error == pytest.approx(np.interp(5, *bound.errors()[:2]), rel=0.02)
@@ -255,7 +255,7 @@ def test_bound_of_a_small_basis_covers_a_resonance_that_it_lacks(options):
 @pytest.mark.parametrize('fault', [0, 0.01])
 def test_enclosure_holds_the_true_value_whatever_the_projection_is(fault):
     (B, omega, shapes), (alpha, beta) = bar()[2:], (5, 1e-6)
-    core = StructureCore(LRSPAReductor(cantilever_model(1), rayleigh=(alpha, beta))._driver.model)
+    core = PreparedStructure(LRSPAReductor(cantilever_model(1), rayleigh=(alpha, beta))._driver.model)
     space = StructureSpace(core)
     space.extend(8)
     modes = space.in_modes()[0]

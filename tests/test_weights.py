@@ -26,7 +26,7 @@ from pymor_spa import (
     to_control,
 )
 from pymor_spa.examples import heat_model
-from pymor_spa.models.transforms.s_plane import as_rates
+from pymor_spa.models.transforms.s_plane import to_s_plane
 from pymor_spa.reductors.lrspa import intermediate_of
 from pymor_spa.response.grids import resolving_grid
 
@@ -327,7 +327,7 @@ def test_tol_holds_between_the_points_that_measure_it(monkeypatch, taps, band, t
 
 def test_grid_follows_the_ripple_of_a_long_delay():
     """No pole is near the axis, but together they turn the phase a hundred times."""
-    omega = resolving_grid(np.array([0, np.pi]), as_rates(np.zeros(200), 1), 0.5)
+    omega = resolving_grid(np.array([0, np.pi]), to_s_plane(np.zeros(200), 1), 0.5)
     assert np.diff(omega).max() < 2 * np.pi / 200 * 1.6
 
 

@@ -231,7 +231,7 @@ def _measure(
         plain_errors, plain_gains, errors, gains = measured(omega, source.Hs, values, measure)
         if measure.relative:
             errors, gains = np.array([errors, gains]) / plain_gains.clip(
-                measure.floor(omega, plain_gains, reduced.rates)
+                measure.floor(omega, plain_gains, reduced.s_plane_poles)
             )
         of_samples = _sample_errors(source.Hs[inside], values[inside])
         steady = reduced(np.zeros(1))[0].real

@@ -13,7 +13,7 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.models.convert.to_lti import as_lti, is_control, is_state_space
 from pymor_spa.models.samples import Samples, averaged, response_of, unpack
 from pymor_spa.models.state_space import StateSpace, has_matrices, matrices_of
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
 from pymor_spa.response.evaluators import evaluator_for
 from pymor_spa.response.grids import in_bands
 from pymor_spa.spa.prepare.dense.descriptor import finite_part, standard_form
@@ -93,9 +93,9 @@ class ModelResponse:
             return False
 
     @cached_property
-    def rates(self) -> Array:
+    def s_plane_poles(self) -> Array:
         """The poles in the s-plane, also for a discrete-time model."""
-        return as_rates(self.poles, self.sampling_time)
+        return to_s_plane(self.poles, self.sampling_time)
 
     def __call__(self, omega: Array) -> Array:
         """Return the values, with NaN at a pole."""
@@ -114,13 +114,13 @@ class ModelResponse:
             return np.vstack([self._at(half) for half in np.array_split(points, 2)])
 
 
-def nonzero_rates(models: list[ModelResponse], original: ModelResponse | None = None) -> Array:
+def nonzero_poles(models: list[ModelResponse], original: ModelResponse | None = None) -> Array:
     """Return the poles that set a time scale, which integrators do not. `original` only helps to tell those."""
     witnesses = [*models, original] if original is not None and original.has_poles else models
-    integrators = max(np.sum(model.rates == 0) for model in witnesses)
+    integrators = max(np.sum(model.s_plane_poles == 0) for model in witnesses)
     kept = []
     for model in models:
-        rates = model.rates[np.argsort(abs(model.rates))]
+        rates = model.s_plane_poles[np.argsort(abs(model.s_plane_poles))]
         # A tiny pole counts as a rounded integrator only if another model has an exact one in its place.
         is_integrator = (np.arange(len(rates)) < integrators) & (abs(rates) <= SCATTER * abs(rates).max(initial=0))
         kept.extend(rates[~is_integrator])
@@ -135,7 +135,7 @@ def frequency_range(
     models: list[ModelResponse], margin: float, original: ModelResponse | None = None
 ) -> tuple[float, float]:
     """Return a band that reaches `margin` times beyond the models' poles, and ends at the Nyquist frequency."""
-    rates = abs(nonzero_rates(models, original))
+    rates = abs(nonzero_poles(models, original))
     step = models[0].sampling_time
     highest = np.pi / step if step else margin * rates.max()
     return min(rates.min(), highest) / margin, highest

@@ -17,7 +17,7 @@ import numpy as np
 
 from pymor_spa.analysis.response import ModelResponse
 from pymor_spa.errors import ConvergenceError, InputError
-from pymor_spa.linalg.basics import Array, fastest_rate
+from pymor_spa.linalg.basics import Array, largest_pole_estimate
 from pymor_spa.models.state_space import StateSpace, matrices_of
 from pymor_spa.pencils.pencil import Pencil
 
@@ -98,7 +98,7 @@ def _expm1(X: Array) -> Array:
 
 def _converged(system: StateSpace, b: Array, c: Array, duration: float) -> Array:
     pencil, count = Pencil(system.A, system.E), _FIRST_STEPS
-    stiffness = max(1, fastest_rate(system.A, system.mass) * duration / count)
+    stiffness = max(1, largest_pole_estimate(system.A, system.mass) * duration / count)
     stages = min(1 + int(np.log(stiffness) / np.log(_GROWTH)), _MOST_STAGES)
     coarse = _staged(pencil, b, c, duration, count, stages)[0]
     while 2 * count <= max(_STEP_LIMIT, _WORK_LIMIT / system.order):

@@ -24,7 +24,7 @@ from pymor_spa.linalg.scaling import scaled, state_scaling
 from pymor_spa.models.state_space import StateSpace, parallel
 from pymor_spa.models.transforms.cayley import in_continuous_time
 from pymor_spa.response.grids import COMPARISON_GRID, COSTLY_COMPARISON_GRID, resolving_grid, resonances
-from pymor_spa.response.passivity import zeros_of_psi
+from pymor_spa.response.passivity import hamiltonian_eigenvalues
 from pymor_spa.response.peaks import highest_peaks, refine, steep_dips
 from pymor_spa.weighted.weighting import Weighting
 
@@ -89,11 +89,11 @@ class Sweep:
         lowest, highest = self._finite(band, models)
         self._add_infinity(band)
         omega = (COMPARISON_GRID if thorough else COSTLY_COMPARISON_GRID).between(lowest, highest)
-        rates = np.concatenate([self._weighting.rates, *(model.rates for model in models)])
+        rates = np.concatenate([self._weighting.s_plane_poles, *(model.s_plane_poles for model in models)])
         if thorough:
             # Real poles make peaks a decade wide, unless they are the delays of a discrete-time model.
             omega = resolving_grid(omega, rates if self._rom.sampling_time else rates[rates.imag != 0], _FINENESS)
-        omega = np.concatenate([omega, self._weighting.rates.imag, resonances(self._rom.rates)])
+        omega = np.concatenate([omega, self._weighting.s_plane_poles.imag, resonances(self._rom.s_plane_poles)])
         self._add(omega[within(omega, (lowest, highest))])
         rounds = _ROUNDS if thorough else _FEW_ROUNDS
         if thorough and self._weighting.relative:
@@ -168,7 +168,7 @@ class Sweep:
     def _finite(self, band: Band, models: list[ModelResponse]) -> tuple[float, float]:
         """Replace the open ends of a band by frequencies beyond which nothing changes."""
         (lowest, highest), (low, high) = frequency_range(models, COMPARISON_GRID.margin), band or (0, np.inf)
-        if len(rates := abs(self._weighting.rates)):
+        if len(rates := abs(self._weighting.s_plane_poles)):
             lowest, highest = (
                 min(lowest, rates.min() / COMPARISON_GRID.margin),
                 max(highest, rates.max() * COMPARISON_GRID.margin),
@@ -181,7 +181,7 @@ class Sweep:
         return low or min(lowest, high / COMPARISON_GRID.margin), high
 
     def _is_resolvable(self) -> bool:
-        rates = np.append(self._original.rates, self._rom.rates)
+        rates = np.append(self._original.s_plane_poles, self._rom.s_plane_poles)
         narrowest = np.maximum(SCATTER * abs(rates), _NARROWEST_CERTIFIED * abs(rates).max(initial=0))
         is_damped = bool(np.all(abs(rates.real) > narrowest))
         return len(rates) <= EXACT_ORDER and is_damped and self.errors.max() > _LEAST_CERTIFIED * self.gains.max()
@@ -238,7 +238,7 @@ class Sweep:
         self.channel_peaks = np.maximum(self.channel_peaks, channel_peaks(omega, original, reduced, self._weighting))
         self.errors, self.gains = self._columns[2:]
         if self._weighting.relative:
-            rates = (self._original if self._has_poles() else self._rom).rates
+            rates = (self._original if self._has_poles() else self._rom).s_plane_poles
             divisor = np.maximum(self.plain_gains, self._weighting.floor(self.omega, self.plain_gains, rates))
             self.errors, self.gains = self.errors / divisor, self.gains / divisor
 
@@ -273,4 +273,4 @@ def _crossings(system: StateSpace, level: float) -> Array:
     """Return frequencies that include all at which a singular value equals `level`: a Hamiltonian's eigenvalues."""
     d = state_scaling(system.A, system.B, system.C)
     A, B, C, D = scaled(system.A, 1 / d, d), system.B / d[:, None], system.C * d / level, system.D / level
-    return np.unique(abs(zeros_of_psi(A, B, C, D, 'scattering').imag))
+    return np.unique(abs(hamiltonian_eigenvalues(A, B, C, D, 'scattering').imag))

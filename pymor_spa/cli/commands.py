@@ -42,7 +42,7 @@ from pymor_spa.io.simulators.pins import network_at_pins
 from pymor_spa.io.simulators.spice import check_continuous, foster_lines, foster_table
 from pymor_spa.io.tables.headings import FREQUENCY_UNITS
 from pymor_spa.models.convert.to_lti import as_lti
-from pymor_spa.models.signals import NETWORK, TREATMENT, ports_of, signals_of
+from pymor_spa.models.metadata import ADDED_DAMPING, NETWORK, metadata_of, ports_of
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.progress import progress
 from pymor_spa.reductors.fit import fit
@@ -188,7 +188,7 @@ def _summary(
     surrogate = find_surrogate(original) if needs_surrogate else None
     comparison = compare_with_surrogate(original, rom, surrogate, quick=quick, **options)
     # Rigid-body modes are no surprise.
-    if not comparison.stable and not (TREATMENT in signals_of(rom) and as_lti(rom).poles().real.max() <= 0):
+    if not comparison.stable and not (ADDED_DAMPING in metadata_of(rom) and as_lti(rom).poles().real.max() <= 0):
         hint = '' if rom.sampling_time else ' If the model is in discrete time, pass --sampling-time.'
         warn(f'The original has unstable or marginally stable poles, and the reduced model keeps them.{hint}')
     figures = {'method': method, **asdict(comparison), 'error_bound': None}
@@ -234,7 +234,7 @@ def _check_subcircuit(original: Any, arguments: Namespace) -> None:
     else:
         check_continuous(original.sampling_time)
         network_at_pins(
-            signals_of(original).get(NETWORK), arguments.ports, None, (original.dim_output, original.dim_input)
+            metadata_of(original).get(NETWORK), arguments.ports, None, (original.dim_output, original.dim_input)
         )
 
 

@@ -21,9 +21,9 @@ from pymor_spa.io.fem.triangular_storage import completed
 from pymor_spa.io.files import MOST_ENTRIES, PathLike, check_size, existing, reading
 from pymor_spa.linalg.basics import Array, dense
 from pymor_spa.models.convert.structures import checked_order, second_order_model
-from pymor_spa.models.initial_state import full_states, initial_state_of, with_start
-from pymor_spa.models.network import network_signals
-from pymor_spa.models.signals import MODES, NETWORK, NOTES, PORTS, ports_of, signals_of, with_signals
+from pymor_spa.models.initial_state import full_states, initial_state_of, with_initial_state
+from pymor_spa.models.metadata import MODES, NETWORK, NOTES, PORTS, metadata_of, ports_of, with_metadata
+from pymor_spa.models.network import network_metadata
 from pymor_spa.models.state_space import checked_matrices, matrices_of, real_matrix, thin_matrix
 
 UNDAMPED = 'The file has M and K but no damping matrix (E or D). The model is undamped.'
@@ -113,17 +113,17 @@ def load_model(
             model = _with_stored_start(read(variables, sampling_time, path.stem), variables)
         notes = {key: variables.get(name) for key, name in _NOTE_NAMES.items() if variables.name(name)}
         notes = {key: tuple(np.ravel(value).astype(float).tolist()) for key, value in notes.items()}
-        notes |= network_signals(variables.network(), (model.dim_output, model.dim_input))
-        return with_signals(model, signals_of(model) | notes | _stored_ports(variables, model, ports) | ports)
+        notes |= network_metadata(variables.network(), (model.dim_output, model.dim_input))
+        return with_metadata(model, metadata_of(model) | notes | _stored_ports(variables, model, ports) | ports)
 
 
 def write_model(path: Path, model: LTIModel, original: Any) -> None:
     """Write a .mat or .npz file. The `original` is the model as the user gave it."""
     variables = parametric_variables(model) if model.parametric else _plain_variables(model, original)
     names: dict[str, Any] = {_PORT_NAMES[key]: ' '.join(ports) for key, ports in ports_of(model).items()}
-    names |= {_NOTE_NAMES[key]: np.array(value) for key, value in signals_of(model).items() if key in NOTES}
-    if NETWORK in signals_of(model):
-        names[NETWORK_NAME] = signals_of(model)[NETWORK].note()
+    names |= {_NOTE_NAMES[key]: np.array(value) for key, value in metadata_of(model).items() if key in NOTES}
+    if NETWORK in metadata_of(model):
+        names[NETWORK_NAME] = metadata_of(model)[NETWORK].note()
     if (start := initial_state_of(model, None)) is not None:
         names |= {_START: start.to_numpy(), _DURATION: float(model.T)}
     write_variables(path, names | {name: value for name, value in variables.items() if value is not None})
@@ -136,7 +136,7 @@ def _plain_variables(model: LTIModel, structure: Any) -> dict[str, Any]:
     D = None if isinstance(model.D, ZeroOperator) else system.D
     # A comes last, so that a file cut off between two variables does not pass for a simpler model.
     variables = dict(sampling_time=system.sampling_time, E=system.E, D=D, C=system.C, B=system.B, A=system.A)
-    if isinstance(structure, SecondOrderModel) and MODES in signals_of(model):
+    if isinstance(structure, SecondOrderModel) and MODES in metadata_of(model):
         operators = dict(D=structure.D, Cv=structure.Cv, Cp=structure.Cp, damping=structure.E, B=structure.B)
         variables = {name: thin_matrix(each) for name, each in (operators | dict(M=structure.M, K=structure.K)).items()}
     return variables
@@ -196,7 +196,7 @@ def _with_stored_start(model: LTIModel, variables: Variables) -> LTIModel:
     x, duration = full_states(model, _START, np.ravel(variables.get(_START))), variables.number(_DURATION)
     if duration is None or not 0 < duration < np.inf:
         raise InputError(f'{_DURATION} must be a positive number, not {duration}. Save the model again.')
-    return with_signals(with_start(model, x.to_numpy(), duration), signals_of(model))
+    return with_metadata(with_initial_state(model, x.to_numpy(), duration), metadata_of(model))
 
 
 def _stored_sampling_time(variables: Variables) -> float:

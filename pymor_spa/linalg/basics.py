@@ -74,7 +74,7 @@ def row_energy(matrix: Array) -> Array:
     return np.einsum('ij,ij->i', matrix, matrix)
 
 
-def fastest_rate(A: Matrix, E: Matrix) -> float:
+def largest_pole_estimate(A: Matrix, E: Matrix) -> float:
     """Estimate the largest modulus of a pencil's eigenvalues from its row sums. For a diagonal E it is a bound."""
     A_sums, E_sums = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in (A, E))
     return float((A_sums[E_sums > 0] / E_sums[E_sums > 0]).max(initial=0))

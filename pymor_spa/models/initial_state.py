@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, dense, gains
 from pymor_spa.models.state_space import StateSpace
-from pymor_spa.models.transforms.s_plane import as_rates
+from pymor_spa.models.transforms.s_plane import to_s_plane
 
 #: A simulation lasts so many of the slowest time constants, and takes so many steps, unless the model has its own.
 _TIME_CONSTANTS, _STEPS = 5, 1000
@@ -45,7 +45,7 @@ def initial_state_of(model: LTIModel, given: Any) -> VectorArray | None:
     return x.copy() if x.norm()[0] else None
 
 
-def start_forces(model: LTIModel, x: VectorArray) -> Operator:
+def initial_state_input(model: LTIModel, x: VectorArray) -> Operator:
     """Return the input that stands for a start from x: the step response to it is the free response less C x.
 
     It is A x, or (A − E) x in discrete time, and depends on the parameters as those do.
@@ -60,23 +60,23 @@ def peak_gains(response: Array, input_count: int) -> tuple[float, Array]:
     return float(own), np.linalg.norm(response[..., input_count:], axis=1).max(axis=0)
 
 
-def constant_start(model: LTIModel) -> Array | None:
+def constant_initial_state(model: LTIModel) -> Array | None:
     """Return the initial state that a parametric model has for all values."""
     if model.T is not None and model.initial_data.parametric:
         raise InputError('The initial_data depends on the parameters.')
     return None if (x := initial_state_of(model, None)) is None else x.to_numpy()[:, 0]
 
 
-def started(model: LTIModel, x: Array, like: StateSpace) -> LTIModel:
+def starting_from(model: LTIModel, x: Array, like: StateSpace) -> LTIModel:
     """Give a model an initial state. If it has no duration, that follows from the poles of a small model `like` it."""
-    return with_start(model, x, duration_of(model, like))
+    return with_initial_state(model, x, duration_of(model, like))
 
 
 def duration_of(model: LTIModel, like: StateSpace) -> float:
     """Return how long a simulation lasts. In discrete time that is a number of steps."""
     if model.T is not None:
         return float(model.T)
-    rates = abs(as_rates(like.poles(), like.sampling_time).real)
+    rates = abs(to_s_plane(like.poles(), like.sampling_time).real)
     rates = rates[np.isfinite(rates) & (rates > 0)]
     duration = _TIME_CONSTANTS / rates.min() if len(rates) else 1.0
     if model.sampling_time:
@@ -84,7 +84,7 @@ def duration_of(model: LTIModel, like: StateSpace) -> float:
     return float(duration)
 
 
-def with_start(model: LTIModel, x: Array, duration: float) -> LTIModel:
+def with_initial_state(model: LTIModel, x: Array, duration: float) -> LTIModel:
     stepper = model.time_stepper or (None if model.sampling_time else ImplicitEulerTimeStepper(_STEPS))
     steps = int(np.ceil(duration)) if model.sampling_time else duration
     return model.with_(T=steps, time_stepper=stepper, initial_data=model.solution_space.from_numpy(x))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.errors import InputError
-from pymor_spa.models.signals import NETWORK
+from pymor_spa.models.metadata import NETWORK
 
 #: In ohms. Touchstone assumes it where a file states none.
 USUAL_REFERENCE = 50.0
@@ -59,7 +59,7 @@ def noted_network(text: str) -> Network | None:
     return None if match is None else Network(match[1], tuple(map(float, match[2].split())), match[3] or '')
 
 
-def network_signals(network: Network | None, shape: tuple[int, ...]) -> dict[str, Any]:
+def network_metadata(network: Network | None, shape: tuple[int, ...]) -> dict[str, Any]:
     """Return what a model with this shape keeps of a network. A part of the matrix is a network no more."""
     return {NETWORK: network} if network is not None and shape == (len(network.reference),) * 2 else {}
 

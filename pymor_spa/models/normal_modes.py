@@ -29,7 +29,7 @@ class NormalModes:
     #: Which of them are rigid, soft or negative.
     is_slow: Array
     #: What the user has to be told of the rigid-body modes.
-    doubt: str | None = None
+    warning: str | None = None
     #: Which of them are modes of the structure, or `None` for all. The others of a projection each stand in for many.
     is_resolved: Array | None = None
 

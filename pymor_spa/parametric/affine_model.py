@@ -15,10 +15,10 @@ from pymor_spa.linalg.basics import TINY, Array, norm
 from pymor_spa.linalg.precision import is_symmetric
 from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.convert.to_lti import as_lti
-from pymor_spa.models.initial_state import peak_gains, start_forces
+from pymor_spa.models.initial_state import initial_state_input, peak_gains
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.cayley import boundary_points, continuous_poles
-from pymor_spa.parametric.model_at_mu import Member, Precedents
+from pymor_spa.parametric.model_at_mu import ModelAtMu, ReusableAnalyses
 from pymor_spa.response.grids import PROJECTION_GRID
 from pymor_spa.spa.prepare.model import Options, prepare
 
@@ -27,7 +27,7 @@ USE_AT = 'Reduce it for each value instead, with LRSPAReductor(fom, mu) and its 
 _UNSEEN = 1e-6
 
 
-class Family:
+class AffineModel:
     """The model that the parametric stages work on, and the way back to the user's."""
 
     def __init__(self, fom: LTIModel, typical: Mu, start: VectorArray | None) -> None:
@@ -62,16 +62,16 @@ class Family:
         self.is_symmetric = all(map(is_symmetric, self.system.A.terms + self.system.E.terms))
         self._precision = condensed.system.precision
         self._least_start_gain = 0.0 if start is None else _UNSEEN * norm(condensed.system.C) * float(start.norm()[0])
-        self._precedents: Precedents = None, None
+        self._reusable_analyses: ReusableAnalyses = None, None
 
-    def member(self, mu: Mu) -> Member:
-        member = Member(self.system, mu, self._precision, self._precedents)
+    def at(self, mu: Mu) -> ModelAtMu:
+        member = ModelAtMu(self.system, mu, self._precision, self._reusable_analyses)
         if member.dissipation is None:
             raise InputError(
                 f'The model is not dissipative at {mu}: E has to be symmetric positive definite, and A + Aᵀ negative '
                 f'definite. Narrow the range if heat cannot leave the model there. Or else: {USE_AT}'
             )
-        self._precedents = member.precedents
+        self._reusable_analyses = member.reusable_analyses
         return member
 
     def start_weight(self, form: StateSpace) -> tuple[float, float]:
@@ -92,7 +92,7 @@ def _with_start_input(fom: LTIModel, x: VectorArray) -> LTIModel:
     identity = np.eye(fom.dim_input + 1)
     own = NumpyMatrixOperator(identity[:-1])
     last = NumpyMatrixOperator(identity[-1:])
-    B = fom.B @ own + start_forces(fom, x) @ last
+    B = fom.B @ own + initial_state_input(fom, x) @ last
     D = fom.D @ own + fom.C @ VectorArrayOperator(x) @ last
     return fom.with_(B=B, D=D)
 

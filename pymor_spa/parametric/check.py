@@ -14,7 +14,7 @@ from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.transforms.cayley import pencil_weights
-from pymor_spa.parametric.affine_model import Family
+from pymor_spa.parametric.affine_model import AffineModel
 from pymor_spa.parametric.compression import STEADY, Compression, Errors, Snapshot
 from pymor_spa.response.solves import accurate_value, evaluate
 
@@ -53,7 +53,7 @@ class RangeCheck:
 
 
 def check(
-    family: Family, compression: Compression, small: AffineSystem, values: list[Mu]
+    family: AffineModel, compression: Compression, small: AffineSystem, values: list[Mu]
 ) -> tuple[RangeCheck, list[Mu]]:
     """Also return the values with the largest errors."""
     errors = in_threads(lambda mu: compression.snapshot(mu).errors(small), values)
@@ -72,9 +72,9 @@ def check(
     ), [values[k] for k in chosen]
 
 
-def _solved(family: Family, small: AffineSystem, snapshot: Snapshot, errors: Errors) -> Errors:
+def _solved(family: AffineModel, small: AffineSystem, snapshot: Snapshot, errors: Errors) -> Errors:
     """Put the true errors in the place of those for the steady state and the worst frequency."""
-    member, values = family.member(snapshot.mu), errors.values.copy()
+    member, values = family.at(snapshot.mu), errors.values.copy()
     full, reduced = (family.weighted(each, snapshot.weight) for each in (member.system, small.at(snapshot.mu)))
     differences = snapshot.differences(small)
     for k in (0, 1 + int(values[1:].argmax())):

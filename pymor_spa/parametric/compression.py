@@ -22,7 +22,7 @@ from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.cayley import boundary_points, continuous_pair, continuous_poles
-from pymor_spa.parametric.affine_model import Family
+from pymor_spa.parametric.affine_model import AffineModel
 from pymor_spa.pencils.galerkin_space import GalerkinSpace
 from pymor_spa.response.grids import PROJECTION_GRID
 from pymor_spa.spa.compress.galerkin.model import dissipative_schur_form
@@ -47,20 +47,20 @@ class Errors(NamedTuple):
         return np.append(STEADY_IN_TRAINING * self.values[0], self.values[1:])
 
 
-def dissipative_model(family: Family, system: StateSpace, mu: Mu) -> Projection:
+def dissipative_model(family: AffineModel, system: StateSpace, mu: Mu) -> Projection:
     """Return a projected model in Schur form."""
     A, E = continuous_pair(system)
     try:
         np.linalg.cholesky([-A - A.T, E])
     except np.linalg.LinAlgError:
-        family.member(mu)  # it raises, unless rounding is to blame
+        family.at(mu)  # it raises, unless rounding is to blame
     return dissipative_schur_form(system, family.is_symmetric)
 
 
 class Snapshot:
     """The response of the large Galerkin model at one value."""
 
-    def __init__(self, family: Family, system: AffineSystem, mu: Mu) -> None:
+    def __init__(self, family: AffineModel, system: AffineSystem, mu: Mu) -> None:
         self.mu, self._family, model = mu, family, dissipative_model(family, system.at(mu), mu)
         self.omega = np.append(0, PROJECTION_GRID.around(continuous_poles(model.system)))
         self.points = boundary_points(self.omega, model.system.discrete)
@@ -87,7 +87,7 @@ class Snapshot:
 
 
 class Compression:
-    def __init__(self, family: Family, space: GalerkinSpace, values: list[Mu]) -> None:
+    def __init__(self, family: AffineModel, space: GalerkinSpace, values: list[Mu]) -> None:
         self._family, columns = family, space.basis
         B, C = family.system.B, family.system.C
         B, C = B.map(lambda term: columns.inner([term])[0]), C.map(lambda term: columns.inner([term.T])[0].T)

@@ -10,10 +10,10 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.models.affine.parameter_range import ParameterRange
 from pymor_spa.models.affine.system import AffineSystem
-from pymor_spa.parametric.affine_model import Family
+from pymor_spa.parametric.affine_model import AffineModel
 from pymor_spa.parametric.check import RangeCheck, check
 from pymor_spa.parametric.compression import Compression
-from pymor_spa.parametric.training import MOST_COLUMNS, Training
+from pymor_spa.parametric.training import MAX_BASIS_SIZE, GreedyTraining
 
 #: The residuals of a basis cannot show a smaller error.
 MIN_TOL = 1e-8
@@ -45,7 +45,7 @@ class ParametricResult(NamedTuple):
 class ParametricDriver:
     """The state of the training, from which a later request goes on."""
 
-    def __init__(self, family: Family, extent: ParameterRange) -> None:
+    def __init__(self, family: AffineModel, extent: ParameterRange) -> None:
         self._family = family
         self._range = extent
         self.training_values = extent.corners() + extent.sample(_SAMPLE_SIZE, seed=1)
@@ -67,13 +67,13 @@ class ParametricDriver:
                 break
             self.training_values = self.training_values + worst_values
             for mu in worst_values:
-                self.training.visit(mu, _BASIS_FRACTION * tol / _TIGHTENING)
+                self.training.enrich(mu, _BASIS_FRACTION * tol / _TIGHTENING)
         V = self._family.free @ np.linalg.qr(self.training.basis.space.basis @ U)[0]
         return ParametricResult(V, small, outcome)
 
     @cached_property
-    def training(self) -> Training:
-        return Training(self._family, self._range)
+    def training(self) -> GreedyTraining:
+        return GreedyTraining(self._family, self._range)
 
     def _compressed(self, r: int | None, tol: float | None) -> tuple[Compression, Array, float]:
         """Refine the basis until it is well below the error of the result, which a given r leaves open."""
@@ -82,11 +82,11 @@ class ParametricDriver:
         goal = max(finest, _FIRST_TOL if r else 0)
         while True:
             if _BASIS_FRACTION * goal < training.accuracy:
-                training.walk(_BASIS_FRACTION * goal)
+                training.train(_BASIS_FRACTION * goal)
             with serial_blas():
                 compression = Compression(self._family, training.basis.space, self.training_values)
                 U, error = compression.directions(r, tol and _COMPRESSION_FRACTION * tol)
             is_fine = _BASIS_FRACTION * max(error, finest) >= training.accuracy
-            if is_fine or training.basis.size > MOST_COLUMNS:
+            if is_fine or training.basis.size > MAX_BASIS_SIZE:
                 return compression, U, error
             goal = max(finest, error / _TIGHTENING, _MAX_ACCURACY_STEP * training.accuracy)

@@ -11,18 +11,18 @@ from pymor_spa.models.projection import Projection
 from pymor_spa.models.transforms.cayley import continuous_pencil
 from pymor_spa.pencils.galerkin_space import GalerkinSpace
 from pymor_spa.pencils.inertia import Dissipation
-from pymor_spa.pencils.pencil import Pattern, Precedent
+from pymor_spa.pencils.pencil import Pattern, ReusableAnalysis
 from pymor_spa.spa.compress.galerkin.model import dissipative_schur_form, stacked_ports, with_projected_ports
 
 #: The work on one value that the next can take over: that on the pencil, and that on its symmetric part.
-Precedents = tuple[Precedent | None, Pattern | None]
+ReusableAnalyses = tuple[ReusableAnalysis | None, Pattern | None]
 
 
-class Member:
+class ModelAtMu:
     """The matrices and the pencil at one value μ."""
 
     def __init__(
-        self, affine: AffineSystem, mu: Mu, precision: float = DOUBLE, like: Precedents = (None, None)
+        self, affine: AffineSystem, mu: Mu, precision: float = DOUBLE, like: ReusableAnalyses = (None, None)
     ) -> None:
         self._affine = affine
         self.mu = mu
@@ -34,7 +34,7 @@ class Member:
             proof = together(lambda: Dissipation(pencil, like[1]), lambda: pencil.A_factorization)[0]
         #: A factorization of the symmetric part of A, or `None` unless the model is strictly dissipative.
         self.dissipation = None if pencil.A_factorization is None else proof.factorization
-        self.precedents: Precedents = pencil.precedent(), proof.pattern
+        self.reusable_analyses: ReusableAnalyses = pencil.reusable_analysis(), proof.pattern
 
     def projection(self, space: GalerkinSpace) -> Projection:
         """Return the Galerkin model in Schur form, on a space from `AffineSystem.empty_space`."""

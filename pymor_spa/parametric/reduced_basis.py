@@ -23,7 +23,7 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.parameters.base import Mu
 
-from pymor_spa.linalg.basics import TINY, Array, Matrix, fastest_rate, random_block
+from pymor_spa.linalg.basics import TINY, Array, Matrix, largest_pole_estimate, random_block
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads, serial_blas
 from pymor_spa.models.affine.system import AffineSystem
@@ -36,7 +36,7 @@ from pymor_spa.models.transforms.cayley import (
     pencil_weights,
     to_disc,
 )
-from pymor_spa.parametric.model_at_mu import Member
+from pymor_spa.parametric.model_at_mu import ModelAtMu
 from pymor_spa.pencils.galerkin_space import GalerkinSpace, orthonormalize
 from pymor_spa.response.grids import RESIDUAL_GRID
 from pymor_spa.spa.compress.galerkin.rounds import COMPLEX_DIRECTION, SHIFT_SPACING, shift_offset
@@ -81,7 +81,7 @@ class ReducedBasis:
 class Trial:
     """How well a basis serves one member."""
 
-    def __init__(self, basis: ReducedBasis, member: Member, steady: float = 1.0) -> None:
+    def __init__(self, basis: ReducedBasis, member: ModelAtMu, steady: float = 1.0) -> None:
         """The error in the steady state counts `steady` times."""
         self.basis, self._member, self._steady, self.model = basis, member, steady, member.projection(basis.space)
         self.omega = np.append(0, RESIDUAL_GRID.around(continuous_poles(self.model.system))[1:])
@@ -107,7 +107,7 @@ class Trial:
         return float(np.sqrt(abs(np.vdot(R, weighted)) / _SUMS)), solution
 
 
-def refinement(basis: ReducedBasis, member: Member, target: float, steady: float = 1.0) -> Iterator[Trial]:
+def refinement(basis: ReducedBasis, member: ModelAtMu, target: float, steady: float = 1.0) -> Iterator[Trial]:
     """Yield a trial after each extension of the basis, and end if they get nowhere. `target` is the bound to aim at."""
     bounds = list[float]()
     while len(bounds) <= _PATIENCE or _LEAST_GAIN * bounds[-1] < bounds[-1 - _PATIENCE]:
@@ -124,7 +124,7 @@ def refinement(basis: ReducedBasis, member: Member, target: float, steady: float
 
 
 @serial_blas()
-def seeded(basis: ReducedBasis, member: Member) -> ReducedBasis:
+def seeded(basis: ReducedBasis, member: ModelAtMu) -> ReducedBasis:
     """Give a new basis its first solutions. It may hold an initial state already."""
     if basis.size > 1:
         return basis
@@ -133,7 +133,7 @@ def seeded(basis: ReducedBasis, member: Member) -> ReducedBasis:
     return basis.extended(_shifted_solutions(member.projection(basis.space), member, 0))
 
 
-def _sides(member: Member) -> list[bool]:
+def _sides(member: ModelAtMu) -> list[bool]:
     """Tell for each side whether it is the transposed one. That may be the same as the other."""
     is_own_dual = member.pencil.symmetric and np.array_equal(member.system.B, member.system.C.T)
     return [False] if is_own_dual else [False, True]
@@ -148,10 +148,10 @@ def _residual(system: StateSpace, model: Projection, points: Array, inputs: Arra
     return B @ inputs.sum(axis=0).real + A @ X - E @ rates
 
 
-def _shifted_solutions(model: Projection, member: Member, step: int) -> Array:
+def _shifted_solutions(model: Projection, member: ModelAtMu, step: int) -> Array:
     """Each `step` has other shifts."""
     pencil, system = member.pencil, member.system
-    slowest, fastest = abs(continuous_poles(model.system)).min(), fastest_rate(pencil.A, pencil.E)
+    slowest, fastest = abs(continuous_poles(model.system)).min(), largest_pole_estimate(pencil.A, pencil.E)
     powers = np.arange(max(1, np.log(fastest / slowest) / np.log(SHIFT_SPACING)))
     shifts = slowest * shift_offset(step) * SHIFT_SPACING**powers * (1 if pencil.symmetric else COMPLEX_DIRECTION)
 

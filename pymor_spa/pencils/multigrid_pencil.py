@@ -21,7 +21,7 @@ from pymor_spa.linalg.machine import in_threads, memory_size
 from pymor_spa.linalg.precision import is_symmetric
 from pymor_spa.pencils.conjugate_gradients import Iteration, Stalled, trial
 from pymor_spa.pencils.multigrid import Multigrid
-from pymor_spa.pencils.pencil import Pattern, Pencil, Precedent
+from pymor_spa.pencils.pencil import Pattern, Pencil, ReusableAnalysis
 
 #: Smaller models are factorized in a moment, whatever their mesh.
 LEAST_ORDER = 20_000
@@ -102,7 +102,7 @@ class MultigridPencil(Pencil):
     def regular(self, a: complex, e: complex) -> Factorization | None:
         return super().regular(a, e) if a and (e / a).real > 0 else self.factorize(a, e)
 
-    def precedent(self) -> None:
+    def reusable_analysis(self) -> None:
         return None
 
     @property
@@ -118,7 +118,7 @@ class MultigridPencil(Pencil):
 
 
 def fastest_pencil(
-    A: Matrix, E: Matrix | None, precision: float, columns: int, like: Precedent | None = None
+    A: Matrix, E: Matrix | None, precision: float, columns: int, like: ReusableAnalysis | None = None
 ) -> Pencil:
     """Return the pencil that solves faster for so many right-hand sides."""
     if like is not None or not may_be_definite(A, E):

@@ -148,7 +148,7 @@ class Pattern:
             return None
 
 
-class Precedent(NamedTuple):
+class ReusableAnalysis(NamedTuple):
     """The work on a sparse pencil that a similar one can take over."""
 
     pattern: Pattern
@@ -162,7 +162,7 @@ class Pencil:
     is_direct = True
 
     def __init__(
-        self, A: Matrix, E: Matrix | None = None, precision: float = DOUBLE, like: Precedent | None = None
+        self, A: Matrix, E: Matrix | None = None, precision: float = DOUBLE, like: ReusableAnalysis | None = None
     ) -> None:
         self.precision = precision
         self.order: int = A.shape[0]
@@ -229,8 +229,8 @@ class Pencil:
             other.pattern = self.pattern.for_sweep()
         return other
 
-    def precedent(self) -> Precedent | None:
-        return Precedent(self.pattern, vars(self).get('E_solver'))
+    def reusable_analysis(self) -> ReusableAnalysis | None:
+        return ReusableAnalysis(self.pattern, vars(self).get('E_solver'))
 
     def release_E(self) -> None:
         for name in 'E_factorization', 'E_solver':

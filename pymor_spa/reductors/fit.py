@@ -11,9 +11,9 @@ from pymor_spa.data_driven.fit.noise import sweep_mismatch
 from pymor_spa.data_driven.fit.order.search import DOUBTFUL, MOST_STATES
 from pymor_spa.data_driven.fit.weights import weighted_response
 from pymor_spa.errors import InputError, warn
-from pymor_spa.models.network import network_signals
+from pymor_spa.models.metadata import with_metadata
+from pymor_spa.models.network import network_metadata
 from pymor_spa.models.samples import Response, checked_constant, unpack
-from pymor_spa.models.signals import with_signals
 from pymor_spa.progress import progress
 from pymor_spa.spa.balance.order import check_request
 
@@ -84,7 +84,7 @@ def fit(
     _check_options(r, tol, stable, passive)
     response = _samples(s, Hs, dc_gain, weights)
     system = fit_samples(response, r, tol, stable=stable, passive=passive, has_weights=weights is not None)
-    return with_signals(system.to_model(name='fit'), network_signals(getattr(s, 'network', None), response.shape))
+    return with_metadata(system.to_model(name='fit'), network_metadata(getattr(s, 'network', None), response.shape))
 
 
 def _check_options(r: int | None, tol: float | None, stable: bool, passive: str | None) -> None:

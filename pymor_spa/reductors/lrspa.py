@@ -18,13 +18,13 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.models.convert.to_lti import as_lti, check_port_count, is_control, is_transfer_function, time_stepping
-from pymor_spa.models.initial_state import full_states, initial_state_of, started
-from pymor_spa.models.signals import MODES, TREATMENT, signals_of, with_signals
+from pymor_spa.models.initial_state import full_states, initial_state_of, starting_from
+from pymor_spa.models.metadata import ADDED_DAMPING, MODES, metadata_of, with_metadata
 from pymor_spa.progress import progress
-from pymor_spa.spa.added_damping import Treatment
+from pymor_spa.spa.added_damping import AddedDamping
 from pymor_spa.spa.balance.order import check_request
 from pymor_spa.spa.driver import Driver
-from pymor_spa.spa.initial_state import with_start_inputs
+from pymor_spa.spa.initial_state import with_initial_state_inputs
 from pymor_spa.spa.modes.contributions import ModeTable
 from pymor_spa.spa.modes.request import ModesRequest
 from pymor_spa.spa.prepare.damping import checked_damping
@@ -238,8 +238,8 @@ class LRSPAReductor(BasicObject):
         values = intermediate.values.copy()
         if self._weighting is not None:
             weighted = search_on(intermediate, self._weighting).values
-            values[intermediate.kept.order :] = np.pad(weighted, (0, len(values)))[
-                : len(values) - intermediate.kept.order
+            values[intermediate.unstable_part.order :] = np.pad(weighted, (0, len(values)))[
+                : len(values) - intermediate.unstable_part.order
             ]
         return values
 
@@ -309,7 +309,7 @@ class LRSPAReductor(BasicObject):
             self._require_bound()
 
         has_weights = self.input_weight is not None or self.output_weight is not None
-        arguments = r, tol, s0, projection, has_weights, self._all_ports.start_count
+        arguments = r, tol, s0, projection, has_weights, self._all_ports.initial_state_count
         request = WeightedRequest(*arguments, self._weighting) if self._weighting else Request(*arguments)
         result = self._driver.reduce(request)
         intermediate = result.intermediate
@@ -321,14 +321,14 @@ class LRSPAReductor(BasicObject):
         self._field_error = partial(field_error, intermediate, states, warns=self.field)
         if self.field:
             logger.info(f'reconstruct() is within {self.field_error:.1e} of the peak of the field.')
-        rom = self._all_ports.unscaled(intermediate.kept.added_to(result.reduction.system))
+        rom = self._all_ports.unscaled(intermediate.unstable_part.added_to(result.reduction.system))
         model = rom.to_model(name=f'{self._model.name}_reduced', **time_stepping(self._model))
         if self._start is not None:
             initial = states.restrict(self._start)
             remedy = 'Raise r' + ', or leave out the options that keep the start from counting' * (not self._is_plain)
             warn_of_lost_response(states, self._start, initial, self.damping_ratio, f'{remedy}.')
-            model = started(model, initial, states.rom)
-        return with_signals(model, self._signals(intermediate))
+            model = starting_from(model, initial, states.rom)
+        return with_metadata(model, self._signals(intermediate))
 
     @progress('Reducing')
     def reduce_to_modes(self, count: int | None = None, tol: float | None = None) -> SecondOrderModel:
@@ -378,7 +378,7 @@ class LRSPAReductor(BasicObject):
         intermediate = self._modal_driver.reduce(request).intermediate
         model, self.modes, self._states = request.ranking(intermediate).result(request.count(intermediate), self._ports)
         self._field_error = None
-        return with_signals(
+        return with_metadata(
             model.with_(name=f'{self._model.name}_modes'), self._signals(intermediate) | {MODES: (1.0,)}
         )
 
@@ -430,7 +430,7 @@ class LRSPAReductor(BasicObject):
         """Those with the inputs for the start."""
         if self._start is None or not self._is_plain:
             return self._ports
-        return with_start_inputs(self._ports, self._model, self._start, self._options)
+        return with_initial_state_inputs(self._ports, self._model, self._start, self._options)
 
     @cached_property
     def _driver(self) -> Driver:
@@ -470,9 +470,9 @@ class LRSPAReductor(BasicObject):
             )
 
     def _signals(self, intermediate: Intermediate) -> dict[str, Any]:
-        signals = {key: value for key, value in signals_of(self._model).items() if key != MODES}
-        treatment = Treatment.of(intermediate)
-        return signals if treatment is None else signals | {TREATMENT: tuple(treatment)}
+        signals = {key: value for key, value in metadata_of(self._model).items() if key != MODES}
+        treatment = AddedDamping.of(intermediate)
+        return signals if treatment is None else signals | {ADDED_DAMPING: tuple(treatment)}
 
     def _require_bound(self) -> None:
         if self.balancing == 'positive_real':

@@ -15,9 +15,9 @@ from pymor_spa.models.affine.parameter_range import ParameterRange
 from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.convert.mistakes import conversion_advice
 from pymor_spa.models.convert.to_lti import check_port_count, is_state_space, time_stepping
-from pymor_spa.models.initial_state import initial_state_of, started
-from pymor_spa.models.signals import RANGES, with_signals
-from pymor_spa.parametric.affine_model import USE_AT, Family
+from pymor_spa.models.initial_state import initial_state_of, starting_from
+from pymor_spa.models.metadata import RANGES, with_metadata
+from pymor_spa.parametric.affine_model import USE_AT, AffineModel
 from pymor_spa.parametric.check import RangeCheck
 from pymor_spa.parametric.driver import MIN_TOL, ParametricDriver
 from pymor_spa.progress import progress
@@ -79,7 +79,7 @@ class ParametricReductor(BasicObject):
         self.fom, self.parameter_space, self.initial_state = fom, parameter_space, initial_state
         self._range, self._start = ParameterRange(fom.parameters, parameter_space), initial_state_of(fom, initial_state)
         self._typical = self._range.typical()
-        self._family = Family(fom, self._typical, self._start)
+        self._family = AffineModel(fom, self._typical, self._start)
         self._driver = ParametricDriver(self._family, self._range)
         self.V: VectorArray | None = None
         self.check: RangeCheck | None = None
@@ -139,5 +139,5 @@ class ParametricReductor(BasicObject):
         rom = LTIModel(**operators, sampling_time=fom.sampling_time, name=f'{fom.name}_reduced', **time_stepping(fom))
         if self._start is not None:
             start = np.zeros((self._family.free.shape[1], 1)) if self._family.start is None else self._family.start
-            rom = started(rom, V.to_numpy().T @ (self._family.free @ start), small.at(self._typical))
-        return with_signals(rom, {RANGES: self._range.ranges})
+            rom = starting_from(rom, V.to_numpy().T @ (self._family.free @ start), small.at(self._typical))
+        return with_metadata(rom, {RANGES: self._range.ranges})

@@ -18,9 +18,9 @@ from pymor_spa.data_driven.quadrature.gramians import (
 from pymor_spa.data_driven.quadrature.rules import Rules
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.network import Network, network_signals
+from pymor_spa.models.metadata import with_metadata
+from pymor_spa.models.network import Network, network_metadata
 from pymor_spa.models.samples import Response, checked_constant
-from pymor_spa.models.signals import with_signals
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.progress import progress
 from pymor_spa.spa.balance.order import check_request
@@ -92,7 +92,7 @@ class _QuadReductor(BasicObject):
             self._compare_with_samples(system, tol)
         system = from_reciprocal(system) if self._limit.at_zero else system
         model = system.to_model(name=type(self).__name__.removesuffix('Reductor'))
-        return with_signals(model, network_signals(self._network, system.D.shape))
+        return with_metadata(model, network_metadata(self._network, system.D.shape))
 
     def _compare_with_samples(self, system: StateSpace, tol: float) -> None:
         error = self._gramians.misfit(system)

@@ -12,7 +12,7 @@ from pymor.operators.constructions import IdentityOperator
 
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.limits import SMALL_ORDER
-from pymor_spa.linalg.basics import Array, fastest_rate, gains
+from pymor_spa.linalg.basics import Array, gains, largest_pole_estimate
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.refinement import solve_with
 from pymor_spa.models.convert.mistakes import conversion_advice, instead_of_model
@@ -149,7 +149,7 @@ class MatrixEvaluator:
 
     @cached_property
     def _fastest(self) -> float:
-        return fastest_rate(self._system.A, self._system.mass)
+        return largest_pole_estimate(self._system.A, self._system.mass)
 
     def _is_slow(self, points: Array) -> Array:
         return abs(points - self._system.steady_point) < _SLOW * self._fastest

@@ -14,7 +14,7 @@ import numpy as np
 from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.models.state_space import StateSpace
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points, is_undamped
+from pymor_spa.models.transforms.s_plane import axis_points, is_undamped, to_s_plane
 
 #: The group delay may turn the phase this many times as far in an interval as the nearest pole alone.
 _GROUP_DELAY_FACTOR = 3
@@ -96,7 +96,7 @@ def resonances(poles: Array, offsets: Sequence[float] = (0,)) -> Array:
 def peak_points(form: StateSpace) -> Array:
     """Return the steady state's point and those of `PEAK_GRID`, for a stable system in Schur form."""
     step = form.sampling_time
-    omega = np.append(0, PEAK_GRID.around(as_rates(block_eigenvalues(form.A), step)))
+    omega = np.append(0, PEAK_GRID.around(to_s_plane(block_eigenvalues(form.A), step)))
     return axis_points(np.minimum(omega, np.pi / step if step else np.inf), step)
 
 

@@ -61,7 +61,7 @@ def is_passive(system: StateSpace, kind: str) -> bool:
         form = system.schur_form()[0]
         if np.any(form.A.diagonal() >= 0):
             return False
-        values = np.concatenate([values, form.response(1j * telling_frequencies(system, kind))])
+        values = np.concatenate([values, form.response(1j * critical_frequencies(system, kind))])
     return bool(np.all(violations(values, kind)[:, 0] <= TOLERANCE * scales(values, kind)))
 
 
@@ -80,18 +80,18 @@ def scales(values: Array, kind: str) -> Array:
     return sizes.clip(_LEAST_SCALE * sizes.max() + TINY)
 
 
-def telling_frequencies(system: StateSpace, kind: str) -> Array:
+def critical_frequencies(system: StateSpace, kind: str) -> Array:
     """Return 0, and points between all frequencies at which Ψ may be singular. The system is dense, with E = I."""
     poles = np.linalg.eigvals(system.A)
     rate = np.sqrt(abs(poles).min() * abs(poles).max())
-    zeros = rate * zeros_of_psi(system.A / rate, system.B / rate, system.C, system.D, kind)
+    zeros = rate * hamiltonian_eigenvalues(system.A / rate, system.B / rate, system.C, system.D, kind)
     ends = np.concatenate([abs(zeros.imag), abs(poles.imag), abs(poles)])
     ends = np.log(np.unique(ends[ends > 0]))
     ends = np.concatenate([ends[:1] - np.log(_OUTERMOST), ends, ends[-1:] + np.log(_OUTERMOST)])
     return np.append(0, np.exp(np.interp(np.arange(_POINTS * len(ends)) / _POINTS, np.arange(len(ends)), ends)))
 
 
-def zeros_of_psi(A: Array, B: Array, C: Array, D: Array, kind: str) -> Array:
+def hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array, kind: str) -> Array:
     """Return the pencil's finite eigenvalues. For `'scattering'`, those on the axis mark where a gain equals 1."""
     n, m = B.shape
     if kind == 'immittance':

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_spa.models.convert.to_lti import as_lti, is_state_space
+from pymor_spa.models.metadata import ADDED_DAMPING, metadata_of
 from pymor_spa.models.second_order import SecondOrder, system_of
-from pymor_spa.models.signals import TREATMENT, signals_of
 from pymor_spa.models.state_space import has_matrices
 from pymor_spa.spa.verify.intermediate import Intermediate
 
 
-class Treatment(NamedTuple):
+class AddedDamping(NamedTuple):
     #: The `damping_size` of the structure as it was given, which tells it from one that the user has damped alike.
     own_damping: float
     damping_ratio: float
@@ -21,18 +21,18 @@ class Treatment(NamedTuple):
     rigid_modes: float
 
     @classmethod
-    def of(cls, intermediate: Intermediate) -> 'Treatment | None':
+    def of(cls, intermediate: Intermediate) -> 'AddedDamping | None':
         options, damping = intermediate.options, intermediate.options.damping
-        is_free = intermediate.core.modes is not None and intermediate.kept.zero_count > 0
+        is_free = intermediate.decomposition.modes is not None and intermediate.unstable_part.zero_count > 0
         if damping is None and options.rigid_modes is None and not is_free:
             return None
         added = (0.0, 0.0, 0.0) if damping is None else (damping.ratio, damping.alpha, damping.beta)
         return cls(intermediate.model.own_damping, *added, -1 if options.rigid_modes is None else options.rigid_modes)
 
     @classmethod
-    def behind(cls, rom: Any, structure: SecondOrder) -> 'Treatment | None':
+    def behind(cls, rom: Any, structure: SecondOrder) -> 'AddedDamping | None':
         """Return the treatment that a reduced model remembers, if it was given to this structure."""
-        numbers = signals_of(rom).get(TREATMENT, ())
+        numbers = metadata_of(rom).get(ADDED_DAMPING, ())
         is_same = len(numbers) == len(cls._fields) and np.isclose(numbers[0], structure.damping_size, atol=0)
         return cls(*numbers) if is_same else None
 

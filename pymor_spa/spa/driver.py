@@ -12,8 +12,8 @@ from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.spa.compress.methods import Approximations, Method
 from pymor_spa.spa.compress.plan import Plan, current_plan
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
-from pymor_spa.spa.prepare.sparse.deflation import MOST_KEPT
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
+from pymor_spa.spa.prepare.sparse.deflation import MAX_DEFLATED_POLES
 from pymor_spa.spa.request import Request
 from pymor_spa.spa.verify.checks import Result, verify
 from pymor_spa.spa.verify.intermediate import Intermediate
@@ -135,14 +135,14 @@ class _Run:
                 yield from method.compress(self._model, prepared)
                 return
             except UnstablePoleFound as pole:  # it goes back to the first stage, here and nowhere else
-                if not (isinstance(prepared, SparseCore) and prepared.deflate(pole)):
+                if not (isinstance(prepared, SparseDecomposition) and prepared.deflate(pole)):
                     raise
 
     def _note_failure(self, method: Method, error: Exception) -> None:
         self.failure = _with_sign_advice(error, self._prepared.get(method.prepare))
         # The dense method may take minutes, only to find more poles to keep than r has room for.
         must_keep_poles = self._model.options.balancing != 'lqg'
-        has_no_room = self._r is not None and self._r <= MOST_KEPT
+        has_no_room = self._r is not None and self._r <= MAX_DEFLATED_POLES
         if isinstance(error, TooManyUnstablePoles) and must_keep_poles and has_no_room:
             raise self.failure from None
         logger.info(f'{str(error).split(". ")[0]}. Switching to another solver, if there is one.')
@@ -151,6 +151,6 @@ class _Run:
 
 
 def _with_sign_advice(error: Exception, prepared: Any) -> Exception:
-    if isinstance(error, UnstableModelError) and isinstance(prepared, SparseCore) and prepared.has_wrong_sign:
+    if isinstance(error, UnstableModelError) and isinstance(prepared, SparseDecomposition) and prepared.has_wrong_sign:
         return UnstableModelError(f'{error} {sign_advice(prepared.finite.system.discrete)}')
     return error

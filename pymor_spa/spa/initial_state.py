@@ -7,7 +7,7 @@ from pymor.models.iosys import LTIModel
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.linalg.basics import TINY
-from pymor_spa.models.initial_state import peak_gains, start_forces
+from pymor_spa.models.initial_state import initial_state_input, peak_gains
 from pymor_spa.models.operators import input_vectors
 from pymor_spa.models.second_order import SecondOrder, system_of
 from pymor_spa.models.state_space import has_matrices
@@ -24,7 +24,7 @@ _UNSEEN = 1e-9
 _PRIORITY = 5
 
 
-def with_start_inputs(ports: PortScaling, model: LTIModel, x: VectorArray, options: Options) -> PortScaling:
+def with_initial_state_inputs(ports: PortScaling, model: LTIModel, x: VectorArray, options: Options) -> PortScaling:
     """The gains come from a first, rough compression."""
     starts, m = _columns(model, x), model.dim_input
     lengths = starts.norm()
@@ -47,4 +47,4 @@ def _columns(model: LTIModel, x: VectorArray) -> VectorArray:
     if has_matrices(model) and isinstance(structure := system_of(model), SecondOrder):
         q, v = np.vsplit(x.to_numpy(), 2)
         return x.space.from_numpy(np.pad(np.hstack([structure.K @ q, structure.M @ v]), [(len(q), 0), (0, 0)]))
-    return start_forces(model, x).as_range_array()
+    return initial_state_input(model, x).as_range_array()

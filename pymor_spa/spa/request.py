@@ -35,7 +35,7 @@ class Request:
     #: Whether the user has said how much each channel counts.
     has_weights: bool = False
     #: So many of the last inputs stand for an initial state.
-    start_count: int = 0
+    initial_state_count: int = 0
 
     def is_served_by(self, intermediate: Intermediate) -> bool:
         """Tell whether a finer intermediate model would be of no use."""
@@ -45,7 +45,7 @@ class Request:
 
     def reduce(self, intermediate: Intermediate) -> Result:
         balancing = intermediate.balancing
-        V, W = balancing.bases(chosen_order(intermediate, self.r, self.tol) - intermediate.kept.order)
+        V, W = balancing.bases(chosen_order(intermediate, self.r, self.tol) - intermediate.unstable_part.order)
         reduction = reduce_onto(balancing.model, V, W, self.s0, intermediate.solves)
         return Result(intermediate, self._finished(intermediate, reduction))
 
@@ -61,20 +61,20 @@ class Request:
             warn(f'tol = {tol:g} is not met: rounding errors amount to {deviation:.1e}. Raise tol.')
         report(result, failure)
         is_plain = intermediate.options.balancing == 'lyapunov' and not self.has_weights
-        if is_plain and (message := lost_channel_warning(result, self.start_count)):
+        if is_plain and (message := lost_channel_warning(result, self.initial_state_count)):
             warn(message)
 
     def _finished(self, intermediate: Intermediate, reduction: Projection) -> Projection:
         """Choose the coordinates, and give the model the original's value at s0 as far as that is known."""
         reduction, reference = intermediate.state_map.in_coordinates(reduction, self.projection), intermediate.reference
         # The reference is that of the core, so it does not apply where the kept part was balanced too.
-        if np.isinf(self.s0) or intermediate.kept is not intermediate.core.kept:
+        if np.isinf(self.s0) or intermediate.unstable_part is not intermediate.decomposition.unstable_part:
             return reduction
         sample, rounding = reference.matched(self.s0), ROUNDING * reference.gain
         if sample is None:
             return reduction
         # Beside a large unstable part, the value is known less well than the reduced model has it already.
-        unstable = ROUNDING * gain(intermediate.kept.response(np.array([self.s0]), as_found=True)[0])
+        unstable = ROUNDING * gain(intermediate.unstable_part.response(np.array([self.s0]), as_found=True)[0])
         if gain(sample.value - sample.value_of(reduction.system)) <= unstable > rounding:
             return reduction
         harmless = float(intermediate.uncertainty.estimated_at(np.array([self.s0 - reduction.system.steady_point]))[0])
@@ -85,7 +85,7 @@ class Request:
 def chosen_order(intermediate: Intermediate, r: int | None, tol: float | None) -> int:
     """A request for every state, by r or by tol, gets a minimal realization."""
     n, largest = intermediate.model.operators.order, intermediate.largest_order
-    if r is not None and r < intermediate.kept.order:
+    if r is not None and r < intermediate.unstable_part.order:
         raise _too_few_states(intermediate)
     # Only a tolerance that the rounding of the gain itself would break is refused for a model that was not compressed.
     is_attainable = tol is not None and not intermediate.is_compressed and tol >= EPS * intermediate.balancing.scale
@@ -114,7 +114,7 @@ def is_too_coarse(intermediate: Intermediate, r: int | None, tol: float | None) 
 
 
 def _too_few_states(intermediate: Intermediate) -> InputError:
-    kept, structure = intermediate.kept, intermediate.model.structure
+    kept, structure = intermediate.unstable_part, intermediate.model.structure
     kinds, discrete = 'are unstable or marginally stable', kept.system.discrete
     advice = f' {sign_advice(discrete)}' if has_wrong_sign(intermediate, 2) else ''
     if structure is not None and structure.is_undamped:
@@ -122,6 +122,6 @@ def _too_few_states(intermediate: Intermediate) -> InputError:
     elif not discrete and not kept.is_improper:
         advice += ' If the model is in discrete time, give it a sampling time.'
     if kept.is_improper:
-        kinds = ('are unstable or ' if kept.part.order else '') + 'make the improper term in s,'
+        kinds = ('are unstable or ' if kept.projection.order else '') + 'make the improper term in s,'
     count, n = kept.order, intermediate.model.operators.order
     return InputError(f'{count} of the {n} states {kinds} and must be kept. Choose r >= {count}.{advice}')

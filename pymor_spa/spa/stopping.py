@@ -22,7 +22,7 @@ _ERROR_IN_BOUND = 2
 
 
 def is_settled(iterate: Intermediate, r: int | None, tol: float | None, s0: float) -> bool:
-    convergence, kept = cast(Convergence, iterate.compressed.convergence), iterate.kept.order
+    convergence, kept = cast(Convergence, iterate.compressed.convergence), iterate.unstable_part.order
     neighbour, order = convergence.neighbour.balancing, _certain_order(iterate, convergence, r, tol)
     if order is None or not 0 < order - kept < min(neighbour.rank, iterate.balancing.rank):
         return False

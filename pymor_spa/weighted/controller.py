@@ -48,7 +48,7 @@ def reduce_in_loop(controller: Any, plant: Any, r: int | None, sign: int) -> Sta
     loop = _stable_loop(P, _realization(driver.converged()), sign)
     steady_point = float(operators.sampling_time > 0)
     result = driver.reduce(_ControllerRequest(r, None, steady_point, loop=loop))
-    return ports.unscaled(result.intermediate.kept.added_to(result.reduction.system))
+    return ports.unscaled(result.intermediate.unstable_part.added_to(result.reduction.system))
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class _ControllerRequest(Request):
     def report(self, result: Result, failure: str | None) -> None:
         intermediate = result.intermediate
         report(result, failure)
-        if not (margins := self.loop.margins(intermediate.kept.added_to(result.reduction.system))).are_kept:
+        if not (margins := self.loop.margins(intermediate.unstable_part.added_to(result.reduction.system))).are_kept:
             smallest = self._smallest_order(intermediate)
             works = self._trial(intermediate, smallest).margins.are_kept
             remedy = f'The smallest order that works is {smallest}.'
@@ -87,12 +87,15 @@ class _ControllerRequest(Request):
 
     def _smallest_order(self, intermediate: Intermediate) -> int:
         """Return the first order that works, or else the last. A higher order can fail where a lower one works."""
-        orders = range(intermediate.kept.order, intermediate.largest_order + 1)
+        orders = range(intermediate.unstable_part.order, intermediate.largest_order + 1)
         return next((r for r in orders if self._trial(intermediate, r).margins.are_kept), orders[-1])
 
     def _trial(self, intermediate: Intermediate, r: int) -> _Trial:
         if (intermediate, r) not in self._trials:
-            kept, searches = intermediate.kept, [search_on(intermediate, each) for each in self.loop.weightings]
+            kept, searches = (
+                intermediate.unstable_part,
+                [search_on(intermediate, each) for each in self.loop.weightings],
+            )
             request = r - kept.order, self.s0
             found = [(search, c) for search in searches for c in search.balanced(*request) + search.finalists(*request)]
             stable = {c.reduction.system.A.tobytes(): (search, c) for search, c in found if c.stable}.values() or found[
@@ -134,7 +137,7 @@ def _controller_driver(controller: Any, ports: PortScaling) -> Driver:
     if as_lti(controller).order == 0:
         raise InputError('The controller is a static gain. It has no states to reduce.')
     driver = _driver(controller, ports)
-    system, count = matrices_of(driver.model.operators).densified(), driver.converged().kept.zero_count
+    system, count = matrices_of(driver.model.operators).densified(), driver.converged().unstable_part.zero_count
     if count and system.E is None:
         poles = system.poles()
         margin = stability_margin(poles[np.argsort(abs(poles - system.steady_point))[:count]], system.discrete).min()
@@ -151,8 +154,8 @@ def _dense_plant(plant: Any, ports: PortScaling) -> StateSpace:
 
 def _realization(intermediate: Intermediate) -> StateSpace:
     """Return a dense model with E = I. A small one keeps its weak states, which other units may make strong."""
-    if intermediate.kept.is_improper:
+    if intermediate.unstable_part.is_improper:
         raise ImproperModelError('The controller or the plant has a term in s. Give that term a fast pole.')
     system = intermediate.compressed.system
     is_small = system is not None and system.order <= _SMALL
-    return intermediate.kept.added_to(system) if system and is_small else intermediate.truncated()
+    return intermediate.unstable_part.added_to(system) if system and is_small else intermediate.truncated()

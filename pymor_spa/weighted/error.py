@@ -9,10 +9,10 @@ import numpy as np
 from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.models.state_space import StateSpace
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
 from pymor_spa.response.grids import ASYMPTOTIC_GRID, resolving_grid
 from pymor_spa.response.peaks import maximize, refine, steep_dips
-from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.prepare.unstable_part import UnstablePart
 from pymor_spa.weighted.weighting import Weighting
 
 #: An interval's length over its distance from the nearest pole. The grid then misses a resonance's top by 3% at most.
@@ -52,12 +52,12 @@ class Target:
 class WeightedError:
     """`core` is stable and in Schur form. The `kept` part is the same in all models, and only adds to the gain."""
 
-    def __init__(self, core: StateSpace, weighting: Weighting, kept: KeptPart | None = None) -> None:
+    def __init__(self, core: StateSpace, weighting: Weighting, kept: UnstablePart | None = None) -> None:
         self.core, self.weighting, self.step = core, weighting, core.sampling_time
-        self._kept = kept or KeptPart.none(core)
-        self.rates = as_rates(block_eigenvalues(core.A), self.step)
-        rates = np.append(self.rates, as_rates(self._kept.part.poles, self.step))
-        poles = np.append(rates if weighting.relative else self.rates, weighting.rates)
+        self._kept = kept or UnstablePart.none(core)
+        self.s_plane_poles = to_s_plane(block_eigenvalues(core.A), self.step)
+        rates = np.append(self.s_plane_poles, to_s_plane(self._kept.projection.poles, self.step))
+        poles = np.append(rates if weighting.relative else self.s_plane_poles, weighting.s_plane_poles)
         omega = resolving_grid(self._coarse_grid(poles), poles, _FINENESS)
         #: Whether a relative error has met its floor at the highest frequency.
         self.rolls_off = False
@@ -92,7 +92,7 @@ class WeightedError:
 
     def target_for(self, rom: StateSpace) -> Target:
         """Return the grid in the bands, with the further points that a reduced model's poles call for."""
-        omega = resolving_grid(self.everywhere.omega, as_rates(rom.poles(), self.step), _FINENESS)
+        omega = resolving_grid(self.everywhere.omega, to_s_plane(rom.poles(), self.step), _FINENESS)
         return self._extended(self.inside, omega)
 
     def rough_error(self, rom: StateSpace) -> float:

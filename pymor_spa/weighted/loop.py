@@ -15,7 +15,7 @@ from pymor_spa.linalg.basics import EPS, Array, gains
 from pymor_spa.linalg.scaling import scaled, two_sided_scaling
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.models.state_space import StateSpace
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
 from pymor_spa.models.transforms.time_scales import in_schur_form
 from pymor_spa.response.grids import covering_grid
 from pymor_spa.weighted.weighting import Weighting
@@ -93,7 +93,7 @@ class Loop:
 
     def _responses(self, *systems: StateSpace) -> list[Array]:
         step = self._system.sampling_time
-        rates = as_rates(np.concatenate([block_eigenvalues(system.A) for system in systems]), step)
+        rates = to_s_plane(np.concatenate([block_eigenvalues(system.A) for system in systems]), step)
         points = axis_points(covering_grid(rates, step, _FINENESS), step)
         return [system.response(points) for system in systems]
 

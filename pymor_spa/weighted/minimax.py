@@ -23,7 +23,7 @@ from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.reciprocal import reciprocal_matrices
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
 from pymor_spa.weighted.error import WeightedError
 
 #: The powers p. At the last one, an error 5% below the largest has next to no say.
@@ -115,7 +115,7 @@ class _Point:
 class _Problem:
     def __init__(self, start: StateSpace, measure: WeightedError, s0: float) -> None:
         self.start, self.target, self._measure, self._s0 = start, measure.target_for(start), measure, s0
-        rates = np.append(measure.rates, as_rates(start.poles(), measure.step))
+        rates = np.append(measure.s_plane_poles, to_s_plane(start.poles(), measure.step))
         self._slowest = min(abs(rates), default=0) / _POLE_LEEWAY
         self._fastest = np.inf if measure.step else max(abs(rates), default=0) * _POLE_LEEWAY
         self._least_damping = min(-rates.real / abs(rates), default=1) / _POLE_LEEWAY
@@ -147,7 +147,7 @@ class _Problem:
 
     def _rates(self, eigenvalues: Array) -> Array:
         with np.errstate(all='ignore'):
-            return as_rates(eigenvalues if np.isinf(self._s0) else self._s0 + 1 / eigenvalues, self._measure.step)
+            return to_s_plane(eigenvalues if np.isinf(self._s0) else self._s0 + 1 / eigenvalues, self._measure.step)
 
 
 def _guard_grid(measure: WeightedError) -> Array:

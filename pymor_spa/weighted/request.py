@@ -9,7 +9,7 @@ import numpy as np
 
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array, gain, gains
-from pymor_spa.models.transforms.s_plane import as_rates
+from pymor_spa.models.transforms.s_plane import to_s_plane
 from pymor_spa.spa.balance.order import warn_of_unmet_tol
 from pymor_spa.spa.request import Request, chosen_order, is_too_coarse
 from pymor_spa.spa.verify.checks import Measurement, Result
@@ -38,7 +38,7 @@ def search_on(intermediate: Intermediate, weighting: Weighting, depth: float | N
         uncertainty = partial(_weighted_uncertainty, intermediate.uncertainty)
         weighting = replace(weighting, depth=depth)
         intermediate.derived[key] = Search(
-            intermediate.balancing, intermediate.solves, weighting, intermediate.kept, uncertainty
+            intermediate.balancing, intermediate.solves, weighting, intermediate.unstable_part, uncertainty
         )
     return cast(Search, intermediate.derived[key])
 
@@ -63,7 +63,7 @@ class WeightedResult(Result):
         """The claim is the error that the search has found, or the magnified bound of plain SPA if that is lower."""
         magnification = self.search.measure.magnification
         has_bound = not (self.search.weighting.relative or self.is_ambiguous)
-        bound = min(self.error + self.search.doubt, magnification * self.plain_bound if has_bound else np.inf)
+        bound = min(self.error + self.search.uncertainty, magnification * self.plain_bound if has_bound else np.inf)
         rounding = magnification * ROUNDING * self.intermediate.reference.gain
         return Measurement(max([self.error, *self._true_errors(points)]), bound, rounding)
 
@@ -73,10 +73,10 @@ class WeightedResult(Result):
         measure = self.search.measure
         if not reference.has_matrices:  # the user's solvers may be real ones
             return
-        omega = np.append(self.worst_frequency, abs(as_rates(np.array(points), measure.step)))
+        omega = np.append(self.worst_frequency, abs(to_s_plane(np.array(points), measure.step)))
         counts = self.search.weighting.contains(omega) & (omega * measure.step <= np.pi)
         omega = omega[counts][: 1 + reference.point_count // 2]
-        for frequency in omega[omega > self.intermediate.kept.blurred_below]:
+        for frequency in omega[omega > self.intermediate.unstable_part.unreliable_below]:
             target = measure.target(np.array([frequency]))
             for sample in reference.at(measure.points(target.omega), all_inputs=True):
                 excused = gains(target.left) * gains(target.right) * (sample.allowance + gain(sample.uncertainty))
@@ -94,7 +94,9 @@ class WeightedRequest(Request):
         if is_too_coarse(intermediate, self.r, None):
             return False
         search, best = self._best(intermediate)
-        is_good = best.stable and not self._is_doubtful(search, best.error) and search.doubt < (self.tol or np.inf)
+        is_good = (
+            best.stable and not self._is_doubtful(search, best.error) and search.uncertainty < (self.tol or np.inf)
+        )
         # Where the gain is all rounding errors, a slower method would most likely only give other ones.
         inside = search.measure.inside
         return is_good or not np.any(gains(inside.values) > intermediate.uncertainty.estimated_at(inside.omega))
@@ -117,17 +119,17 @@ class WeightedRequest(Request):
         result = cast(WeightedResult, result)
         search = result.search
         tol = self.tol
-        if tol is not None and self.r is None and result.error + search.doubt > tol:
+        if tol is not None and self.r is None and result.error + search.uncertainty > tol:
             raise InputError(
                 f'tol = {tol:g} cannot be met: the smallest weighted error that can be trusted is '
-                f'{result.error + search.doubt:.3g}. Raise tol, or pass r.'
+                f'{result.error + search.uncertainty:.3g}. Raise tol, or pass r.'
             )
         report(result, failure)
-        warn_of_unmet_tol(tol, result.order, result.error + search.doubt, 'weighted error')
+        warn_of_unmet_tol(tol, result.order, result.error + search.uncertainty, 'weighted error')
         if self._is_doubtful(search, result.error):
             warn(
-                f'The weighted error is uncertain by up to {search.doubt:.1e}: where accuracy was asked for, the gain '
-                'is not much higher than the errors with which the model could be reproduced. '
+                f'The weighted error is uncertain by up to {search.uncertainty:.1e}: where accuracy was asked for, '
+                'the gain is not much higher than the errors with which the model could be reproduced. '
                 'Check the result with compare(), or choose a band in which the gain is higher.'
             )
         elif (depth := search.weighting.depth) or self._has_too_few_states(search, result.error):
@@ -142,16 +144,21 @@ class WeightedRequest(Request):
             )
 
     def _best(self, intermediate: Intermediate) -> tuple[Search, Candidate]:
-        search, kept, r, tol = search_on(intermediate, self.weighting), intermediate.kept.order, self.r, self.tol
+        search, kept, r, tol = (
+            search_on(intermediate, self.weighting),
+            intermediate.unstable_part.order,
+            self.r,
+            self.tol,
+        )
         is_open = r is None or (tol is not None and r > intermediate.largest_order)
         order = chosen_order(intermediate, intermediate.model.operators.order if is_open else r, None) - kept
-        if tol is not None and tol > search.doubt:
-            order = search.smallest_order(tol - search.doubt, self.s0, int(kept == 0), order)
+        if tol is not None and tol > search.uncertainty:
+            order = search.smallest_order(tol - search.uncertainty, self.s0, int(kept == 0), order)
         return search.for_order(order), search.best(order, self.s0)
 
     def _is_doubtful(self, search: Search, error: float) -> bool:
         peak = search.measure.weighted_peak
-        return search.doubt > max(min(error, peak), _TRUSTED * peak, self.tol or 0)
+        return search.uncertainty > max(min(error, peak), _TRUSTED * peak, self.tol or 0)
 
     def _has_too_few_states(self, search: Search, error: float) -> bool:
         is_useless = self.weighting.relative and self.tol is None and error > _USELESS * search.measure.weighted_peak

@@ -31,7 +31,7 @@ from pymor_spa.models.transforms.time_scales import stable_schur_form
 from pymor_spa.response.solves import Solves, solves_for
 from pymor_spa.spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.spa.balance.square_root import DENSE_RESOLUTION, Balancing
-from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.prepare.unstable_part import UnstablePart
 from pymor_spa.spa.residualize.algorithm import reduce_onto, truncate
 from pymor_spa.weighted.error import Target, WeightedError
 from pymor_spa.weighted.gramians import weighted_factors
@@ -67,7 +67,7 @@ class Search:
         plain: Balancing,
         solves: Solves,
         weighting: Weighting,
-        kept: KeptPart | None = None,
+        kept: UnstablePart | None = None,
         uncertainty: Callable[[Target], Array] | None = None,
     ) -> None:
         """`uncertainty` tells how far the core may be from the original, with the weights."""
@@ -79,12 +79,12 @@ class Search:
         core = replace(part.system, D=minimal.system.D)
         self.measure = WeightedError(core, weighting, kept)
         #: A smaller weighted error cannot be trusted, and is not worth refining.
-        self.doubt = (
+        self.uncertainty = (
             self.measure.highest(self.measure.inside, uncertainty)[0]
             if uncertainty
-            else plain.noise * self.measure.magnification
+            else plain.noise_floor * self.measure.magnification
         )
-        self._slow = _SlowPoles.of(plain, minimal, part, weighting, kept or KeptPart.none(core), uncertainty)
+        self._slow = _SlowPoles.of(plain, minimal, part, weighting, kept or UnstablePart.none(core), uncertainty)
         self._balanced: dict[tuple[int, float], list[Candidate]] = {}
         self._finalists: dict[tuple[int, float], list[Candidate]] = {}
 
@@ -146,7 +146,7 @@ class Search:
             found = [c.reduction for c in stable if c.error <= _CONTENDER * stable[0].error]
             for start in stable[:1] + ([] if ranked[0].stable else ranked[:1]):
                 with suppress(*_FAILURES), np.errstate(all='ignore'):
-                    is_noise = start.stable and start.error <= self.doubt
+                    is_noise = start.stable and start.error <= self.uncertainty
                     rom = None if is_noise else minimax_refinement(start.reduction.system, self.measure, s0)
                     if rom is not None and rom.is_stable:
                         found.append(self._with_states(start.reduction, rom))
@@ -203,14 +203,16 @@ class _SlowPoles:
         minimal: Projection,
         part: Projection,
         weighting: Weighting,
-        kept: KeptPart,
+        kept: UnstablePart,
         uncertainty: Any,
     ) -> '_SlowPoles | None':
         slow, rest = part.divided(abs(continuous_poles(part.system)) < plain.slow_below)
         if slow.order == 0 or rest.order == 0:
             return None
-        balancing = lyapunov_balancing(replace(rest.system, D=minimal.system.D)).above(plain.noise)
-        kept = replace(kept, part=replace(slow, system=parallel(kept.system, slow.system)))  # only its gain counts
+        balancing = lyapunov_balancing(replace(rest.system, D=minimal.system.D)).above(plain.noise_floor)
+        kept = replace(
+            kept, projection=replace(slow, system=parallel(kept.system, slow.system))
+        )  # only its gain counts
         search, both = (
             Search(balancing, solves_for(balancing.model), weighting, kept, uncertainty),
             joined([slow, rest]),

@@ -16,7 +16,7 @@ from pymor_spa.linalg.schur import block_eigenvalues, stability_margin
 from pymor_spa.models.convert.to_lti import as_lti, is_state_space
 from pymor_spa.models.state_space import StateSpace, matrices_of, real_matrix
 from pymor_spa.models.transforms.reciprocal import reciprocal_matrices
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points, is_undamped
+from pymor_spa.models.transforms.s_plane import axis_points, is_undamped, to_s_plane
 from pymor_spa.models.transforms.time_scales import in_schur_form
 from pymor_spa.response.grids import Bands, in_bands
 from pymor_spa.spa.prepare.dense.descriptor import standard_form
@@ -54,10 +54,10 @@ class Weighting:
         return bool(self.bands) and self.bands[-1][1] < np.inf
 
     @property
-    def rates(self) -> Array:
+    def s_plane_poles(self) -> Array:
         """The weights' poles in the s-plane."""
         weights = [weight for weight in (self.input, self.output) if weight is not None]
-        return np.concatenate([np.zeros(0), *(as_rates(block_eigenvalues(w.A), w.sampling_time) for w in weights)])
+        return np.concatenate([np.zeros(0), *(to_s_plane(block_eigenvalues(w.A), w.sampling_time) for w in weights)])
 
     def contains(self, omega: Array) -> Array:
         return in_bands(omega, self.bands)
@@ -115,7 +115,7 @@ def _constant_factor(weight: StateSpace | None, size: int) -> tuple[Array | None
     """Return S and W with W S = `weight`. S is a regular constant weight itself, or else evens out the columns of W."""
     if weight is None or (weight.order and weight.D.shape == (1, 1)):
         return None, weight
-    values = abs(_values(weight, np.append([0, np.inf], abs(Weighting(output=weight).rates)), size))
+    values = abs(_values(weight, np.append([0, np.inf], abs(Weighting(output=weight).s_plane_poles)), size))
     sizes = values.max(axis=(0, 1))
     if not sizes.all():
         return None, weight

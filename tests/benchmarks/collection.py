@@ -41,13 +41,13 @@ def peer(r, is_stable, fom):
 def figures(fom, rom, bound, largest):
     """Solve directly at 0, at the reduced model's resonances, across its range, and where `compare` finds the peak."""
     original, reduced = ModelResponse(fom), ModelResponse(rom)
-    rates = reduced.rates[reduced.rates != 0]
+    rates = reduced.s_plane_poles[reduced.s_plane_poles != 0]
     top = np.pi if fom.sampling_time else 10 * abs(rates).max()
     omega = np.concatenate([[0], rates.imag[rates.imag > 0], np.geomspace(abs(rates).min() / 10, top, 10)])
     worst = compare(fom, rom).worst_frequency
     omega = np.append(omega, worst if np.isfinite(worst) else top)
     errors = np.linalg.norm(np.nan_to_num(original(omega) - reduced(omega)), 2, axis=(1, 2))
-    return float(errors.max() / bound), float(errors[0] / largest), reduced.rates.real.max() < 0
+    return float(errors.max() / bound), float(errors[0] / largest), reduced.s_plane_poles.real.max() < 0
 
 
 def main():

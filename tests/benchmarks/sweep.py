@@ -26,7 +26,7 @@ def main():
                 count[outcome] += 1
                 if outcome != 'met':
                     print(family, seed, outcome, detail, flush=True)
-    header('Family', *OUTCOMES)
+    header('AffineModel', *OUTCOMES)
     for family, count in counts.items():
         row(family, *(count[outcome] for outcome in OUTCOMES))
 

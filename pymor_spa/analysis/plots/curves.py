@@ -135,7 +135,7 @@ def _between(omega: Array, reduced: list[ModelResponse]) -> Array:
     """Add the models' resonances to the samples' frequencies, and enough points for smooth curves."""
     count = len(omega) * max(2, _POINTS // len(omega))
     spread = np.exp(np.interp(np.linspace(0, len(omega) - 1, count), np.arange(len(omega)), np.log(omega)))
-    peaks = [resonances(model.rates, (-3, -1, 0, 1, 3)) for model in reduced if model.has_poles]
+    peaks = [resonances(model.s_plane_poles, (-3, -1, 0, 1, 3)) for model in reduced if model.has_poles]
     added = np.concatenate([spread, *peaks])
     return np.union1d(omega, added[(omega[0] < added) & (added < omega[-1])])
 
@@ -166,7 +166,7 @@ def _grid(
     is_cheap, witnesses = original.is_cheap, reduced or ([] if surrogate is None else [surrogate])
     if not witnesses and band is None:
         raise InputError('There are no poles to choose the frequencies by. Pass band=(lowest, highest) in rad/s.')
-    peaks = [resonances(model.rates, (-1, 0, 1) if is_cheap else (0,)) for model in witnesses]
+    peaks = [resonances(model.s_plane_poles, (-1, 0, 1) if is_cheap else (0,)) for model in witnesses]
     places = [mark for mark in marks if 0 < mark < np.inf]
     peaks.append(np.array(places))
     searched = surrogate or (original if is_cheap else None)

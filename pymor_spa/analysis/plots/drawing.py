@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 from pymor_spa.analysis.response import listed
 from pymor_spa.io.file_samples import FileSamples
+from pymor_spa.models.metadata import NETWORK, metadata_of, ports_of
 from pymor_spa.models.network import Names
-from pymor_spa.models.signals import NETWORK, ports_of, signals_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def named_ports(original: Any, roms: Any) -> dict[str, list[str]]:
 
 def entry_names_of(original: Any, roms: Any) -> Names:
     """Return what a file of samples called the entries of the response, such as S21."""
-    networks = (signals_of(model).get(NETWORK) for model in [original, *listed(roms)])
+    networks = (metadata_of(model).get(NETWORK) for model in [original, *listed(roms)])
     own = original.names if isinstance(original, FileSamples) else None
     return own or next((network.names for network in networks if network), None)
 

@@ -11,7 +11,7 @@ from pymor_spa.analysis.plots.curves import FrequencyCurves
 from pymor_spa.analysis.plots.drawing import LITERAL, channel_title
 from pymor_spa.analysis.plots.single import plot_hsv, plot_poles, plot_step
 from pymor_spa.errors import ImproperModelError
-from pymor_spa.models.signals import MODES, signals_of
+from pymor_spa.models.metadata import MODES, metadata_of
 from pymor_spa.models.state_space import StateSpace
 
 
@@ -32,7 +32,7 @@ def reduction_figure(
     figure = _figure(title, (13, 8.5))
     grid = figure.add_gridspec(2, height_ratios=(4, 3))
     top, bottom = map(figure.add_subfigure, (grid[0], grid[1]))
-    label = f'{rom.order} modes' if MODES in signals_of(rom) else f'Reduced, r = {rom.order}'
+    label = f'{rom.order} modes' if MODES in metadata_of(rom) else f'Reduced, r = {rom.order}'
     roms = {label: rom}
     curves = FrequencyCurves(original, roms, None, None, lambda _: surrogate, unit=unit, marks=marks)
     errors = np.nan_to_num(abs(curves.errors[label])).max(axis=0)

@@ -17,7 +17,7 @@ from pymor_spa.analysis.plots.drawing import (
     style,
     title_ports,
 )
-from pymor_spa.analysis.response import ModelResponse, nonzero_rates
+from pymor_spa.analysis.response import ModelResponse, nonzero_poles
 from pymor_spa.analysis.step import step_response
 from pymor_spa.errors import ConvergenceError, InputError, NoErrorBoundError, warn
 from pymor_spa.linalg.basics import Array
@@ -173,7 +173,7 @@ def plot_poles(models: Any, *, ax: 'Axes | None' = None) -> 'Axes':
 
 def _settling_time(responses: list[ModelResponse], original: ModelResponse | None) -> float:
     """Return the time in which the slowest pole settles, or makes as many periods as a plot resolves."""
-    rates, step = nonzero_rates(responses, original), responses[0].sampling_time
+    rates, step = nonzero_poles(responses, original), responses[0].sampling_time
     paces = np.maximum(abs(rates.real) / _TIME_CONSTANTS, abs(rates) / (2 * np.pi * _MOST_PERIODS))
     duration = float(1 / paces.min())
     return float(np.clip(duration, _LEAST_STEPS * step, _MOST_STEPS * step)) if step else duration

@@ -27,7 +27,7 @@ from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.models.samples import Response
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.reciprocal import reciprocal_matrices, with_value_at
-from pymor_spa.models.transforms.time_scales import NARROW_SPAN, in_schur_form, is_mild, triangular_form
+from pymor_spa.models.transforms.time_scales import NARROW_SPAN, in_schur_form, is_nonstiff, triangular_form
 from pymor_spa.response.evaluators import largest_error
 from pymor_spa.response.solves import solves_for
 from pymor_spa.spa.balance.lyapunov import lyapunov_balancing
@@ -202,7 +202,7 @@ def check_data_order(data: DataMatrices, r: int) -> None:
 def from_reciprocal(system: StateSpace) -> StateSpace:
     """Return the reciprocal of a model of H(1/s), with exactly its feedthrough as the DC gain."""
     try:
-        if system.order and not is_mild(system.poles()):  # rounding the fast poles would swamp the steady state
+        if system.order and not is_nonstiff(system.poles()):  # rounding the fast poles would swamp the steady state
             system = replace(triangular_form(system, NARROW_SPAN).system, D=system.D)
         return with_value_at(reciprocal_matrices(system), 0, system.D)
     except SingularModelError as error:

@@ -13,8 +13,8 @@ from pymor_spa.io.files import check_size
 from pymor_spa.linalg.basics import dense
 from pymor_spa.models.affine.formulas import Formula, formula_of
 from pymor_spa.models.affine.system import AffineMatrix, affine_matrix
-from pymor_spa.models.initial_state import constant_start
-from pymor_spa.models.signals import RANGES, signals_of, with_signals
+from pymor_spa.models.initial_state import constant_initial_state
+from pymor_spa.models.metadata import RANGES, metadata_of, with_metadata
 from pymor_spa.models.state_space import checked_matrices, real_matrix
 
 DESCRIPTION = 'pymor_spa_parameters'
@@ -28,10 +28,10 @@ def parametric_variables(model: LTIModel) -> dict[str, Any]:
     try:
         matrices = {name: affine_matrix(name, getattr(model, name)) for name in TERMS}
         coefficients = {name: list(map(formula_of, each.coefficients)) for name, each in matrices.items()}
-        constant_start(model)
+        constant_initial_state(model)
     except InputError as error:
         raise InputError(f'{error} To save the model for one value, pass mu.') from None
-    description = {'sizes': dict(model.parameters), 'ranges': signals_of(model).get(RANGES, {}), **coefficients}
+    description = {'sizes': dict(model.parameters), 'ranges': metadata_of(model).get(RANGES, {}), **coefficients}
     variables = {DESCRIPTION: json.dumps(description), 'sampling_time': model.sampling_time}
     for name, each in matrices.items():
         terms = sps.vstack([sps.csr_matrix(term) for term in each.terms], 'csc')
@@ -51,7 +51,7 @@ def parametric_model(variables: Variables, sampling_time: float, name: str) -> L
     checked_matrices(*(each.terms[0] for each in matrices.values()))
     operators = {key: each.to_operator() for key, each in matrices.items()}
     model = LTIModel(**operators, sampling_time=sampling_time, name=name)
-    return with_signals(model, {RANGES: {key: ends for key, ends in ranges.items() if key in model.parameters}})
+    return with_metadata(model, {RANGES: {key: ends for key, ends in ranges.items() if key in model.parameters}})
 
 
 def _matrix(name: str, variables: Variables, formulas: list[Formula]) -> AffineMatrix:

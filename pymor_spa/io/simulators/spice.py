@@ -23,8 +23,8 @@ from pymor_spa.io.simulators.blocks import BlockForm, block_form
 from pymor_spa.io.simulators.names import quoted
 from pymor_spa.io.simulators.pins import at_pins, network_at_pins, port_parameters, warn_unless_passive
 from pymor_spa.linalg.basics import Array
+from pymor_spa.models.metadata import NETWORK, metadata_of, signal_names
 from pymor_spa.models.network import Network
-from pymor_spa.models.signals import NETWORK, signal_names, signals_of
 
 SUFFIXES = ('.cir', '.sp')
 
@@ -49,7 +49,7 @@ def check_continuous(sampling_time: float) -> None:
 
 def subcircuit(model: LTIModel, name: str, ports: Any, ohms: Any) -> str:
     check_continuous(model.sampling_time)
-    known = signals_of(model).get(NETWORK)
+    known = metadata_of(model).get(NETWORK)
     network = network_at_pins(known, ports, ohms, (model.dim_output, model.dim_input))
     form = block_form(model)
     pins = _pins(model, network)

@@ -16,8 +16,8 @@ from pymor_spa.linalg.scaling import power_of_two
 from pymor_spa.models.affine.formulas import formula_of
 from pymor_spa.models.affine.parameter_range import ParameterRange
 from pymor_spa.models.affine.system import AffineSystem
-from pymor_spa.models.initial_state import constant_start, duration_of
-from pymor_spa.models.signals import RANGES, signal_names, signals_of
+from pymor_spa.models.initial_state import constant_initial_state, duration_of
+from pymor_spa.models.metadata import RANGES, metadata_of, signal_names
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
@@ -85,11 +85,11 @@ def _constant(model: LTIModel) -> _Matrices:
 def _parametric(model: LTIModel) -> _Matrices:
     """No one basis decouples the states for all values, so A is one block. Without a range, the default is 1."""
     check_order(model)
-    ranges = signals_of(model).get(RANGES, {})
+    ranges = metadata_of(model).get(RANGES, {})
     space = model.parameters.space({key: ranges.get(key, (1, 1)) for key in model.parameters})
     mu = ParameterRange(model.parameters, space).typical()
     try:
-        affine, start = AffineSystem.of(model), constant_start(model)
+        affine, start = AffineSystem.of(model), constant_initial_state(model)
         terms = {
             letter: [(formula_of(c), dense(M)) for c, M in zip(each.coefficients, each.terms, strict=True)]
             for letter, each in ((letter, getattr(affine, letter)) for letter in 'ABCDE')

@@ -19,7 +19,7 @@ from pymor_spa.limits import DENSE_LIMIT
 from pymor_spa.linalg.machine import memory_size
 from pymor_spa.models.convert.mistakes import check_not_structure, instead_of_model, is_order
 from pymor_spa.models.convert.realization import from_polynomials, from_roots
-from pymor_spa.models.signals import RANGES, signals_of, with_signals
+from pymor_spa.models.metadata import RANGES, metadata_of, with_metadata
 from pymor_spa.models.state_space import checked_matrices, has_matrices, real_matrix
 
 #: With more inputs and outputs, even a few ADI steps make an intermediate model too large for dense algorithms.
@@ -99,7 +99,7 @@ def as_lti(model: Any, mu: Any = None) -> LTIModel:
             f'from python-control or scipy.signal, not {type(model).__name__}. {instead_of_model(model)}'
         )
     if isinstance(model, SecondOrderModel):
-        model = with_signals(model.to_lti(), signals_of(model))
+        model = with_metadata(model.to_lti(), metadata_of(model))
     elif isinstance(model, tuple):
         model = _from_tuple(model)
     elif not isinstance(model, LTIModel):
@@ -107,7 +107,7 @@ def as_lti(model: Any, mu: Any = None) -> LTIModel:
     mu = parse_mu(model, mu)
     if not model.parametric:
         return model
-    for name, (low, high) in signals_of(model).get(RANGES, {}).items():
+    for name, (low, high) in metadata_of(model).get(RANGES, {}).items():
         if not np.all((low <= mu[name]) & (mu[name] <= high)):
             warn(
                 f'{name} = {mu[name].squeeze()} lies outside the range from {low:g} to {high:g} that this model was '
@@ -194,7 +194,7 @@ def from_control(sys: Any) -> LTIModel:
         signals = {'dt': sys.dt, 'inputs': list(sys.input_labels), 'outputs': list(sys.output_labels)}
         signals |= {} if sys.name.startswith('sys[') else {'name': sys.name}  # python-control numbers the nameless
     model = checked_matrices(*matrices, sampling_time=sys.dt or 0).to_model(name=getattr(sys, 'name', None))
-    return with_signals(model, signals)
+    return with_metadata(model, signals)
 
 
 def _from_tuple(matrices: tuple) -> LTIModel:
@@ -207,4 +207,4 @@ def _from_tuple(matrices: tuple) -> LTIModel:
         return checked_matrices(A, B, C, D, E).to_model()
     if not 0 <= float(E) < np.inf:
         raise InputError(f'The fifth entry must be the matrix E, or a sampling time of 0 or more, not {E!r}.')
-    return with_signals(checked_matrices(A, B, C, D, None, float(E)).to_model(), {'dt': E})
+    return with_metadata(checked_matrices(A, B, C, D, None, float(E)).to_model(), {'dt': E})

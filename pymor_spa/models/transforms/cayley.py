@@ -16,7 +16,7 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.multigrid_pencil import fastest_pencil
-from pymor_spa.pencils.pencil import Pencil, Precedent
+from pymor_spa.pencils.pencil import Pencil, ReusableAnalysis
 
 #: The factor of B and C.
 PORT_FACTOR = np.sqrt(2)
@@ -56,7 +56,7 @@ def continuous_pair(system: StateSpace) -> tuple[Any, Any]:
     return transformed_pair(system.A, system.mass) if system.discrete else (system.A, system.E)
 
 
-def continuous_pencil(system: StateSpace, like: Precedent | None = None) -> Pencil:
+def continuous_pencil(system: StateSpace, like: ReusableAnalysis | None = None) -> Pencil:
     """Return the pencil whose Lyapunov equations give the system's Gramians."""
     columns = system.B.shape[1] + (0 if np.array_equal(system.B, system.C.T) else len(system.C))
     return fastest_pencil(*continuous_pair(system), system.precision, columns, like)

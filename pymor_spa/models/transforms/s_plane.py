@@ -14,7 +14,7 @@ def axis_points(omega: Array, step: float) -> Array:
     return np.exp(1j * omega * step) if step else 1j * omega
 
 
-def as_rates(poles: Array, step: float) -> Array:
+def to_s_plane(poles: Array, step: float) -> Array:
     """Return poles in the s-plane, given a sampling time."""
     poles = poles.astype(complex)
     return np.log(np.where(abs(poles) < _DELAY_MODULUS, _DELAY_MODULUS, poles)) / step if step else poles

@@ -32,7 +32,7 @@ from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
 #: Up to this ratio of the fastest pole to the slowest, one Schur form of E⁻¹A leaves the slowest ten digits.
-MILD_SPAN = 1e6
+NONSTIFF_SPAN = 1e6
 #: The same ratio within a window. Its ends lose the digits of the square root: four, or two in a narrow window.
 WIDE_SPAN, NARROW_SPAN = 1e8, 1e4
 #: Poles that are this much slower than all others have a time scale of their own. Their gain may be huge.
@@ -61,14 +61,14 @@ def schur_part(system: StateSpace) -> tuple[Projection, Array]:
     return part, np.full(system.order, DOUBLE * norm(T))
 
 
-def is_mild(poles: Array) -> bool:
-    return bool(abs(poles).max() < MILD_SPAN * abs(poles).min())
+def is_nonstiff(poles: Array) -> bool:
+    return bool(abs(poles).max() < NONSTIFF_SPAN * abs(poles).min())
 
 
 def triangular_form(system: StateSpace, span: float) -> Projection:
     """Return all of a dense system with regular E as a Schur form, with one diagonal block for each window."""
     whole = schur_part(system)[0]
-    if is_mild(whole.poles):
+    if is_nonstiff(whole.poles):
         return whole
     rates = pole_magnitudes(system, whole.poles, has_zero=False)
     if rates[0] == 0:  # no shift suits such a pole

@@ -36,8 +36,8 @@ def lyapunov_balancing(system: StateSpace, factors: tuple[Array, Array] | None =
         if balancing.rank < slower:  # the noise among the slower values would pass for values of the others
             break
         scale = max(balancing.values[slower:].max(initial=0), DOUBLE * gross)
-        balancing.scale, balancing.slow_below, balancing.gross = scale, rate, gross
-        balancing.noise = max(DENSE_RESOLUTION * scale, DOUBLE * gross)
+        balancing.scale, balancing.slow_below, balancing.absolute_scale = scale, rate, gross
+        balancing.noise_floor = max(DENSE_RESOLUTION * scale, DOUBLE * gross)
     return balancing
 
 

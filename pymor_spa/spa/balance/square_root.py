@@ -40,18 +40,18 @@ class Balancing:
         #: ... that are far slower than this rate.
         self.slow_below = 0.0
         #: What the scale would amount to had nothing cancelled.
-        self.gross = self.scale
+        self.absolute_scale = self.scale
         #: Smaller values mean nothing.
-        self.noise = resolution * self.scale
+        self.noise_floor = resolution * self.scale
 
     @property
     def rank(self) -> int:
-        return int(np.sum(self.values > self.noise))
+        return int(np.sum(self.values > self.noise_floor))
 
     def above(self, noise: float) -> 'Balancing':
         """Return the same for a model that is itself no more accurate than that."""
         other = copy.copy(self)
-        other.noise = max(self.noise, noise)
+        other.noise_floor = max(self.noise_floor, noise)
         return other
 
     def bases(self, r: int) -> tuple[VectorArray, VectorArray]:

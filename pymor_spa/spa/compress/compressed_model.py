@@ -67,7 +67,7 @@ class CompressedModel:
     #: What compression is estimated to have left out.
     error: ErrorEstimate = _NO_ERROR
     #: Smaller Hankel values are not those of the core.
-    noise: float = 0.0
+    noise_floor: float = 0.0
     #: Its Lyapunov balancing, if compression had to compute that, or the user brought the Gramians along.
     known_balancing: Balancing | None = None
     #: It is `None` unless this is an iterate, which the method only offers in case the request needs no more.
@@ -92,7 +92,7 @@ class CompressedModel:
 
     @cached_property
     def balancing(self) -> Balancing:
-        return (self.known_balancing or lyapunov_balancing(cast(StateSpace, self.system))).above(self.noise)
+        return (self.known_balancing or lyapunov_balancing(cast(StateSpace, self.system))).above(self.noise_floor)
 
     def beside(self, slow: Projection) -> 'CompressedModel':
         """Return the sum with the poles that were deflated for their slowness."""
@@ -109,8 +109,8 @@ def from_factors(
     """`left_out` is the gain that the factors themselves lack."""
     balancing = Balancing(model, U, L, resolution)
     truncation = truncate(model, *balancing.bases(balancing.rank))
-    error = ErrorEstimate.uniform(2 * (balancing.values[balancing.rank :].sum() + balancing.noise) + left_out)
+    error = ErrorEstimate.uniform(2 * (balancing.values[balancing.rank :].sum() + balancing.noise_floor) + left_out)
     # The last states are as inexact as they are weak, and may be unstable. The check shows if they mattered.
     stable = stable_schur_form(truncation.system).embedded(truncation.V, truncation.W)
     stable = replace(stable, system=replace(stable.system, D=truncation.system.D))
-    return CompressedModel(stable, error, balancing.noise)
+    return CompressedModel(stable, error, balancing.noise_floor)

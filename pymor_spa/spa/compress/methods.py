@@ -17,19 +17,19 @@ from pymor_spa.spa.compress.modal_iterates import modal_iterates
 from pymor_spa.spa.compress.pymor_solvers.factors import external_projection
 from pymor_spa.spa.compress.rational_krylov.projection import searched_krylov_projections
 from pymor_spa.spa.compress.second_order.projection import krylov_on_structure, structure_projections
-from pymor_spa.spa.prepare.decomposition import Core, core_as_given
-from pymor_spa.spa.prepare.dense.decomposition import dense_core
+from pymor_spa.spa.prepare.decomposition import Decomposition, leave_as_given
+from pymor_spa.spa.prepare.dense.decomposition import decompose_dense
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
-from pymor_spa.spa.prepare.structure.all_modes import core_of_all_modes
-from pymor_spa.spa.prepare.structure.stability import StructureCore
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
+from pymor_spa.spa.prepare.structure.all_modes import decompose_by_all_modes
+from pymor_spa.spa.prepare.structure.stability import PreparedStructure
 
 #: ADI's second try has to be as accurate as rounding allows.
 _TIGHT_ADI_TOLERANCE = 1e-20
 #: The eigenvalue problems of a larger basis take minutes, and ADI with compressed factors is better.
 _MAX_GALERKIN_COLUMNS = 6000
 
-Approximations = Iterator[tuple[Core, CompressedModel]]
+Approximations = Iterator[tuple[Decomposition, CompressedModel]]
 
 
 @dataclass(frozen=True)
@@ -43,58 +43,60 @@ class Method:
     compress: Callable[[PreparedModel, Any], Approximations]
 
 
-def _uncompressed(_: PreparedModel, core: Core) -> Approximations:
+def _uncompressed(_: PreparedModel, core: Decomposition) -> Approximations:
     yield core, CompressedModel.complete(core.system)
 
 
-def _dense(model: PreparedModel, core: Core) -> Approximations:
+def _dense(model: PreparedModel, core: Decomposition) -> Approximations:
     if model.options.takes_iterates and not model.options.needs_modes:
         for iterate in modal_iterates(cast(StateSpace, core.system)):
             yield core, iterate
     yield from _uncompressed(model, core)
 
 
-def _galerkin(_: PreparedModel, sparse: SparseCore, max_columns: int = _MAX_GALERKIN_COLUMNS) -> Approximations:
+def _galerkin(
+    _: PreparedModel, sparse: SparseDecomposition, max_columns: int = _MAX_GALERKIN_COLUMNS
+) -> Approximations:
     defaults = ADILyapunovSolver()  # the user may have changed pyMOR's defaults
     models = galerkin_projections(sparse, defaults.adi_tol, defaults.adi_maxiter, max_columns)
     return _with_deflated_poles(sparse, models)
 
 
-def _converged_galerkin(model: PreparedModel, sparse: SparseCore) -> Approximations:
+def _converged_galerkin(model: PreparedModel, sparse: SparseDecomposition) -> Approximations:
     """On a small model the last rounds take no time worth saving, and give the digits of the dense method."""
     for core, compressed in _galerkin(model, sparse, model.operators.order):  # a larger basis would compress nothing
         if compressed.convergence is None:
             yield core, compressed
 
 
-def _adi(_: PreparedModel, sparse: SparseCore, tolerance: float | None = None) -> Approximations:
+def _adi(_: PreparedModel, sparse: SparseDecomposition, tolerance: float | None = None) -> Approximations:
     defaults = ADILyapunovSolver()
     return _with_deflated_poles(sparse, adi_projections(sparse, tolerance or defaults.adi_tol, defaults.adi_maxiter))
 
 
-def _rational_krylov(_: PreparedModel, sparse: SparseCore) -> Approximations:
+def _rational_krylov(_: PreparedModel, sparse: SparseDecomposition) -> Approximations:
     return _with_deflated_poles(sparse, searched_krylov_projections(sparse))
 
 
-def _with_deflated_poles(sparse: SparseCore, models: Iterator[CompressedModel]) -> Approximations:
+def _with_deflated_poles(sparse: SparseDecomposition, models: Iterator[CompressedModel]) -> Approximations:
     for compressed in models:
         if compressed.convergence is None or sparse.model.options.takes_iterates:
             core, slow = sparse.divided(cast(StateSpace, compressed.system))
             yield core, compressed.beside(slow)
 
 
-DENSE = Method('dense Schur form', dense_core, _dense)
-CAREFUL_DENSE = Method('dense Schur forms by time scale', partial(dense_core, careful=True), _uncompressed)
-GALERKIN = Method('Galerkin projection', SparseCore, _galerkin)
-CONVERGED_GALERKIN = Method('Galerkin projection to all digits', SparseCore, _converged_galerkin)
-ADI = Method('ADI', SparseCore, _adi)
-TIGHT_ADI = Method('ADI to all digits', SparseCore, partial(_adi, tolerance=_TIGHT_ADI_TOLERANCE))
-RATIONAL_KRYLOV = Method('rational Krylov projection', SparseCore, _rational_krylov)
-ALL_MODES = Method('all modes', core_of_all_modes, _dense)
-SECOND_ORDER_GALERKIN = Method('second-order projection', StructureCore, structure_projections)
-SECOND_ORDER_KRYLOV = Method('rational Krylov projection of a structure', StructureCore, krylov_on_structure)
+DENSE = Method('dense Schur form', decompose_dense, _dense)
+CAREFUL_DENSE = Method('dense Schur forms by time scale', partial(decompose_dense, careful=True), _uncompressed)
+GALERKIN = Method('Galerkin projection', SparseDecomposition, _galerkin)
+CONVERGED_GALERKIN = Method('Galerkin projection to all digits', SparseDecomposition, _converged_galerkin)
+ADI = Method('ADI', SparseDecomposition, _adi)
+TIGHT_ADI = Method('ADI to all digits', SparseDecomposition, partial(_adi, tolerance=_TIGHT_ADI_TOLERANCE))
+RATIONAL_KRYLOV = Method('rational Krylov projection', SparseDecomposition, _rational_krylov)
+ALL_MODES = Method('all modes', decompose_by_all_modes, _dense)
+SECOND_ORDER_GALERKIN = Method('second-order projection', PreparedStructure, structure_projections)
+SECOND_ORDER_KRYLOV = Method('rational Krylov projection of a structure', PreparedStructure, krylov_on_structure)
 #: LQG balancing needs no stability, so it can do without the first two stages.
-AS_GIVEN = Method('no compression', core_as_given, _uncompressed)
+AS_GIVEN = Method('no compression', leave_as_given, _uncompressed)
 
 
 def lyapunov_solver_method(solver: Any, *, splits: bool) -> Method:
@@ -102,11 +104,11 @@ def lyapunov_solver_method(solver: Any, *, splits: bool) -> Method:
 
     If it `splits`, poles that are not stable and constraints go first. Otherwise the solver gets the model as it is.
     """
-    prepare = _core_for_users_solver if splits else core_as_given
+    prepare = _decompose_for_users_solver if splits else leave_as_given
     return Method(type(solver).__name__, prepare, partial(_by_solver, solver))
 
 
-def _by_solver(solver: Any, model: PreparedModel, core: Core) -> Approximations:
+def _by_solver(solver: Any, model: PreparedModel, core: Decomposition) -> Approximations:
     if core.system is not None and core.system.order == 0:
         yield from _uncompressed(model, core)
         return
@@ -114,16 +116,16 @@ def _by_solver(solver: Any, model: PreparedModel, core: Core) -> Approximations:
     yield core, external_projection(stable, solver)
 
 
-def _core_for_users_solver(model: PreparedModel) -> Core:
+def _decompose_for_users_solver(model: PreparedModel) -> Decomposition:
     """The user's solver gets the user's coordinates, unless something has to be split off."""
     system = model.first_order.system
     if system.order <= SMALL_ORDER:
-        core = dense_core(model)
+        core = decompose_dense(model)
         is_changed = cast(StateSpace, core.system).order < model.operators.order
     elif system.sparse:
-        sparse = SparseCore(model, rescales=False)
+        sparse = SparseDecomposition(model, rescales=False)
         core = sparse.without_deflation()
         is_changed = system.order < model.operators.order or sparse.has_infinite_poles
     else:
         is_changed = False
-    return core if is_changed else core_as_given(model)
+    return core if is_changed else leave_as_given(model)

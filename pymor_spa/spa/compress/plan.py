@@ -37,7 +37,7 @@ from pymor_spa.spa.compress.methods import (
 )
 from pymor_spa.spa.compress.pymor_solvers.factors import has_presets
 from pymor_spa.spa.compress.pymor_solvers.fast_lyapunov import FastLyapunovSolver
-from pymor_spa.spa.compress.pymor_solvers.operator_adi import WatchedADISolver
+from pymor_spa.spa.compress.pymor_solvers.operator_adi import CheckedADISolver
 from pymor_spa.spa.prepare.constraints import absorb_constraints
 from pymor_spa.spa.prepare.model import PreparedModel
 
@@ -191,7 +191,7 @@ def _solver_method(model: PreparedModel, limits: Sequence[int]) -> Method | None
     is_lyapunov = model.options.balancing == 'lyapunov'
     solver = _users_solver(operators, is_small=operators.order <= limits[1])
     if not model.has_matrices:
-        solver = solver or WatchedADISolver(shifted_system_solver=users_linear_solver(operators))
+        solver = solver or CheckedADISolver(shifted_system_solver=users_linear_solver(operators))
         return lyapunov_solver_method(solver, splits=False)
     if is_lyapunov and has_presets(operators):
         solver = solver or FastLyapunovSolver(memory_budget=model.options.memory_budget)
@@ -209,4 +209,4 @@ def _users_solver(model: LTIModel, *, is_small: bool) -> Any:
     if is_small and has_matrices(model):
         return None if type(solvers.lyapunov) is DefaultLyapunovSolver else solvers.lyapunov
     linear_solver = users_linear_solver(model)
-    return None if linear_solver is None else WatchedADISolver(shifted_system_solver=linear_solver)
+    return None if linear_solver is None else CheckedADISolver(shifted_system_solver=linear_solver)

@@ -34,7 +34,11 @@ class Ranking:
     """The modes of an intermediate model by their contributions, and the result for each number of them."""
 
     def __init__(self, intermediate: Intermediate, bands: Bands) -> None:
-        self._intermediate, self._modes, self._bands = intermediate, cast(NormalModes, intermediate.core.modes), bands
+        self._intermediate, self._modes, self._bands = (
+            intermediate,
+            cast(NormalModes, intermediate.decomposition.modes),
+            bands,
+        )
         self._tolerance, form = tolerance(cast(SecondOrder, intermediate.model.structure)), self._modes.form
         _check_separable(intermediate)
         self._form, self._rotation = uncoupled(form)
@@ -134,7 +138,7 @@ class Ranking:
 
 
 def _check_separable(intermediate: Intermediate) -> None:
-    form, kept = cast(NormalModes, intermediate.core.modes).form, intermediate.kept
+    form, kept = cast(NormalModes, intermediate.decomposition.modes).form, intermediate.unstable_part
     if kept.is_improper:
         raise InputError('A velocity is measured where a load acts without mass, which no mode can hold. Use reduce().')
     if np.any(form.is_coupled & (form.stiffness <= 0)) or (form.is_coupled.any() and kept.system.poles().imag.any()):

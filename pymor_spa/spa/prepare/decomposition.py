@@ -8,16 +8,16 @@ from pymor_spa.models.state_space import StateSpace, zero_system
 from pymor_spa.pencils.shift_cache import ShiftCache
 from pymor_spa.response.solves import Solves, solves_for
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.prepare.unstable_part import UnstablePart
 
 
 @dataclass(frozen=True)
-class Core:
+class Decomposition:
     """A model as the sum of a stable core and a part that is kept exactly. All bases are those of the user's model."""
 
     #: It is `None` if the user's model is used as it is given.
     stable: Projection | None
-    kept: KeptPart
+    unstable_part: UnstablePart
     #: Solves with the whole model, after only those steps that round nothing.
     original: Solves
     #: The model that those solves belong to, if they are not those of the prepared model or the user's own.
@@ -32,6 +32,6 @@ class Core:
         return None if self.stable is None else self.stable.system
 
 
-def core_as_given(model: PreparedModel) -> Core:
+def leave_as_given(model: PreparedModel) -> Decomposition:
     """Leave a model alone whose operators or Gramians are the user's."""
-    return Core(None, KeptPart.none(zero_system(model.operators)), solves_for(model.operators))
+    return Decomposition(None, UnstablePart.none(zero_system(model.operators)), solves_for(model.operators))

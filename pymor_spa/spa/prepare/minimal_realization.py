@@ -14,7 +14,7 @@ from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.models.projection import Projection, joined
 from pymor_spa.models.state_space import StateSpace, parallel
-from pymor_spa.spa.prepare.unstable_part import KeptPart, Spectrum
+from pymor_spa.spa.prepare.unstable_part import Spectrum, UnstablePart
 from pymor_spa.spa.prepare.zero_poles import nilpotent, noise_in
 
 #: Poles this close, relatively, form a cluster. Rounding splits a triple pole by a tenth of it.
@@ -33,7 +33,7 @@ _MOST_EXAMINED = 400
 logger = getLogger('pymor.spa.prepare')
 
 
-def minimal_kept_part(system: StateSpace, spectrum: Spectrum, *, drops_growing: bool = False) -> KeptPart:
+def minimal_unstable_part(system: StateSpace, spectrum: Spectrum, *, drops_growing: bool = False) -> UnstablePart:
     """Drop the hidden modes on the boundary of stability, and the growing ones too if they are artefacts."""
     everything = parallel(spectrum.stable.system, spectrum.zero.system, spectrum.unstable.system)
     parts, change, growing = [Projection.empty(system)], 0.0, 0
@@ -55,7 +55,7 @@ def minimal_kept_part(system: StateSpace, spectrum: Spectrum, *, drops_growing: 
     if dropped := spectrum.zero.order + spectrum.unstable.order - kept.order:
         logger.info(f'Dropping {dropped} hidden modes that are not stable: no input reaches or no output sees them.')
     as_found = parallel(spectrum.zero.system, spectrum.unstable.system)
-    return KeptPart(kept, as_found, spectrum.polynomial, spectrum.zero.order, change, hidden_count=growing)
+    return UnstablePart(kept, as_found, spectrum.polynomial, spectrum.zero.order, change, nonminimal_count=growing)
 
 
 def _minimal_zero_part(system: StateSpace, everything: StateSpace, spectrum: Spectrum) -> tuple[Projection, float]:

@@ -30,7 +30,7 @@ class PortScaling:
     starts: VectorArray | None = None
 
     @property
-    def start_count(self) -> int:
+    def initial_state_count(self) -> int:
         return 0 if self.starts is None else len(self.starts)
 
     def scaled(self, model: LTIModel) -> LTIModel:
@@ -41,13 +41,13 @@ class PortScaling:
             right = NumpyMatrixOperator(self.inputs)
             model = model.with_(B=model.B @ right, D=model.D @ right)
         if self.starts is not None:
-            B, D = input_vectors(model), np.pad(thin_matrix(model.D), [(0, 0), (0, self.start_count)])
+            B, D = input_vectors(model), np.pad(thin_matrix(model.D), [(0, 0), (0, self.initial_state_count)])
             B.append(self.starts)
             model = model.with_(B=VectorArrayOperator(B), D=NumpyMatrixOperator(D))
         return model
 
     def unscaled(self, system: StateSpace) -> StateSpace:
-        own = slice(-self.start_count or None)
+        own = slice(-self.initial_state_count or None)
         system = replace(system, B=system.B[:, own], D=system.D[:, own])
         if self.outputs is not None:
             left = np.linalg.inv(self.outputs)
@@ -59,4 +59,6 @@ class PortScaling:
 
     def scaled_inputs(self, u: Array) -> Array:
         """Return the inputs of the scaled model that act as these do on the user's."""
-        return np.pad(u if self.inputs is None else np.linalg.inv(self.inputs) @ u, [(0, self.start_count), (0, 0)])
+        return np.pad(
+            u if self.inputs is None else np.linalg.inv(self.inputs) @ u, [(0, self.initial_state_count), (0, 0)]
+        )

@@ -19,8 +19,8 @@ _RANK = 1e-9
 
 
 @dataclass(frozen=True)
-class KeptPart:
-    part: Projection
+class UnstablePart:
+    projection: Projection
     #: The same poles as the matrices have them: before those near 0 were put there, and hidden ones dropped.
     as_found: StateSpace
     #: The factor M of s.
@@ -30,19 +30,19 @@ class KeptPart:
     #: ... and by what share of their response at the next pole they were changed to put them there.
     zero_change: float = 0.0
     #: Closer to a pole at 0, the errors in the matrices outweigh what is to be checked.
-    blurred_below: float = 0.0
+    unreliable_below: float = 0.0
     #: How many hidden growing modes it has.
-    hidden_count: int = 0
+    nonminimal_count: int = 0
     #: What the user has to be told of a structure's rigid-body modes.
-    doubt: str | None = None
+    warning: str | None = None
 
     @classmethod
-    def none(cls, whole: StateSpace, polynomial: Array | None = None) -> 'KeptPart':
+    def none(cls, whole: StateSpace, polynomial: Array | None = None) -> 'UnstablePart':
         return cls(Projection.empty(whole), whole.stateless(), polynomial)
 
     @property
     def system(self) -> StateSpace:
-        return self.part.system
+        return self.projection.system
 
     @property
     def is_improper(self) -> bool:
@@ -50,7 +50,7 @@ class KeptPart:
 
     @property
     def order(self) -> int:
-        return self.part.order + self._differentiator.order
+        return self.projection.order + self._differentiator.order
 
     def response(self, points: Array, *, as_found: bool = False) -> Array:
         values = (self.as_found if as_found else self.system).response(points)

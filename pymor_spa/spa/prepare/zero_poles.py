@@ -31,7 +31,7 @@ _DEBRIS_GAP = 100
 _GAPS = 1, 1e9, 2e12, 1e14
 
 
-def without_debris(system: StateSpace) -> StateSpace:
+def without_rounding_errors(system: StateSpace) -> StateSpace:
     """Zero the entries of a dense A that are mere rounding errors, if they are what keeps an integrator off 0.
 
     A stiff model has tiny entries too. But its response depends on them, or its slow poles have a moderate gain.

@@ -17,10 +17,10 @@ from pymor_spa.models.operators import inner, input_vectors
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace, parallel
 from pymor_spa.response.solves import Solves
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.model import PreparedModel
 from pymor_spa.spa.prepare.port_scaling import PortScaling
-from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.prepare.unstable_part import UnstablePart
 from pymor_spa.spa.residualize.arguments import checked_columns, checked_inputs
 
 PROJECTIONS = ('bfsr', 'sr', 'biorth')
@@ -33,12 +33,12 @@ class StateMap:
     """The way back from the model that was `balanced` to the user's."""
 
     model: PreparedModel
-    core: Core
+    decomposition: Decomposition
     balanced: LTIModel
     solves: Solves
     #: The balanced model in the user's states, or `None` if the two models are the same.
     projection: Projection | None
-    kept: KeptPart
+    unstable_part: UnstablePart
 
     @property
     def fom(self) -> LTIModel:
@@ -54,10 +54,10 @@ class StateMap:
 
     def solve(self, s: Any, force: VectorArray, u: Array) -> VectorArray:
         """Return the user's states x with (A − sE) x + B u = `force`."""
-        resolvent = self.core.original.resolvent(s)
-        if self.core.stable is None:
+        resolvent = self.decomposition.original.resolvent(s)
+        if self.decomposition.stable is None:
             return resolvent(force - input_vectors(self.fom).lincomb(u))
-        solved = self.core.solved or self.model.first_order
+        solved = self.decomposition.solved or self.model.first_order
         rhs = solved.W.T @ force.to_numpy() - solved.system.B @ u
         states = solved.V @ resolvent(NumpyVectorSpace.from_numpy(rhs)).to_numpy()
         return self.fom.solution_space.from_numpy(states if solved.lifting is None else states + solved.lifting @ u)
@@ -93,7 +93,7 @@ class ReducedStates:
 
     @cached_property
     def V(self) -> VectorArray:
-        return self._with_kept(self.map.embedded(self.reduction.V), self.map.kept.part.V)
+        return self._with_kept(self.map.embedded(self.reduction.V), self.map.unstable_part.projection.V)
 
     @cached_property
     def W(self) -> VectorArray:
@@ -101,20 +101,24 @@ class ReducedStates:
 
     @cached_property
     def _biorthogonal_W(self) -> VectorArray:
-        return self._with_kept(self.map.embedded(self.reduction.W, transposed=True), self.map.kept.part.W)
+        return self._with_kept(
+            self.map.embedded(self.reduction.W, transposed=True), self.map.unstable_part.projection.W
+        )
 
     def restrict(self, x: VectorArray) -> Array:
-        kept = self.map.kept
-        return np.pad(inner(self._biorthogonal_W, self.map.fom.E.apply(x)), [(0, kept.order - kept.part.order), (0, 0)])
+        kept = self.map.unstable_part
+        return np.pad(
+            inner(self._biorthogonal_W, self.map.fom.E.apply(x)), [(0, kept.order - kept.projection.order), (0, 0)]
+        )
 
     @cached_property
     def rom(self) -> StateSpace:
         """The reduced model with the scaled ports, less a term in s."""
-        return parallel(self.reduction.system, self.map.kept.system)
+        return parallel(self.reduction.system, self.map.unstable_part.system)
 
     def lift(self, x: Any, u: Any) -> VectorArray:
-        x = checked_columns('x', x, self.reduction.system.order + self.map.kept.order)[: self.rom.order]
-        inputs = self.map.fom.dim_input - self.ports.start_count
+        x = checked_columns('x', x, self.reduction.system.order + self.map.unstable_part.order)[: self.rom.order]
+        inputs = self.map.fom.dim_input - self.ports.initial_state_count
         return self.lift_scaled(x, self.ports.scaled_inputs(checked_inputs(u, inputs, x)))
 
     def lift_scaled(self, x: Array, u: Array) -> VectorArray:
@@ -126,7 +130,7 @@ class ReducedStates:
     def lift_to_balanced(self, x: Array, u: Array) -> VectorArray:
         """Do the same for the reduced core, with the balanced model in the place of the original."""
         maps = self.map
-        if np.isinf(self.s0) or maps.kept is not maps.core.kept or maps.balanced.order == 0:
+        if np.isinf(self.s0) or maps.unstable_part is not maps.decomposition.unstable_part or maps.balanced.order == 0:
             return self.reduction.V.lincomb(x)
         force = maps.balanced.E.apply(self.reduction.V.lincomb(self._lag(self.reduction.system, x, u)))
         return maps.solves.resolvent(self.s0)(force - input_vectors(maps.balanced).lincomb(u))
@@ -134,8 +138,8 @@ class ReducedStates:
     def _lift_by_parts(self, x: Array, u: Array) -> VectorArray:
         maps, (x, kept) = self.map, np.vsplit(x, [self.reduction.system.order])
         states = maps.embedded(self.lift_to_balanced(x, u))
-        lifting = None if maps.core.stable is None else maps.core.stable.lifting
-        for matrix, factor in ((maps.kept.part.V if len(kept) else None, kept), (lifting, u)):
+        lifting = None if maps.decomposition.stable is None else maps.decomposition.stable.lifting
+        for matrix, factor in ((maps.unstable_part.projection.V if len(kept) else None, kept), (lifting, u)):
             if matrix is not None:
                 states = states + maps.fom.solution_space.from_numpy(matrix @ factor)
         return states

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.linalg.basics import Array, gain, gains
 from pymor_spa.models.state_space import StateSpace
-from pymor_spa.models.transforms.s_plane import as_rates, axis_points
+from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
 from pymor_spa.models.transforms.time_scales import SEPARATED
 from pymor_spa.response.grids import resonances
 from pymor_spa.response.solves import accurate_value
@@ -53,6 +53,6 @@ def _with_moved_poles(rom: StateSpace, s0: float, value: Array) -> StateSpace:
 
 
 def _change_at_resonances(rom: StateSpace, moved: StateSpace) -> float:
-    points = axis_points(resonances(as_rates(rom.poles(), rom.sampling_time)), rom.sampling_time)
+    points = axis_points(resonances(to_s_plane(rom.poles(), rom.sampling_time)), rom.sampling_time)
     before, after = (system.response(points) for system in (rom, moved))
     return float(gains(after - before).max(initial=0))

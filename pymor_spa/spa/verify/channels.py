@@ -41,7 +41,7 @@ def lost_channel_warning(result: Result, starts: int) -> str | None:
     if not (samples := reference.at(points, all_inputs=True)):
         return None
     values, noise = np.array([s.value for s in samples])[own], np.array([s.uncertainty for s in samples])[own]
-    kept = intermediate.kept.response(np.array([s.point for s in samples]), as_found=True)[own]
+    kept = intermediate.unstable_part.response(np.array([s.point for s in samples]), as_found=True)[own]
     peaks = np.max([peaks, port_peaks(values), port_peaks(values + kept)], axis=0)
     errors = port_peaks(values - np.array([sample.value_of(rom) for sample in samples])[own])
     is_lost = is_small & (_DWARFED * peaks < peaks.max()) & (errors > _LOST * peaks + _SIGNIFICANT * port_peaks(noise))

@@ -35,7 +35,7 @@ class Result:
 
     @property
     def order(self) -> int:
-        return self.reduction.system.order + self.intermediate.kept.order
+        return self.reduction.system.order + self.intermediate.unstable_part.order
 
     @property
     def is_ambiguous(self) -> bool:

@@ -18,9 +18,9 @@ from pymor_spa.spa.balance.order import tail_sums
 from pymor_spa.spa.balance.riccati import riccati_balancing
 from pymor_spa.spa.balance.square_root import Balancing
 from pymor_spa.spa.compress.compressed_model import CompressedModel
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.prepare.unstable_part import UnstablePart
 from pymor_spa.spa.residualize.algorithm import truncate
 from pymor_spa.spa.residualize.reconstruction import StateMap, orthonormalized
 from pymor_spa.spa.verify.reference import Reference, spread_factorizations
@@ -36,18 +36,20 @@ _SETBACK = 10
 
 
 class Intermediate:
-    def __init__(self, model: PreparedModel, core: Core, compressed: CompressedModel, check_budget: float) -> None:
+    def __init__(
+        self, model: PreparedModel, decomposition: Decomposition, compressed: CompressedModel, check_budget: float
+    ) -> None:
         self._check_budget = check_budget
-        self.model, self.options, self.core, self.compressed = model, model.options, core, compressed
-        self.balancing, self.kept = self._balanced()
+        self.model, self.options, self.decomposition, self.compressed = model, model.options, decomposition, compressed
+        self.balancing, self.unstable_part = self._balanced()
         #: What requests have derived from it, and later ones may use again.
         self.derived: dict[Hashable, Any] = {}
 
-    def _balanced(self) -> tuple[Balancing, KeptPart]:
+    def _balanced(self) -> tuple[Balancing, UnstablePart]:
         """Also return the part that stays as it is. LQG balancing takes in the unstable poles."""
-        options, kept, system = self.options, self.core.kept, self.compressed.system
+        options, kept, system = self.options, self.decomposition.unstable_part, self.compressed.system
         if options.field and system is not None:
-            return field_balancing(system, self.field_factor).above(self.compressed.noise), kept
+            return field_balancing(system, self.field_factor).above(self.compressed.noise_floor), kept
         if options.balancing == 'lyapunov':
             return self.compressed.balancing, kept
         if kept.is_improper:
@@ -58,7 +60,7 @@ class Intermediate:
         balancing = riccati_balancing(
             whole, options.balancing, options.gamma, self.model.operators.matrix_equation_solvers
         )
-        return balancing, KeptPart.none(kept.system) if kept.order else kept
+        return balancing, UnstablePart.none(kept.system) if kept.order else kept
 
     @property
     def is_compressed(self) -> bool:
@@ -83,22 +85,25 @@ class Intermediate:
     @cached_property
     def reference(self) -> Reference:
         """It costs solves, which an iterate that is too coarse anyway does not need."""
-        shifts = self.core.shifts
-        ready = spread_factorizations(shifts.release() if shifts else {}, self.kept.system.discrete)
-        return Reference(self.core, self.compressed, self.balancing, ready, self._check_budget)
+        shifts = self.decomposition.shifts
+        ready = spread_factorizations(shifts.release() if shifts else {}, self.unstable_part.system.discrete)
+        return Reference(self.decomposition, self.compressed, self.balancing, ready, self._check_budget)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.compressed, self.balancing.noise, self.reference.samples)
+        return Uncertainty(self.compressed, self.balancing.noise_floor, self.reference.samples)
 
     @property
     def largest_order(self) -> int:
-        return self.kept.order + self.balancing.rank
+        return self.unstable_part.order + self.balancing.rank
 
     @cached_property
     def values(self) -> Array:
         """The characteristic values, with ∞ for each kept state. Those that compression left out are missing."""
-        values, n = np.append(np.full(self.kept.order, np.inf), self.balancing.values), self.model.operators.order
+        values, n = (
+            np.append(np.full(self.unstable_part.order, np.inf), self.balancing.values),
+            self.model.operators.order,
+        )
         is_complete = self.compressed.system is not None and not self.is_compressed
         length = n if is_complete else min(n, max(len(values), self.largest_order + 1))
         return np.pad(values, (0, max(0, length - len(values))))[:length]
@@ -117,12 +122,14 @@ class Intermediate:
     @cached_property
     def solves(self) -> Solves:
         """Solves with the model that was balanced."""
-        return self.core.original if self.compressed.system is None else solves_for(self.balancing.model)
+        return self.decomposition.original if self.compressed.system is None else solves_for(self.balancing.model)
 
     def truncated(self, most_states: int = DENSE_LIMIT) -> StateSpace:
         """Return the whole model, with only so many of the strongest states of the core."""
         balancing = self.balancing
-        return self.kept.added_to(truncate(balancing.model, *balancing.bases(min(balancing.rank, most_states))).system)
+        return self.unstable_part.added_to(
+            truncate(balancing.model, *balancing.bases(min(balancing.rank, most_states))).system
+        )
 
     @cached_property
     def field_factor(self) -> Array:
@@ -135,13 +142,17 @@ class Intermediate:
     @cached_property
     def state_map(self) -> StateMap:
         projection = self._in_users_states
-        if projection is not None and self.kept is not self.core.kept:  # its states were balanced along with the others
-            projection = joined([projection, self.core.kept.part])
-        return StateMap(self.model, self.core, self.balancing.model, self.solves, projection, self.kept)
+        if (
+            projection is not None and self.unstable_part is not self.decomposition.unstable_part
+        ):  # its states were balanced along with the others
+            projection = joined([projection, self.decomposition.unstable_part.projection])
+        return StateMap(
+            self.model, self.decomposition, self.balancing.model, self.solves, projection, self.unstable_part
+        )
 
     @property
     def _in_users_states(self) -> Projection | None:
         projection = self.compressed.projection
-        if projection is None or self.core.stable is None:
+        if projection is None or self.decomposition.stable is None:
             return projection
-        return projection.lazy().within(self.core.stable)
+        return projection.lazy().within(self.decomposition.stable)

@@ -21,7 +21,7 @@ from pymor_spa.models.transforms.cayley import to_disc, to_half_plane
 from pymor_spa.response.solves import MatrixSolves, accurate_value
 from pymor_spa.spa.balance.square_root import Balancing
 from pymor_spa.spa.compress.compressed_model import CompressedModel
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 
 #: Errors below this fraction of the gain pass for rounding errors.
 ROUNDING = 1e-9
@@ -65,15 +65,15 @@ class Reference:
 
     def __init__(
         self,
-        core: Core,
+        core: Decomposition,
         compressed: CompressedModel,
         balancing: Balancing,
         ready: dict[complex, Factorization],
         budget: float,
     ) -> None:
         """`ready` has factorizations for some points. Those of the others may have `budget` entries together."""
-        self._kept, self._solves, self._slow_below = core.kept, core.original, balancing.slow_below
-        found, is_compressed = core.kept.as_found, not compressed.is_complete
+        self._kept, self._solves, self._slow_below = core.unstable_part, core.original, balancing.slow_below
+        found, is_compressed = core.unstable_part.as_found, not compressed.is_complete
         self._discrete, self._known = found.discrete, dict[tuple[complex, bool], Sample | None]()
         self.has_matrices, self.point_count = isinstance(self._solves, MatrixSolves), _FEWEST_POINTS
         if isinstance(self._solves, MatrixSolves):
@@ -93,13 +93,13 @@ class Reference:
         self.samples: list[Sample] = []
         if self.has_matrices and not cast(MatrixSolves, self._solves).pencil.is_direct:
             self.matched(found.steady_point)  # on its own, so that its columns get all cores
-        self.samples += self.at([*([] if core.kept.zero_count else [found.steady_point]), *ready], ready=ready)
+        self.samples += self.at([*([] if core.unstable_part.zero_count else [found.steady_point]), *ready], ready=ready)
         if compressed.system is not None:
             # Compression matches the original near the mirror images of real poles, so these points lie by the axis.
             poles = block_eigenvalues(compressed.system.A)
             self.samples += self.at(self.beside(poles, self.point_count, turns_real_poles=is_compressed))
             # The noise around a pole at 0 hides everything, so those get no points.
-            poles = block_eigenvalues(found.A)[core.kept.zero_count :]
+            poles = block_eigenvalues(found.A)[core.unstable_part.zero_count :]
             self.samples += self.at(self.beside(poles, self.point_count // 2, _OFF_THE_AXIS))
         #: The largest gain, apart from that of very slow poles.
         self.gain = max([balancing.scale, *(gain(s.value) for s in self.samples if not self._is_slow(s.point))])
@@ -136,7 +136,7 @@ class Reference:
     ) -> list[complex]:
         """Return new points beside up to `count` poles: the fastest, the least damped, and others between."""
         poles = self._in_half_plane(poles)
-        poles = poles[np.isfinite(poles) & (poles.imag >= 0) & (abs(poles) > self._kept.blurred_below)]
+        poles = poles[np.isfinite(poles) & (poles.imag >= 0) & (abs(poles) > self._kept.unreliable_below)]
         poles = poles[np.argsort(-abs(poles))]
         if len(poles) > count > 0:
             levels = np.geomspace(abs(poles[0]), abs(poles[-1]), count - count // 3)

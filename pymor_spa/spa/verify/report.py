@@ -25,9 +25,9 @@ def report(result: Result, failure: str | None) -> None:
         warn(f'Nearly all poles are unstable, and all of those are kept. {sign_advice(rom.discrete)}')
     if intermediate.options.balancing != 'lqg':
         require_stable(rom, result.order)
-    elif _growing_count(rom, intermediate.core.kept.zero_count):
+    elif _growing_count(rom, intermediate.decomposition.unstable_part.zero_count):
         warn('The reduced model is unstable. LQG balancing keeps the closed loop stable, not the model itself.')
-    if count := intermediate.core.kept.hidden_count:
+    if count := intermediate.decomposition.unstable_part.nonminimal_count:
         warn(
             f'The model has {count} hidden growing modes, which no input reaches or no output sees beyond '
             'rounding errors. They are kept, since the state grows all the same. If they are artefacts, remove them.'
@@ -38,15 +38,19 @@ def report(result: Result, failure: str | None) -> None:
 
 
 def warn_of_inaccuracy(intermediate: Intermediate, reduction_error: float) -> None:
-    kept, uncertainty, gain = intermediate.core.kept, intermediate.uncertainty, intermediate.reference.gain
+    kept, uncertainty, gain = (
+        intermediate.decomposition.unstable_part,
+        intermediate.uncertainty,
+        intermediate.reference.gain,
+    )
     if not intermediate.compressed.is_proven:
         warn(
             'The matrices do not prove that the model is stable, and the search for unstable poles could not be '
             'finished, since too many modes are lightly damped. The reduced model may lack such a pole. '
             'Check the stability of the original by other means.'
         )
-    if kept.doubt:
-        warn(kept.doubt)
+    if kept.warning:
+        warn(kept.warning)
     if kept.zero_change > _TRUSTED:
         warn(
             f'{kept.zero_count} slow poles cannot be told from 0 with the digits that the matrices have, and were put '
@@ -61,7 +65,7 @@ def warn_of_inaccuracy(intermediate: Intermediate, reduction_error: float) -> No
 
 
 def has_wrong_sign(intermediate: Intermediate, fewest: int) -> bool:
-    kept = intermediate.kept.system
+    kept = intermediate.unstable_part.system
     growing = _growing_count(kept)
     return growing >= fewest and is_nearly_all(growing, kept.order + intermediate.balancing.model.order)
 
@@ -74,7 +78,7 @@ def _growing_count(system: StateSpace, integrators: int = 0) -> int:
 
 
 def _limit_of_accuracy(intermediate: Intermediate) -> str:
-    if intermediate.core.stable is None:
+    if intermediate.decomposition.stable is None:
         return 'Either the Gramians or the linear solvers are not accurate enough. Tighten their tolerances.'
     alternative = ', or compression has missed a part of it' if intermediate.is_compressed else ''
     return (

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import SingularModelError, warn
 from pymor_spa.linalg.basics import TINY, Array, gain, gains
 from pymor_spa.models.operators import inner, output_vectors
-from pymor_spa.models.transforms.s_plane import as_rates
+from pymor_spa.models.transforms.s_plane import to_s_plane
 from pymor_spa.response.grids import peak_points
 from pymor_spa.spa.residualize.reconstruction import ReducedStates
 from pymor_spa.spa.verify.intermediate import Intermediate
@@ -35,7 +35,7 @@ def warn_of_lost_response(
 ) -> None:
     """The original's matrices lack a modal damping, which changes the means by up to its ratio."""
     rom, fom = states.rom, states.map.fom
-    rates = abs(as_rates(rom.poles(), rom.sampling_time)) * (rom.sampling_time or 1)
+    rates = abs(to_s_plane(rom.poles(), rom.sampling_time)) * (rom.sampling_time or 1)
     rates = rates[np.isfinite(rates) & (rates > TINY)]
     lowest, highest = (rates.min(), _FASTEST_SCALE * rates.max()) if len(rates) else (1.0, 1.0)
     force, no_input, C = fom.E.apply(x), np.zeros((fom.dim_input, len(x))), output_vectors(fom)
@@ -64,14 +64,16 @@ def field_error(intermediate: Intermediate, states: ReducedStates, *, warns: boo
     own_points = peak_points(reduced.schur_form()[0])
     grid = np.append(own_points, [] if form is None else peak_points(form))
     points = grid[np.linspace(0, len(own_points) - 1, _OTHER_POINTS + 2).astype(int)]
-    if form is not None and form.order and intermediate.kept is intermediate.core.kept:
+    if form is not None and form.order and intermediate.unstable_part is intermediate.decomposition.unstable_part:
         R, exact = intermediate.field_factor, form.states(grid)
         lifted = states.lift_to_balanced(np.hstack(list(reduced.states(grid))), np.tile(inputs, len(grid)))
         errors = gains(R @ (exact - np.array(np.hsplit(lifted.to_numpy(), len(grid)))))
         expected, peak, points[-1] = errors.max(), gains(R @ exact).max(), grid[errors.argmax()]
     # The noise around a pole at 0 would hide everything, and the original's matrices lack a modal damping.
     structure, measured = intermediate.model.structure, 0.0
-    points = points[:0] if structure and structure.damping_ratio else points[bool(intermediate.kept.zero_count) :]
+    points = (
+        points[:0] if structure and structure.damping_ratio else points[bool(intermediate.unstable_part.zero_count) :]
+    )
     for s in points if intermediate.reference.has_matrices else _on_the_real_axis(points, rom.sampling_time):
         with suppress(SingularModelError, np.linalg.LinAlgError):
             s = s if s.imag else s.real

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pymor_spa.linalg.basics import TINY, Array, gain, gains
-from pymor_spa.models.transforms.s_plane import as_rates
+from pymor_spa.models.transforms.s_plane import to_s_plane
 from pymor_spa.response.grids import in_bands
 from pymor_spa.spa.compress.compressed_model import CompressedModel, ErrorEstimate
 from pymor_spa.spa.verify.reference import Sample
@@ -35,7 +35,7 @@ class Uncertainty:
         unexplained = (sizes - self._estimate.largest).clip(0)
         self.deviation, self.unexplained = float(sizes.max()), float(unexplained.max())
         deviations *= (1 + _UNSEEN * unexplained / sizes.clip(TINY))[:, None, None]
-        omega = abs(as_rates(points, system.sampling_time))
+        omega = abs(to_s_plane(points, system.sampling_time))
         self._measured = ErrorEstimate(np.sort(omega), deviations[np.argsort(omega)])
 
     @cached_property

@@ -22,7 +22,7 @@ from pymor_spa.data_driven.fit.problem import Problem
 from pymor_spa.data_driven.pole_residue import Modes
 from pymor_spa.linalg.basics import TINY, Array
 from pymor_spa.response.grids import PASSIVITY_GRID
-from pymor_spa.response.passivity import TOLERANCE, scales, telling_frequencies, violations
+from pymor_spa.response.passivity import TOLERANCE, critical_frequencies, scales, violations
 
 #: The margin over the fit's relative error. It ends the rounds, and adds little to that error.
 _MARGIN = 0.05
@@ -54,7 +54,7 @@ def passive_outputs(problem: Problem, modes: Modes, kind: str) -> Modes | None:
     for _ in range(_MOST_ROUNDS):
         at, which = _peaks(modes(grid), kind)
         if len(at) == 0:
-            finer = np.union1d(grid, telling_frequencies(modes.realization(), kind))
+            finer = np.union1d(grid, critical_frequencies(modes.realization(), kind))
             at, which = _peaks(modes(finer), kind)
             if len(at) == 0:
                 return modes

@@ -43,7 +43,7 @@ _REUSES = 3
 class RitzResidual:
     """An iteration's residual as a sum of Ritz vectors."""
 
-    #: The larger of the two relative residuals that a `Monitor` measures.
+    #: The larger of the two relative residuals that a `ResidualEstimator` measures.
     size: float
     poles: Array
     #: Each Ritz pair's relative residual.
@@ -53,7 +53,7 @@ class RitzResidual:
     observer: Array
 
 
-class Monitor:
+class ResidualEstimator:
     """Watches the residual of one iteration around one time scale σ, given the factorization of A − σE.
 
     W says little about slow poles, which matter most in the Gramians, and N W with σ = 0 is dominated by them. Both

@@ -17,7 +17,7 @@ from pymor_spa.linalg.basics import norm, random_block
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.models.transforms.cayley import to_disc
 from pymor_spa.pencils.pencil import Pencil
-from pymor_spa.spa.compress.adi.adaptive_shifts import Monitor, RitzResidual, next_shifts
+from pymor_spa.spa.compress.adi.adaptive_shifts import ResidualEstimator, RitzResidual, next_shifts
 from pymor_spa.spa.compress.adi.iteration import Iteration
 from pymor_spa.spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
@@ -42,8 +42,8 @@ def search_for_unstable_poles(estimates: SpectralEstimates) -> bool:
     """Run ADI on a random right-hand side. Tell whether that has proven stability, or raise `UnstablePoleFound`."""
     pencil, cache, uniform = estimates.pencil, estimates.cache, np.ones(estimates.pencil.order)
     probe = Iteration(pencil, estimates.probe, False, estimates.constraints, None)
-    monitor, watch = Monitor(probe, 0.0, estimates.static), PoleWatch(pencil, estimates.discrete)
-    slowest = min(estimates.slow_rates[0], estimates.fastest / 2)
+    monitor, watch = ResidualEstimator(probe, 0.0, estimates.static), InstabilityDetector(pencil, estimates.discrete)
+    slowest = min(estimates.slowest_magnitudes[0], estimates.fastest / 2)
     cycle = [complex(p) for p in wachspress_shifts(slowest, estimates.fastest, _SPACING)]
     for _ in range(_MOST_ROUNDS):
         for shift in cycle * _CYCLES:
@@ -56,7 +56,7 @@ def search_for_unstable_poles(estimates: SpectralEstimates) -> bool:
     return False
 
 
-class PoleWatch:
+class InstabilityDetector:
     """Follows up Ritz values in the right half-plane."""
 
     def __init__(self, pencil: Pencil, discrete: bool) -> None:

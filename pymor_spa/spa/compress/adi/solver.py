@@ -17,12 +17,12 @@ from pymor_spa.linalg.machine import in_threads, serial_blas
 from pymor_spa.models.transforms.cayley import PORT_FACTOR
 from pymor_spa.progress import digits
 from pymor_spa.spa.balance.square_root import DENSE_RESOLUTION
-from pymor_spa.spa.compress.adi.adaptive_shifts import Monitor, next_shifts
-from pymor_spa.spa.compress.adi.instability import PoleWatch
+from pymor_spa.spa.compress.adi.adaptive_shifts import ResidualEstimator, next_shifts
+from pymor_spa.spa.compress.adi.instability import InstabilityDetector
 from pymor_spa.spa.compress.adi.iteration import GrowingFactor, Iteration
 from pymor_spa.spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.spa.compress.compressed_model import CompressedModel, from_factors
-from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
 
 #: The ratio of neighbouring shifts for real poles. A cycle of them lowers the residual about sixtyfold.
@@ -48,17 +48,17 @@ _ONE_MONITOR_SPAN, _MONITOR_SPACING = 1e9, 1e4
 #: An unstable mode takes a while to grow out of the random residual, so that is inspected once in so many rounds.
 _ROUNDS_A_PROBE = 4
 
-Monitors = list[tuple[Monitor, Array]]
+Monitors = list[tuple[ResidualEstimator, Array]]
 Anchors = list[tuple[float, Factorization]]
 
 logger = getLogger('pymor.spa.ADI')
 
 
-def adi_projections(core: SparseCore, tolerance: float, step_limit: int) -> Iterator[CompressedModel]:
+def adi_projections(core: SparseDecomposition, tolerance: float, step_limit: int) -> Iterator[CompressedModel]:
     yield _projection(core, tolerance, step_limit)  # from a function of its own, which frees the factors
 
 
-def _projection(core: SparseCore, tolerance: float, step_limit: int) -> CompressedModel:
+def _projection(core: SparseDecomposition, tolerance: float, step_limit: int) -> CompressedModel:
     system = core.system
     with serial_blas():
         factors, left_out = adi_factors(core.estimates, [(system.B, False), (system.C.T, True)], tolerance, step_limit)
@@ -85,7 +85,9 @@ def adi_factors(
     # Weighting each residual with the other Gramian makes it independent of the states' units.
     weights = [other.diagonal for other in iterations[::-1]] if len(iterations) == 2 else [np.ones(pencil.order)]
     anchors = _anchors(estimates)
-    monitors = [(Monitor(it, *anchor), w) for it, w in zip(iterations, weights, strict=True) for anchor in anchors]
+    monitors = [
+        (ResidualEstimator(it, *anchor), w) for it, w in zip(iterations, weights, strict=True) for anchor in anchors
+    ]
     if estimates.is_definite:
         _with_cyclic_shifts(estimates, monitors, tolerance, step_limit)
     else:
@@ -95,7 +97,7 @@ def adi_factors(
 
 def _with_cyclic_shifts(estimates: SpectralEstimates, monitors: Monitors, tolerance: float, step_limit: int) -> None:
     """The poles are real and known to be stable, so there is nothing to look for."""
-    slowest = min(estimates.slow_rates[0], estimates.fastest / 2)
+    slowest = min(estimates.slowest_magnitudes[0], estimates.fastest / 2)
     shifts = [complex(p) for p in wachspress_shifts(slowest, estimates.fastest, _CYCLE_SPACING)]
     estimates.cache.prepare(shifts)
     for steps in count(len(shifts), len(shifts)):
@@ -113,9 +115,9 @@ def _with_adaptive_shifts(
     pencil, cache = estimates.pencil, estimates.cache
     # A random right-hand side exposes the unstable modes that B and C barely touch.
     probe = Iteration(pencil, estimates.probe, False, estimates.constraints, None)
-    probe_monitors = [Monitor(probe, *anchor) for anchor in anchors]
-    watch, uniform = PoleWatch(pencil, estimates.discrete), np.ones(pencil.order)
-    shifts, active = [complex(-(rate or estimates.slow_rates[0])) for rate, _ in anchors], _iterations(monitors)
+    probe_monitors = [ResidualEstimator(probe, *anchor) for anchor in anchors]
+    watch, uniform = InstabilityDetector(pencil, estimates.discrete), np.ones(pencil.order)
+    shifts, active = [complex(-(rate or estimates.slowest_magnitudes[0])) for rate, _ in anchors], _iterations(monitors)
     steps, record = 0, []
     while True:
         cache.prepare(shifts)
@@ -183,7 +185,7 @@ def _anchors(estimates: SpectralEstimates) -> Anchors:
     number = 1 + int(np.ceil(np.log(estimates.span) / np.log(_MONITOR_SPACING)))
     return [
         (rate, estimates.cache[complex(-rate)])
-        for rate in np.geomspace(estimates.slow_rates[0], estimates.fastest, number)
+        for rate in np.geomspace(estimates.slowest_magnitudes[0], estimates.fastest, number)
     ]
 
 

@@ -41,7 +41,7 @@ from pymor_spa.response.grids import PROJECTION_GRID
 from pymor_spa.spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.spa.compress.compressed_model import CompressedModel, Convergence, ErrorEstimate
 from pymor_spa.spa.compress.galerkin.model import EnergyModes, schur_form_in, stacked_ports, with_projected_ports
-from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
 
 #: Most models need this many rounds at least for all their Hankel values.
@@ -94,7 +94,7 @@ logger = getLogger('pymor.spa.ADI')
 
 
 def galerkin_projections(
-    core: SparseCore, tolerance: float, step_limit: int, max_columns: int
+    core: SparseDecomposition, tolerance: float, step_limit: int, max_columns: int
 ) -> Iterator[CompressedModel]:
     """Yield an iterate after each round, and last the converged model. End early if the rounds do not settle."""
     has_ports = core.system.B.any() and core.system.C.any()
@@ -152,7 +152,7 @@ class _Rounds:
         self._cycles = 1 if pencil.symmetric else _NONSYMMETRIC_CYCLES
 
         # Projection finds a block's width of the slowest real poles by itself, given one exact solve with A.
-        slowest = estimates.slow_rates[-1 if pencil.symmetric and pencil.is_direct else 0]
+        slowest = estimates.slowest_magnitudes[-1 if pencil.symmetric and pencil.is_direct else 0]
         shifts = wachspress_shifts(min(slowest, estimates.fastest / 2), estimates.fastest, SHIFT_SPACING)
         #: For each shift, the largest change at its frequencies in the last round that it took part in.
         self._changes = {complex(p): np.inf for p in shifts}
@@ -187,13 +187,15 @@ class _Rounds:
         scale = balancing.scale or TINY
         logger.info(f'Step {self._steps}: {digits(estimate / scale, self._tolerance)}')
         goal = _TAIL_FACTOR * _TOLERANCE_FACTOR * self._tolerance * scale
-        rounding = _TAIL_FACTOR * _ROUNDING_FLOOR * balancing.gross
+        rounding = _TAIL_FACTOR * _ROUNDING_FLOOR * balancing.absolute_scale
         # The rate of a symmetric pencil is steady by the end.
         final_error = estimate if self._pencil.symmetric else _RATE_SAFETY_FACTOR * estimate
         if max(final_error, rounding) <= goal:
             error = max(final_error, rounding)
             noise = error / _TAIL_FACTOR
-            return replace(latest.model, error=ErrorEstimate.uniform(error), noise=noise, known_balancing=balancing)
+            return replace(
+                latest.model, error=ErrorEstimate.uniform(error), noise_floor=noise, known_balancing=balancing
+            )
         is_limited_by_rounding = final_error <= goal
         if is_limited_by_rounding or self._has_stagnated():
             return None
@@ -224,7 +226,7 @@ class _Rounds:
         self._steps += self._cycles * len(shifts)
 
         projection = self._projection()
-        slowest = self._estimates.slow_rates[0]
+        slowest = self._estimates.slowest_magnitudes[0]
         ends = slowest, self._estimates.span * slowest
         omega = PROJECTION_GRID.around(continuous_poles(projection.system), ends)
         points = boundary_points(omega, self._system.discrete)

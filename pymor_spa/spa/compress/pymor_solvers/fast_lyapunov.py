@@ -21,7 +21,7 @@ from pymor_spa.models.transforms.equilibration import equilibrate_pencil
 from pymor_spa.pencils.pencil import Pencil
 from pymor_spa.spa.compress.adi.solver import adi_factors
 from pymor_spa.spa.compress.pymor_solvers.factors import checked_factor
-from pymor_spa.spa.compress.pymor_solvers.operator_adi import WatchedADISolver
+from pymor_spa.spa.compress.pymor_solvers.operator_adi import CheckedADISolver
 from pymor_spa.spa.prepare.dense.spectrum import divide_spectrum
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
 
@@ -62,7 +62,7 @@ class FastLyapunovSolver(LyapunovSolverLR):
         ports = VectorArrayOperator(equation.B), VectorArrayOperator(equation.B, adjoint=True)
         model = LTIModel(equation.A, *ports, E=equation.E, sampling_time=float(not equation.cont_time))
         if not has_matrices(model) or users_linear_solver(model) is not None:
-            return checked_factor(WatchedADISolver(shifted_system_solver=users_linear_solver(model)), equation)
+            return checked_factor(CheckedADISolver(shifted_system_solver=users_linear_solver(model)), equation)
         system = matrices_of(model).compact()
         if system.sparse and system.order > TINY_ORDER:
             try:

@@ -20,7 +20,7 @@ _DIVERGED = 1e30
 _CONVERGED_MISFIT = 1e-8
 
 
-class WatchedADISolver(ADILyapunovSolver):
+class CheckedADISolver(ADILyapunovSolver):
     """pyMOR's ADI, which accepts dependent columns in B and stops at an unstable pole."""
 
     def _solve(self, equation: LyapunovEquation) -> VectorArray:

@@ -35,7 +35,7 @@ from pymor_spa.progress import digits
 from pymor_spa.spa.compress.adi.instability import search_for_unstable_poles
 from pymor_spa.spa.compress.compressed_model import ACCURACIES, CompressedModel, ErrorEstimate
 from pymor_spa.spa.compress.rational_krylov.samples import ResolvedSamples, resolved_samples
-from pymor_spa.spa.prepare.sparse.decomposition import SparseCore
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
 
 #: The distances from the axis that are tried for a point grow by this factor.
@@ -57,7 +57,7 @@ _STATES_A_REPORT = 100
 logger = getLogger('pymor.spa.Krylov')
 
 
-def searched_krylov_projections(core: SparseCore) -> Iterator[CompressedModel]:
+def searched_krylov_projections(core: SparseDecomposition) -> Iterator[CompressedModel]:
     """The projections are stable whether the model is or not, so that has to be settled first."""
     with serial_blas():
         is_proven = core.is_dissipative() or search_for_unstable_poles(core.estimates)

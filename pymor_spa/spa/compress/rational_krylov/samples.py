@@ -59,7 +59,7 @@ def resolved_samples(core: StateSpace, estimates: SpectralEstimates) -> Resolved
         distance = norm(x) / max(norm(solve(pencil.E @ x)), TINY * norm(x), TINY**2)
         return -(core.C @ X.view(float)).view(complex), distance or max(omega, TINY)
 
-    slowest = estimates.slow_rates[0]
+    slowest = estimates.slowest_magnitudes[0]
     new = np.append(0, SAMPLING_GRID.over(slowest, max(estimates.fastest, slowest)))
     budget = _budget(pencil)
     found: dict[float, tuple[Array, float]] = {}

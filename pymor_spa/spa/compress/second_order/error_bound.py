@@ -20,7 +20,7 @@ from pymor_spa.linalg.basics import TINY, Array, gains, times
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.response.grids import STRUCTURE_GRID
-from pymor_spa.spa.prepare.structure.stability import StructureCore
+from pymor_spa.spa.prepare.structure.stability import PreparedStructure
 
 #: A mode that the projection has not found is taken to be damped no less than the found ones within this factor.
 _NEIGHBOURHOOD = 2
@@ -39,7 +39,7 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True)
 class ErrorBound:
-    core: StructureCore
+    core: PreparedStructure
     form: ModalForm
     is_slow: Array
     #: The negative dampers.

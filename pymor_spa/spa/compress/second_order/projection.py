@@ -20,12 +20,12 @@ from pymor_spa.spa.compress.rational_krylov.projection import krylov_projections
 from pymor_spa.spa.compress.second_order.enclosure import EnclosingSolves
 from pymor_spa.spa.compress.second_order.error_bound import Errors
 from pymor_spa.spa.compress.second_order.space import StructureSpace
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.model import PreparedModel
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
-from pymor_spa.spa.prepare.structure.decomposition import modal_core
-from pymor_spa.spa.prepare.structure.stability import StructureCore
-from pymor_spa.spa.prepare.unstable_part import KeptPart
+from pymor_spa.spa.prepare.structure.decomposition import decompose_by_modes
+from pymor_spa.spa.prepare.structure.stability import PreparedStructure
+from pymor_spa.spa.prepare.unstable_part import UnstablePart
 
 #: The first round takes so many vectors for each direction of the ports, and the second number at least.
 _FIRST_STEPS, _FEWEST_VECTORS = 10, 36
@@ -51,7 +51,7 @@ _FINEST = 1e-8
 logger = getLogger('pymor.spa.Krylov')
 
 
-def structure_projections(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, CompressedModel]]:
+def structure_projections(_: PreparedModel, core: PreparedStructure) -> Iterator[tuple[Decomposition, CompressedModel]]:
     """Yield ever finer projections. Whether one is fine enough is for the request to say."""
     previous, point, waited = np.inf, 0.0, 0
     with serial_blas():
@@ -89,25 +89,29 @@ def structure_projections(_: PreparedModel, core: StructureCore) -> Iterator[tup
             can_grow = space.extend(size, point)
 
 
-def krylov_on_structure(_: PreparedModel, core: StructureCore) -> Iterator[tuple[Core, CompressedModel]]:
+def krylov_on_structure(_: PreparedModel, core: PreparedStructure) -> Iterator[tuple[Decomposition, CompressedModel]]:
     """For many close modes and cheap factorizations, as in a long chain of masses."""
     if _suits_krylov(core) and core.is_dissipative:  # the general methods search the others for unstable poles
         whole = core.model.first_order
         estimates = SpectralEstimates(core.pencil, False, sum(whole.system.D.shape))
         for compressed in krylov_projections(whole.system, estimates):
-            yield Core(whole, KeptPart.none(whole.system), core.solves), compressed
+            yield Decomposition(whole, UnstablePart.none(whole.system), core.solves), compressed
 
 
-def _suits_krylov(core: StructureCore) -> bool:
+def _suits_krylov(core: PreparedStructure) -> bool:
     is_held = core.shift == 0 and not np.any(core.stiffness >= 0)
     needs_modes = core.structure.damping_ratio or core.model.options.needs_modes
     return is_held and not needs_modes and core.pencil.affordable_factorizations >= _CHEAP
 
 
-def _offered(structure: StructureCore, modes: NormalModes, errors: Errors) -> tuple[Core, CompressedModel]:
-    core = modal_core(structure.model, structure.solves, modes)
+def _offered(structure: PreparedStructure, modes: NormalModes, errors: Errors) -> tuple[Decomposition, CompressedModel]:
+    core = decompose_by_modes(structure.model, structure.solves, modes)
     has_margin = structure.model.options.stability_margin is not None
-    if core.kept.as_found.order > core.kept.zero_count and structure.is_dissipative and not has_margin:
+    if (
+        core.unstable_part.as_found.order > core.unstable_part.zero_count
+        and structure.is_dissipative
+        and not has_margin
+    ):
         raise ConvergenceError(
             'The projected structure has undamped modes. If only a few dampers act, add damping_ratio or rayleigh.'
         )

@@ -33,7 +33,7 @@ from pymor_spa.models.normal_modes import NormalModes, rayleigh_damping
 from pymor_spa.pencils.basis import Basis, lazy_hstack, lazy_product
 from pymor_spa.pencils.galerkin_space import DEPENDENCE_TOLERANCE, orthonormalize
 from pymor_spa.spa.compress.second_order.error_bound import ErrorBound
-from pymor_spa.spa.prepare.structure.stability import StructureCore
+from pymor_spa.spa.prepare.structure.stability import PreparedStructure
 
 #: Directions of a residual that are weaker than this, beside the strongest, wait for a later step.
 _STRONG = 1e-6
@@ -51,7 +51,7 @@ class StructureSpace:
     U stays M-orthogonal to the rigid, soft and negative modes.
     """
 
-    def __init__(self, core: StructureCore) -> None:
+    def __init__(self, core: PreparedStructure) -> None:
         structure = core.structure
         slow = core.modes
         self._core = core
@@ -100,7 +100,7 @@ class StructureSpace:
         is_rigid = np.pad(core.stiffness == 0, (0, len(masses)))
         is_massless = ~is_slow & (mass <= DOUBLE * masses.max(initial=0))
         Q = lazy_product(self._basis, self._padded(self._Q)[:, : size - first])
-        modes = NormalModes(found, found, lazy_hstack(core.modes, Q) if first else Q, Y, is_slow, core.doubt)
+        modes = NormalModes(found, found, lazy_hstack(core.modes, Q) if first else Q, Y, is_slow, core.warning)
         return modes.with_exact_zeros(core.structure, is_rigid, is_massless)
 
     def extend(self, size: float, s: float = 0) -> bool:

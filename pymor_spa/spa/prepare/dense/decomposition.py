@@ -7,16 +7,16 @@ from pymor.core.logger import getLogger
 from pymor_spa.models.transforms.equilibration import equilibrate_pencil
 from pymor_spa.response.solves import MatrixSolves
 from pymor_spa.spa.prepare.constraints import absorb_constraints, eliminate_constraints
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.dense.spectrum import divide_spectrum
-from pymor_spa.spa.prepare.minimal_realization import minimal_kept_part
+from pymor_spa.spa.prepare.minimal_realization import minimal_unstable_part
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.zero_poles import without_debris
+from pymor_spa.spa.prepare.zero_poles import without_rounding_errors
 
 logger = getLogger('pymor.spa.prepare')
 
 
-def dense_core(model: PreparedModel, *, careful: bool = False) -> Core:
+def decompose_dense(model: PreparedModel, *, careful: bool = False) -> Decomposition:
     """Return a core in Schur form with E = I."""
     whole = dynamic = model.first_order
     margin = model.options.stability_margin
@@ -25,14 +25,14 @@ def dense_core(model: PreparedModel, *, careful: bool = False) -> Core:
         if algebraic is not None:  # with sparse solves, so that only the dynamic states count
             dynamic = eliminate_constraints(absorbed, algebraic)
     system = dynamic.system.densified()
-    system = without_debris(system) if margin is None else system
+    system = without_rounding_errors(system) if margin is None else system
     logger.info(f'Computing the Schur form of order {system.order} ...')
     spectrum = divide_spectrum(system, margin, careful)
-    kept = minimal_kept_part(system, spectrum, drops_growing=model.options.is_realization)
-    if kept.part.order:
-        logger.info(f'{kept.part.order} poles are not stable. They are kept as they are.')
-    kept = replace(kept, part=kept.part.embedded(dynamic.V, dynamic.W))
+    kept = minimal_unstable_part(system, spectrum, drops_growing=model.options.is_realization)
+    if kept.projection.order:
+        logger.info(f'{kept.projection.order} poles are not stable. They are kept as they are.')
+    kept = replace(kept, projection=kept.projection.embedded(dynamic.V, dynamic.W))
     stable = replace(spectrum.stable, system=replace(spectrum.stable.system, D=spectrum.D), lifting=spectrum.lifting)
     solved = replace(whole, system=(system if dynamic is whole else whole.system).compact())
     solved = equilibrate_pencil(solved)
-    return Core(stable.within(dynamic), kept, MatrixSolves(solved.system), solved)
+    return Decomposition(stable.within(dynamic), kept, MatrixSolves(solved.system), solved)

@@ -14,7 +14,7 @@ from pymor_spa.models.transforms.time_scales import (
     NARROW_SPAN,
     WIDE_SPAN,
     Windows,
-    is_mild,
+    is_nonstiff,
     pole_magnitudes,
     schur_part,
 )
@@ -42,7 +42,7 @@ def divide_spectrum(system: StateSpace, margin: float | None, careful: bool) -> 
     parts, zero, rates = [(whole, noise)], empty, np.sort(abs(whole.poles))
 
     has_zero = is_singular_at(system, 0)
-    if has_zero or careful or not is_mild(whole.poles):
+    if has_zero or careful or not is_nonstiff(whole.poles):
         centred = _centred(system)
         # Scaling for the Gramians can blur the poles that matter little, which the careful method does not risk.
         estimates = spla.eigvals(_centred(finite.system).standard().A) if careful else whole.poles

@@ -24,11 +24,11 @@ from pymor_spa.pencils.inertia import Dissipation, is_dissipative
 from pymor_spa.pencils.pencil import Pencil
 from pymor_spa.response.solves import MatrixSolves
 from pymor_spa.spa.prepare.constraints import absorb_constraints
-from pymor_spa.spa.prepare.decomposition import Core
-from pymor_spa.spa.prepare.minimal_realization import minimal_kept_part
+from pymor_spa.spa.prepare.decomposition import Decomposition
+from pymor_spa.spa.prepare.minimal_realization import minimal_unstable_part
 from pymor_spa.spa.prepare.model import PreparedModel
 from pymor_spa.spa.prepare.sparse.deflation import (
-    MOST_KEPT,
+    MAX_DEFLATED_POLES,
     DeflatedPencil,
     Deflation,
     deflate_around,
@@ -37,17 +37,19 @@ from pymor_spa.spa.prepare.sparse.deflation import (
 )
 from pymor_spa.spa.prepare.sparse.polynomial import without_polynomial_part
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
-from pymor_spa.spa.prepare.unstable_part import KeptPart, Spectrum
+from pymor_spa.spa.prepare.unstable_part import Spectrum, UnstablePart
 
 logger = getLogger('pymor.spa.prepare')
 
 
-class SparseCore:
+class SparseDecomposition:
     def __init__(self, model: PreparedModel, *, rescales: bool = True) -> None:
         self.model, self.margin = model, model.options.stability_margin or 0.0
         scaled = replace(model.first_order, system=model.first_order.system.sparsified())
         if _grows_everywhere(scaled.system):
-            raise too_many_unstable(MOST_KEPT, f'In fact no pole is stable. {sign_advice(scaled.system.discrete)}')
+            raise too_many_unstable(
+                MAX_DEFLATED_POLES, f'In fact no pole is stable. {sign_advice(scaled.system.discrete)}'
+            )
         #: The model with a B and a C that miss its infinite poles, and the indices of its semi-explicit constraints.
         self.finite, self._constraints = absorb_constraints(equilibrate_pencil(scaled) if rescales else scaled)
         self._polynomial: Array | None = None
@@ -138,11 +140,11 @@ class SparseCore:
         logger.info(f'{self._deflation.count} poles are split off. Those that are not stable are kept as they are.')
         return True
 
-    def without_deflation(self) -> Core:
-        kept = KeptPart.none(self.finite.system, self._polynomial)
-        return Core(self.finite, kept, self._solves, self._solved)
+    def without_deflation(self) -> Decomposition:
+        kept = UnstablePart.none(self.finite.system, self._polynomial)
+        return Decomposition(self.finite, kept, self._solves, self._solved)
 
-    def divided(self, compressed: StateSpace) -> tuple[Core, Projection]:
+    def divided(self, compressed: StateSpace) -> tuple[Decomposition, Projection]:
         """Return the core with its kept part, and the slow stable poles, which have to rejoin the compressed rest."""
         poles = continuous_poles(compressed)
         if len(inside := poles[self._not_stable(poles)]):
@@ -157,8 +159,8 @@ class SparseCore:
         unstable, slow = others.divided(self._not_stable(continuous_poles(others.system), self.whole.precision))
         stable = replace(slow, system=parallel(slow.system, compressed))  # only its gain counts
         spectrum = Spectrum(stable, zero, unstable, finite.system.D, None, deflation.slowest, self._polynomial)
-        kept = minimal_kept_part(finite.system, spectrum)
-        return replace(core, kept=replace(kept, part=kept.part.embedded(finite.V, finite.W))), slow
+        kept = minimal_unstable_part(finite.system, spectrum)
+        return replace(core, unstable_part=replace(kept, projection=kept.projection.embedded(finite.V, finite.W))), slow
 
     def _adopt(self, deflation: Deflation) -> bool:
         has_grown, self._deflation = deflation.count > self._deflation.count, deflation
@@ -192,5 +194,5 @@ def _pair(system: StateSpace) -> tuple[Matrix, Matrix]:
 def _grows_everywhere(system: StateSpace) -> bool:
     """Tell whether a model would be dissipative with the other sign of A, and has too many poles to keep."""
     A, E = _pair(system)
-    is_suspect = np.any(A.diagonal() > 0) and np.count_nonzero(E.diagonal()) > MOST_KEPT
+    is_suspect = np.any(A.diagonal() > 0) and np.count_nonzero(E.diagonal()) > MAX_DEFLATED_POLES
     return bool(is_suspect) and is_dissipative(-A, E, system.precision)

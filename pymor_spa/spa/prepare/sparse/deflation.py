@@ -18,13 +18,13 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from pymor_spa.errors import SingularModelError, UnstableModelError
 from pymor_spa.failures import singular_pencil, too_many_unstable
-from pymor_spa.linalg.basics import EPS, TINY, Array, fastest_rate, random_block
+from pymor_spa.linalg.basics import EPS, TINY, Array, largest_pole_estimate, random_block
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.pencils.pencil import Pencil
 
 #: More poles than these would make the projections cost more than the solves, and hint at a wrong sign.
-MOST_KEPT = 100
+MAX_DEFLATED_POLES = 100
 #: So many poles around a point are looked at, to this accuracy, with so many restarts of Arnoldi's method at most.
 _NEIGHBOURS, _ROUGHLY, _RESTARTS = 24, 1e-8, 15
 #: An unstable pole beyond this share of the distance that was searched may well have more behind it.
@@ -113,7 +113,7 @@ def deflate_zero_poles(pencil: Pencil) -> Deflation:
     """Return the poles that the noise in A cannot tell from 0."""
     if pencil.A_factorization is not None:
         return Deflation.none(pencil.order)
-    fastest = fastest_rate(pencil.A, pencil.E) or 1
+    fastest = largest_pole_estimate(pencil.A, pencil.E) or 1
     noise = _LEAST_NOISE * fastest
     while pencil.regular(1, -noise) is None:
         noise *= _NOISE_STEP
@@ -141,7 +141,7 @@ def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin:
         return poles.real >= -margin(poles) - undamped_ratio(pencil.precision) * abs(poles)
 
     rest = DeflatedPencil(pencil, deflation)
-    poles = _surveyed_poles(rest, point, MOST_KEPT - deflation.count, is_kept)
+    poles = _surveyed_poles(rest, point, MAX_DEFLATED_POLES - deflation.count, is_kept)
     poles = np.append(poles, _snapped(np.array(point.real + 1j * abs(point.imag)))) if point else poles
     done: list[complex] = []
     for pole in poles[poles.real >= -margin(poles) - _ROUGHLY * abs(poles)]:
@@ -155,8 +155,8 @@ def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin:
         if is_kept(np.linalg.eigvals(Y.T @ (pencil.A @ X))).any():
             deflation = deflation.extended(X, Y)
             rest = DeflatedPencil(pencil, deflation)
-        if deflation.count > MOST_KEPT:
-            raise too_many_unstable(MOST_KEPT)
+        if deflation.count > MAX_DEFLATED_POLES:
+            raise too_many_unstable(MAX_DEFLATED_POLES)
     return deflation
 
 
@@ -167,7 +167,11 @@ def deflate_slow_poles(pencil: Pencil, deflation: Deflation, below: float, above
         X, Y = _cluster(DeflatedPencil(pencil, deflation), np.sqrt(below * radius), 0, radius)
     except UnstableModelError:  # with that many poles, the gap was not there
         return deflation
-    return deflation.extended(*_biorthogonal(pencil, X, Y)) if deflation.count + X.shape[1] <= MOST_KEPT else deflation
+    return (
+        deflation.extended(*_biorthogonal(pencil, X, Y))
+        if deflation.count + X.shape[1] <= MAX_DEFLATED_POLES
+        else deflation
+    )
 
 
 def _surveyed_poles(pencil: Pencil, point: complex, room: int, is_kept: Callable[[Array], Array]) -> Array:
@@ -191,7 +195,7 @@ def _surveyed_poles(pencil: Pencil, point: complex, room: int, is_kept: Callable
         centres, radii = np.append(centres, point), np.append(radii, radius)
         growing = found[is_kept(found)]
         if len(growing) + np.count_nonzero(growing.imag) > room:
-            raise too_many_unstable(MOST_KEPT)
+            raise too_many_unstable(MAX_DEFLATED_POLES)
         if remoteness(growing).max(initial=0) < _RIM:
             return found
         point = growing[remoteness(growing).argmax()]
@@ -239,8 +243,8 @@ def _cluster(pencil: Pencil, shift: complex, centre: complex, radius: float) -> 
         if count < size and bases[0].shape == bases[1].shape:
             return bases[0], bases[1]
         size *= 2
-        if size > 2 * MOST_KEPT:
-            raise too_many_unstable(MOST_KEPT)
+        if size > 2 * MAX_DEFLATED_POLES:
+            raise too_many_unstable(MAX_DEFLATED_POLES)
 
 
 def _biorthogonal(pencil: Pencil, X: Array, Y: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.failures import improper, singular_pencil
-from pymor_spa.linalg.basics import Array, fastest_rate, random_block
+from pymor_spa.linalg.basics import Array, largest_pole_estimate, random_block
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.refinement import solve_accurately
 from pymor_spa.models.projection import Projection
@@ -46,7 +46,7 @@ def without_polynomial_part(model: Projection, pencil: Pencil) -> tuple[Projecti
     Also return the factor of s in its transfer function, if any, and a random right-hand side that misses them too.
     """
     core = model.system
-    m, radius = core.B.shape[1], _RADIUS * (fastest_rate(core.A, core.mass) or 1)
+    m, radius = core.B.shape[1], _RADIUS * (largest_pole_estimate(core.A, core.mass) or 1)
     inputs = np.hstack([core.B, random_block(core.order, 1)])
     for _ in range(_MOST_TRIES):
         right, left = _laurent_terms(pencil, inputs, core.C.T, radius)

@@ -8,14 +8,14 @@ import numpy as np
 
 from pymor_spa.errors import SingularModelError
 from pymor_spa.failures import found_unstable, too_many_unstable, unstable
-from pymor_spa.linalg.basics import Array, Matrix, fastest_rate, norm, random_block, row_energy
+from pymor_spa.linalg.basics import Array, Matrix, largest_pole_estimate, norm, random_block, row_energy
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import together
 from pymor_spa.models.quadratic_pencil import QuadraticPencil
 from pymor_spa.models.transforms.time_scales import SEPARATED
 from pymor_spa.pencils.pencil import Pencil
 from pymor_spa.pencils.shift_cache import ShiftCache
-from pymor_spa.spa.prepare.sparse.deflation import MOST_KEPT, DeflatedPencil
+from pymor_spa.spa.prepare.sparse.deflation import MAX_DEFLATED_POLES, DeflatedPencil
 
 #: More slow poles than these would not change the shifts.
 _SLOW_POLES = 8
@@ -65,8 +65,8 @@ class SpectralEstimates:
         if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
             evidence = f'{count} of its {pencil.order} poles are unstable'
             raise (
-                too_many_unstable(MOST_KEPT)
-                if count > MOST_KEPT
+                too_many_unstable(MAX_DEFLATED_POLES)
+                if count > MAX_DEFLATED_POLES
                 else found_unstable(evidence, self._beyond_unstable_poles())
             )
         self.is_definite = E_is_definite and self.static.positive_count == 0
@@ -75,14 +75,18 @@ class SpectralEstimates:
     @cached_property
     def _ends(self) -> list[Any]:
         # One multigrid cycle is close enough to A⁻¹.
-        slow_end = partial(_slow_rates, self.static.precondition, self.pencil.E, _SLOW_POLES)
+        slow_end = partial(_slowest_magnitudes, self.static.precondition, self.pencil.E, _SLOW_POLES)
         # Multigrid shares the columns of one solve among the cores.
-        ends = together(slow_end, self._fastest_rate) if self.pencil.is_direct else [slow_end(), self._fastest_rate()]
+        ends = (
+            together(slow_end, self._largest_magnitude)
+            if self.pencil.is_direct
+            else [slow_end(), self._largest_magnitude()]
+        )
         self._mass = None
         return ends
 
     @property
-    def slow_rates(self) -> Array:
+    def slowest_magnitudes(self) -> Array:
         return self._ends[0][: self.width]
 
     @property
@@ -100,11 +104,11 @@ class SpectralEstimates:
 
     @property
     def span(self) -> float:
-        return max(1.0, self.fastest / self.slow_rates[0])
+        return max(1.0, self.fastest / self.slowest_magnitudes[0])
 
     def _beyond_unstable_poles(self) -> float:
         """Return a point just beyond the most unstable of the real poles, by the inertia of A − sE."""
-        point = self.slow_rates[0]
+        point = self.slowest_magnitudes[0]
         while point < self.fastest and self.pencil.factorize(1, -point).positive_count:
             point *= _SEARCH_STEP
         return point
@@ -130,16 +134,16 @@ class SpectralEstimates:
             )
         return mass
 
-    def _fastest_rate(self) -> float:
+    def _largest_magnitude(self) -> float:
         if self._mass is None:
-            return fastest_rate(self.pencil.A, self.pencil.E)
+            return largest_pole_estimate(self.pencil.A, self.pencil.E)
         x = random_block(self.pencil.order, 1)
         for _ in range(_POWER_STEPS):
             x = self._mass.solve(self.pencil.A @ (x / (norm(x) or 1)), rtol=_ROUGH)
         return _UNDERESTIMATE * norm(x)
 
 
-def _slow_rates(solve: Callable[[Array], Array], E: Matrix, count: int) -> Array:
+def _slowest_magnitudes(solve: Callable[[Array], Array], E: Matrix, count: int) -> Array:
     """Estimate the magnitudes of the slowest poles, in ascending order, by subspace iteration with A⁻¹E."""
     X = random_block(E.shape[0], min(count, E.shape[0]))
     for _ in range(_SUBSPACE_STEPS):

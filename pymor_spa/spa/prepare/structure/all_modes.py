@@ -18,9 +18,9 @@ from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.models.normal_modes import NormalModes, rayleigh_damping
 from pymor_spa.models.second_order import SecondOrder, tolerance
 from pymor_spa.response.solves import StructureSolves
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.structure.decomposition import modal_core
+from pymor_spa.spa.prepare.structure.decomposition import decompose_by_modes
 from pymor_spa.spa.prepare.structure.rigid_modes import is_soft, may_be_rigid, rigid_modes
 
 #: Negative springs need a larger shift. These are the factors to try.
@@ -31,7 +31,7 @@ _ELASTIC = 8
 logger = getLogger('pymor.spa.prepare')
 
 
-def core_of_all_modes(model: PreparedModel) -> Core:
+def decompose_by_all_modes(model: PreparedModel) -> Decomposition:
     structure, count = cast(SecondOrder, model.structure), model.options.rigid_modes
     logger.info(f'Computing all {len(structure.B)} modes ...')
     solves, (X, mass, stiffness, has_mass) = StructureSolves(structure), _eigenvectors(structure)
@@ -49,8 +49,8 @@ def core_of_all_modes(model: PreparedModel) -> Core:
     damping = X.T @ (structure.D @ X) if rayleigh is None else rayleigh_damping(mass, stiffness, rayleigh)
     ports = X.T @ structure.B, structure.Cp @ X, structure.Cv @ X
     found = ModalForm(mass, stiffness, damping, *ports, structure.feedthrough)
-    modes = NormalModes(found, found, X, np.eye(len(X)), is_slow, rigid.doubt)
-    return modal_core(model, solves, modes.with_exact_zeros(structure, is_rigid, ~has_mass))
+    modes = NormalModes(found, found, X, np.eye(len(X)), is_slow, rigid.warning)
+    return decompose_by_modes(model, solves, modes.with_exact_zeros(structure, is_rigid, ~has_mass))
 
 
 def _eigenvectors(structure: SecondOrder) -> tuple[Array, Array, Array, Array]:

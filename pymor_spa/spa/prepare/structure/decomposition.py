@@ -13,7 +13,7 @@ from pymor_spa.models.normal_modes import NormalModes
 from pymor_spa.models.second_order import tolerance
 from pymor_spa.pencils.basis import lazy_product
 from pymor_spa.response.solves import Evaluation, StructureSolves
-from pymor_spa.spa.prepare.decomposition import Core
+from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.model import PreparedModel
 from pymor_spa.spa.prepare.structure.spectrum import divide_modes
 
@@ -22,15 +22,15 @@ from pymor_spa.spa.prepare.structure.spectrum import divide_modes
 _BLURRED = 0.3
 
 
-def modal_core(model: PreparedModel, solves: StructureSolves, modes: NormalModes) -> Core:
+def decompose_by_modes(model: PreparedModel, solves: StructureSolves, modes: NormalModes) -> Decomposition:
     """The modes that are not stable join the kept part only now, since dampers may couple them to the others."""
     stable, kept = divide_modes(modes.form, model.options.stability_margin, tolerance(solves.structure))
     right = lazy_product(model.free_states, _States(modes.shapes))
     left = lazy_product(model.free_states, _Equations(modes.shapes, modes.form, solves))
-    kept = replace(kept, part=kept.part.embedded(right, left), doubt=modes.doubt)
+    kept = replace(kept, projection=kept.projection.embedded(right, left), warning=modes.warning)
     if np.any(modes.form.stiffness[modes.is_slow] >= 0):
-        kept = replace(kept, blurred_below=_BLURRED * modes.lowest_frequency)
-    return Core(stable.lazy().embedded(right, left), kept, ModalSolves(solves, modes), modes=modes)
+        kept = replace(kept, unreliable_below=_BLURRED * modes.lowest_frequency)
+    return Decomposition(stable.lazy().embedded(right, left), kept, ModalSolves(solves, modes), modes=modes)
 
 
 class _States(LinearOperator):

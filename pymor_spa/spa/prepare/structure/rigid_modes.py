@@ -30,7 +30,7 @@ _NAMED_BEYOND = 3
 class RigidModes(NamedTuple):
     mask: Array
     #: What the user has to be told, if the digits cannot tell.
-    doubt: str | None = None
+    warning: str | None = None
 
 
 def may_be_rigid(structure: SecondOrder, modes: Array, stiffness: Array) -> Array:

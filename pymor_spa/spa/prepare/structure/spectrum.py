@@ -15,11 +15,11 @@ from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.models.projection import Projection, joined
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.spa.prepare.dense.spectrum import divide_spectrum
-from pymor_spa.spa.prepare.minimal_realization import minimal_kept_part
-from pymor_spa.spa.prepare.unstable_part import KeptPart, Spectrum
+from pymor_spa.spa.prepare.minimal_realization import minimal_unstable_part
+from pymor_spa.spa.prepare.unstable_part import Spectrum, UnstablePart
 
 
-def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tuple[Projection, KeptPart]:
+def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tuple[Projection, UnstablePart]:
     """Return the stable part, with all of D and the lifting of the massless modes, and the kept part.
 
     The bases are those of the first-order form. `tolerance` is the relative error of the ports.
@@ -47,7 +47,7 @@ def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tup
     lifting[np.tile(others, 2)] = 0 if rest.lifting is None else rest.lifting
     spectrum = Spectrum(stable, zero, unstable, D, lifting, slowest, polynomial if polynomial.any() else None)
     stable = replace(stable, system=replace(stable.system, D=D), lifting=lifting if lifting.any() else None)
-    return stable, minimal_kept_part(form.first_order(), spectrum)
+    return stable, minimal_unstable_part(form.first_order(), spectrum)
 
 
 def _divided(form: ModalForm, margin: float | None) -> Spectrum:

@@ -26,7 +26,7 @@ from pymor_spa.models.second_order import SecondOrder, tolerance
 from pymor_spa.pencils.inertia import negative_count, negative_directions, negative_eigenpairs, row_weights
 from pymor_spa.response.solves import StructureSolves
 from pymor_spa.spa.prepare.model import PreparedModel
-from pymor_spa.spa.prepare.sparse.deflation import MOST_KEPT
+from pymor_spa.spa.prepare.sparse.deflation import MAX_DEFLATED_POLES
 from pymor_spa.spa.prepare.structure.rigid_modes import is_soft, may_be_rigid, rigid_modes
 
 #: A body in space has six modes. The block doubles if they nearly fill it, up to the second size.
@@ -43,7 +43,7 @@ _ILL_CONDITIONED = 1e7
 _MOST_DAMPERS = 24
 
 
-class StructureCore:
+class PreparedStructure:
     def __init__(self, model: PreparedModel) -> None:
         self.model, self.structure = model, cast(SecondOrder, model.structure)
         M, K = self.structure.M, self.structure.K
@@ -85,7 +85,7 @@ class StructureCore:
         squares, X = np.append(negative, squares[is_new]), np.hstack([Y, X[:, is_new]])
         if X.size:  # the terms of K X cancel
             squares = np.einsum('ij,ij->j', X, accurate_residual(self.structure.K, self.structure.M, 0, X, 0 * X))
-        is_rigid, self.doubt = rigid_modes(self.structure, X, squares, self.model.options.rigid_modes)
+        is_rigid, self.warning = rigid_modes(self.structure, X, squares, self.model.options.rigid_modes)
         stiffness = np.where(is_rigid, 0, squares)
         slow = (stiffness <= 0) | is_soft(stiffness)
         #: The rigid, soft and negative modes, which are M-orthonormal, and their stiffness: in truth and as K has it.
@@ -129,8 +129,10 @@ class StructureCore:
         return self.shift or self._least_shift * DOUBLE / tolerance(self.structure)
 
     def _negative_modes(self) -> tuple[Array, Array]:
-        if (count := negative_count(self.factorization)) > MOST_KEPT:
-            remedy = f'A large model may have {MOST_KEPT} unstable poles. Check the sign of K, and any prestress.'
+        if (count := negative_count(self.factorization)) > MAX_DEFLATED_POLES:
+            remedy = (
+                f'A large model may have {MAX_DEFLATED_POLES} unstable poles. Check the sign of K, and any prestress.'
+            )
             raise unstable(f'K has {count} negative eigenvalues', remedy)
         if count == 0:
             return np.zeros(0), self.structure.B[:, :0]

@@ -11,7 +11,7 @@ Model = TypeVar('Model')
 #: The keys for a structure's ports, and python-control's words for them.
 PORTS = {'loads': 'inputs', 'sensors': 'outputs'}
 #: How a reductor has changed the structure that a result stands for, and whether the states are modes.
-NOTES = TREATMENT, MODES = 'treatment', 'modes'
+NOTES = ADDED_DAMPING, MODES = 'treatment', 'modes'
 #: The ends of the range that a parametric result was made for, by parameter.
 RANGES = 'ranges'
 NETWORK = 'network'
@@ -21,7 +21,7 @@ _ATTRIBUTE = '_pymor_spa_signals'
 _OUTPUTS, _DYNAMICS = ('C', 'Cp', 'Cv'), ('A', 'D', 'E', 'K', 'M')
 
 
-def signals_of(model: Any) -> dict[str, Any]:
+def metadata_of(model: Any) -> dict[str, Any]:
     """Return what a model has kept from its origin, and is still true of it."""
     if not hasattr(getattr(model, 'B', None), _ATTRIBUTE):
         return {}
@@ -34,7 +34,7 @@ def signals_of(model: Any) -> dict[str, Any]:
     return {key: value for key, value in signals.items() if key not in stale}
 
 
-def with_signals(model: Model, signals: dict[str, Any]) -> Model:
+def with_metadata(model: Model, signals: dict[str, Any]) -> Model:
     """Note that on a model that this package has just made."""
     if signals:
         origin = {name: getattr(model, name, None) for name in (*_OUTPUTS, *_DYNAMICS, 'sampling_time', 'name')}
@@ -44,7 +44,7 @@ def with_signals(model: Model, signals: dict[str, Any]) -> Model:
 
 def ports_of(model: Any) -> dict[str, list[str]]:
     """Return the names of the loads and of the sensors, as far as a model has them."""
-    return {key: names for key, names in signals_of(model).items() if key in PORTS}
+    return {key: names for key, names in metadata_of(model).items() if key in PORTS}
 
 
 def control_keywords(model: Any) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def control_keywords(model: Any) -> dict[str, Any]:
 
     python-control allows no dot in a name, and its `interconnect` would feed a sensor back to a load of the same name.
     """
-    keywords = {key: value for key, value in signals_of(model).items() if key not in (*NOTES, RANGES, NETWORK)}
+    keywords = {key: value for key, value in metadata_of(model).items() if key not in (*NOTES, RANGES, NETWORK)}
     for key in ports_of(model):
         keywords[PORTS[key]] = [f'{key[:-1]}_{name.replace(".", "_")}' for name in keywords.pop(key)]
     return keywords
