@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a SciPy sparse matrix
 
+#: The machine epsilon of double precision.
 EPS = float(np.finfo(float).eps)
-#: Keeps a divisor away from zero, and can be squared.
+#: This keeps a divisor away from zero, and can be squared without underflow.
 TINY = 1e-150
-#: Beyond this order, and with so few entries to a row, the fill of sparse factors is far from that of dense ones.
-_SPARSE_ORDER, _SPARSE_ROW = 300, 10
-#: With more columns, one pass over the matrix is faster.
-_NARROW = 4
+#: Up to this order, sparse factors fill in too much to be far faster than dense ones.
+_MAX_DENSE_ORDER = 300
+#: With no more entries to a row on average, the fill of sparse factors is far from that of dense ones.
+_MAX_ENTRIES_PER_ROW = 10
+#: With more columns, one pass over a sparse matrix is faster than one pass for each column.
+_MAX_NARROW_COLUMNS = 4
 
 
 def dense(matrix: Matrix) -> Array:
@@ -33,11 +36,13 @@ def sparse(matrix: Matrix) -> Matrix:
 
 def is_sparse(matrix: Array) -> bool:
     """Tell whether sparse algorithms would be far faster on a square array."""
-    return len(matrix) > _SPARSE_ORDER and int(np.count_nonzero(matrix != 0)) <= _SPARSE_ROW * len(matrix)
+    if len(matrix) <= _MAX_DENSE_ORDER:
+        return False
+    return int(np.count_nonzero(matrix != 0)) <= _MAX_ENTRIES_PER_ROW * len(matrix)
 
 
 def are_equal(first: Matrix, second: Matrix) -> bool:
-    """Compare two sparse matrices."""
+    """Tell whether two sparse matrices have the same shape and entries."""
     return bool(first.shape == second.shape and (first != second).nnz == 0)
 
 
@@ -49,19 +54,23 @@ def norm(matrix: Array) -> float:
 def gains(values: Array, invalid: float = np.inf) -> Array:
     """Return the largest singular value of each matrix in a stack, or `invalid` where an entry is not finite."""
     finite = np.asarray(np.isfinite(values).all(axis=(1, 2)))
-    values = values if finite.all() else np.where(finite[:, None, None], values, 0)
+    if not finite.all():
+        values = np.where(finite[:, None, None], values, 0)
     if min(values.shape[1:]) > 1:
         return np.where(finite, np.linalg.svd(values, compute_uv=False)[:, 0], invalid)
     return np.where(finite, np.linalg.norm(values, axis=(1, 2)), invalid)
 
 
 def gain(matrix: Array) -> float:
+    """Return the largest singular value, or infinity if an entry is not finite."""
     return float(gains(matrix[None])[0])
 
 
 def narrow_product(matrix: Matrix, X: Array) -> Array:
     """Multiply by a sparse matrix. SciPy's product with a few columns is slower than with one after another."""
-    return np.array([matrix @ x for x in X.T.copy()]).T if 1 < X.shape[1] <= _NARROW else matrix @ X
+    if 1 < X.shape[1] <= _MAX_NARROW_COLUMNS:
+        return np.array([matrix @ x for x in X.T.copy()]).T
+    return matrix @ X
 
 
 def times(matrix: Array, stack: Array) -> Array:
@@ -75,9 +84,11 @@ def row_energy(matrix: Array) -> Array:
 
 
 def largest_pole_estimate(A: Matrix, E: Matrix) -> float:
-    """Estimate the largest modulus of a pencil's eigenvalues from its row sums. For a diagonal E it is a bound."""
-    A_sums, E_sums = (np.asarray(abs(matrix).sum(axis=1)).ravel() for matrix in (A, E))
-    return float((A_sums[E_sums > 0] / E_sums[E_sums > 0]).max(initial=0))
+    """Estimate the largest magnitude of a pencil's eigenvalues from its row sums. For a diagonal E it is a bound."""
+    A_sums = np.asarray(abs(A).sum(axis=1)).ravel()
+    E_sums = np.asarray(abs(E).sum(axis=1)).ravel()
+    is_differential = E_sums > 0
+    return float((A_sums[is_differential] / E_sums[is_differential]).max(initial=0))
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -89,12 +100,17 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def graded_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return the same by Jacobi's method, which keeps the digits of small values if only rows and columns are small."""
+    """Return the thin singular value decomposition by Jacobi's method.
+
+    It keeps the digits of small singular values if they are small only by a scaling of the rows and columns.
+    """
     if matrix.shape[0] < matrix.shape[1]:
         V, values, Ut = graded_svd(matrix.T)
         return Ut.T, values, V.T
     values, U, V, scales, _, has_failed = spla.lapack.dgejsv(matrix, joba=2, jobr=0, jobp=0)
-    return svd(matrix) if has_failed else (U, values * (scales[0] / scales[1]), V.T)
+    if has_failed:
+        return svd(matrix)
+    return U, values * (scales[0] / scales[1]), V.T
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -105,7 +121,8 @@ def triangular_factor(matrix: Array) -> Array:
 def bordered(matrix: Array, columns: Array, transposed_rows: Array | None = None) -> Array:
     """Append columns, and rows that are by default their transpose. The corner is that of the columns."""
     rows = columns if transposed_rows is None else transposed_rows
-    return np.block([[matrix, columns[: len(matrix)]], [rows[: len(matrix)].T, columns[len(matrix) :]]])
+    n = len(matrix)
+    return np.block([[matrix, columns[:n]], [rows[:n].T, columns[n:]]])
 
 
 def random_block(rows: int, columns: int, seed: int = 0) -> Array:

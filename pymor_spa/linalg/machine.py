@@ -17,28 +17,48 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar('Item')
 Result = TypeVar('Result')
 
-#: Factorizations may hold this share of the memory. The bases and the solver's workspace need several times as much.
-_BUDGET_SHARE = 1 / 8
-#: What a machine is taken to have if it does not tell.
+#: Factorizations may hold this fraction of the memory. The bases and the solver's workspace need several times as much.
+_MEMORY_BUDGET_FRACTION = 1 / 8
+#: A machine that does not tell its memory is taken to have this many bytes.
 _ASSUMED_MEMORY = 8e9
-#: Each thread reserves address space for its heap, its stack and its workspace.
-_ADDRESS_SPACE_A_THREAD = 4e9
+#: Each thread reserves this much address space for its heap, its stack and its workspace.
+_ADDRESS_SPACE_PER_THREAD = 4e9
 
+#: A worker thread has its number of `cores` here, and the thread that survived a fork has its `executor`.
 _thread = threading.local()
 _blas_lock = threading.Lock()
 
+
+def _after_fork() -> None:
+    """Give the thread that survived a fork a new one, to which `fork_safe` hands its calls."""
+    _thread.executor = ThreadPoolExecutor(1)
+
+
 if hasattr(os, 'register_at_fork'):
-    os.register_at_fork(after_in_child=lambda: setattr(_thread, 'deputy', ThreadPoolExecutor(1)))
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def core_count() -> int:
-    """Return how many threads to work with. A worker of `in_threads` gets its share of them."""
+    """Return how many threads to work with. A worker of `in_threads` gets its part of them."""
     if hasattr(_thread, 'cores'):
         return int(_thread.cores)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
+    cores = _available_cores()
     with suppress(KeyError, ValueError):  # OpenMP allows a list, with a number for each level of nesting
-        cores = min(cores, max(0, int(os.environ['OMP_NUM_THREADS'].split(',')[0])) or cores)
-    return int(max(1, min(cores, _address_space_limit() / _ADDRESS_SPACE_A_THREAD)))
+        requested = int(os.environ['OMP_NUM_THREADS'].split(',')[0])
+        if requested > 0:
+            cores = min(cores, requested)
+    return int(max(1, min(cores, _address_space_limit() / _ADDRESS_SPACE_PER_THREAD)))
+
+
+def _available_cores() -> int:
+    if hasattr(os, 'sched_getaffinity'):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _set_core_count(cores: int) -> None:
+    """Set what `core_count` returns in this thread."""
+    _thread.cores = cores
 
 
 def memory_size() -> float:
@@ -55,12 +75,14 @@ def memory_size() -> float:
 
 def _windows_memory() -> int:
     """Read MEMORYSTATUSEX as eight 64-bit words. The first starts with its length, and the second is the memory."""
-    status, kernel = (ctypes.c_uint64 * 8)(64), ctypes.windll.kernel32  # type: ignore[attr-defined]
+    status = (ctypes.c_uint64 * 8)(64)
+    kernel = ctypes.windll.kernel32  # type: ignore[attr-defined]
     return status[1] if kernel.GlobalMemoryStatusEx(status) else int(_ASSUMED_MEMORY)
 
 
 def default_memory_budget() -> float:
-    return _BUDGET_SHARE * memory_size()
+    """Return the bytes that factorizations may hold unless the user says otherwise."""
+    return _MEMORY_BUDGET_FRACTION * memory_size()
 
 
 def require_address_space(nbytes: float, reserved: float, purpose: str) -> None:
@@ -68,14 +90,17 @@ def require_address_space(nbytes: float, reserved: float, purpose: str) -> None:
 
     The library may have `reserved` so many bytes already, without using them.
     """
-    limit, used = _address_space_limit(), 0.0
+    limit = _address_space_limit()
     if limit == math.inf:
         return
+    used = 0.0
     with suppress(ValueError, OSError):
-        mapped, resident = (
-            int(n) * os.sysconf('SC_PAGE_SIZE') for n in Path('/proc/self/statm').read_text().split()[:2]
-        )
-        used = mapped - (reserved if mapped - resident > reserved else 0)
+        mapped_pages, resident_pages = Path('/proc/self/statm').read_text().split()[:2]
+        page_size = os.sysconf('SC_PAGE_SIZE')
+        mapped = int(mapped_pages) * page_size
+        resident = int(resident_pages) * page_size
+        is_still_reserved = mapped - resident > reserved
+        used = mapped - reserved if is_still_reserved else mapped
     if used + nbytes > limit:
         raise MemoryError(
             f'{purpose} needs {nbytes / 1e9:.2f} GB, but the address space is limited to {limit / 1e9:.2f} GB, of '
@@ -119,18 +144,18 @@ def fork_safe(function: Callable[..., Result], *arguments: Any, **options: Any) 
 
     The thread that survives a fork would wait for ever for workers that did not, so it hands the call to a new thread.
     """
-    if hasattr(_thread, 'deputy'):
-        return _thread.deputy.submit(function, *arguments, **options).result()
+    if hasattr(_thread, 'executor'):
+        return _thread.executor.submit(function, *arguments, **options).result()
     return function(*arguments, **options)
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Map a function that releases the GIL over `items`, one thread a core."""
+    """Map a function that releases the GIL over `items`, with one thread for each core."""
     workers = min(len(items), core_count()) if len(items) > 1 else 1
     if workers <= 1:
         return [function(item) for item in items]
-    share = _thread, 'cores', core_count() // workers
-    with serial_blas(), ThreadPoolExecutor(workers, initializer=setattr, initargs=share) as pool:
+    cores_each = core_count() // workers
+    with serial_blas(), ThreadPoolExecutor(workers, initializer=_set_core_count, initargs=(cores_each,)) as pool:
         return list(pool.map(function, items))
 
 
@@ -141,12 +166,12 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
 
 @contextmanager
 def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
-    """Run a short task on one core beside the block, which keeps all cores. With a single core, it comes after."""
+    """Run a short task on one core beside the `with` block, which keeps all cores. With one core, run it after."""
     if core_count() == 1:
         yield
         task()
         return
-    with serial_blas(), ThreadPoolExecutor(1, initializer=setattr, initargs=(_thread, 'cores', 1)) as pool:
+    with serial_blas(), ThreadPoolExecutor(1, initializer=_set_core_count, initargs=(1,)) as pool:
         future = pool.submit(task)
         yield
         future.result()

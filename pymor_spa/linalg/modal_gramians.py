@@ -13,8 +13,6 @@ Gohberg, Kailath and Olshevsky, "Fast Gaussian elimination with partial pivoting
 structure", Mathematics of Computation 64, 1995.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sps
 
@@ -22,70 +20,106 @@ from pymor_spa.linalg.basics import EPS, TINY, Array, Matrix
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.schur import block_eigenvalues, is_block_diagonal
 
-#: With fewer states, Hammarling's method takes no longer.
-_MANY_MODES = 300
-#: The eigenvectors of a pair that is closer to the real axis than this slope would cost too many digits.
-_LEAST_SLOPE = 1e-3
+#: Up to this many states, Hammarling's method takes no longer.
+_MAX_HAMMARLING_ORDER = 300
+#: The eigenvectors of a pair of poles would cost too many digits if |Im λ| were a smaller fraction of |λ|.
+_MIN_IMAGINARY_FRACTION = 1e-3
 
 
 def is_modal(T: Array) -> bool:
     """Tell whether a real Schur form consists of many blocks that can be diagonalized one by one."""
-    if len(T) <= _MANY_MODES or not is_block_diagonal(T):
+    if len(T) <= _MAX_HAMMARLING_ORDER or not is_block_diagonal(T):
         return False
     poles = block_eigenvalues(T)[np.flatnonzero(T.diagonal(-1))]
-    return bool(np.all(abs(poles.imag) > _LEAST_SLOPE * abs(poles)))
+    return bool(np.all(abs(poles.imag) > _MIN_IMAGINARY_FRACTION * abs(poles)))
 
 
-def modal_factors(T: Array, B: Array, C: Array, share: float = 0.0) -> tuple[Array, Array]:
-    """Return both factors. Each may lack this `share` of Σ √(PᵢᵢQᵢᵢ), which bounds the sum of the Hankel values."""
-    poles, first, partners = block_eigenvalues(T), np.flatnonzero(T.diagonal(-1)), np.arange(len(T))
-    partners[first], partners[first + 1] = first + 1, first
-    # A block [[a, b], [c, d]] has the eigenvector (1, (λ − a)/b).
-    slopes = (poles[first] - T[first, first]) / T[first, first + 1]
-    X = _blocks(len(T), first, [[1 + 0 * slopes, 1 + 0 * slopes], [slopes, slopes.conj()]])
-    inverse = _blocks(
-        len(T), first, np.array([[-slopes.conj(), 1 + 0 * slopes], [slopes, -1 + 0 * slopes]]) / (2j * slopes.imag)
-    )
-    scales = [abs(ports).max(initial=0) or 1 for ports in (B, C)]
-    reach, sight = inverse @ (B / scales[0]), X.T @ (C.T / scales[1])
-    U, L = (_pivoted_factor(poles, partners, *ports, share) for ports in ((reach, sight), (sight, reach)))
+def modal_factors(T: Array, B: Array, C: Array, rtol: float = 0.0) -> tuple[Array, Array]:
+    """Return factors of the controllability and the observability Gramian, for a block-diagonal real Schur form.
+
+    Each may lack the fraction `rtol` of Σ √(PᵢᵢQᵢᵢ), which bounds the sum of the Hankel values.
+    """
+    poles = block_eigenvalues(T)
+    pair_starts = np.flatnonzero(T.diagonal(-1))
+    conjugates = np.arange(len(T))
+    conjugates[pair_starts] = pair_starts + 1
+    conjugates[pair_starts + 1] = pair_starts
+    X, inverse = _eigenvectors(T, poles, pair_starts)
+
+    B_scale = abs(B).max(initial=0) or 1
+    C_scale = abs(C).max(initial=0) or 1
+    modal_B = inverse @ (B / B_scale)
+    modal_Ct = X.T @ (C.T / C_scale)
+    U = _pivoted_factor(poles, conjugates, modal_B, modal_Ct, rtol)
+    L = _pivoted_factor(poles, conjugates, modal_Ct, modal_B, rtol)
     U, L = in_threads(_real_columns, [X @ U.T, inverse.T @ L.T])
-    return scales[0] * U, scales[1] * L
+    return B_scale * U, C_scale * L
 
 
-def _blocks(order: int, first: Array, entries: Any) -> Matrix:
-    """Return the sparse identity with these 2 × 2 blocks."""
+def _eigenvectors(T: Array, poles: Array, pair_starts: Array) -> tuple[Matrix, Matrix]:
+    """Return the sparse matrix of T's eigenvectors, and its inverse."""
+    # A block [[a, b], [c, d]] has the eigenvector (1, (λ − a)/b).
+    slopes = (poles[pair_starts] - T[pair_starts, pair_starts]) / T[pair_starts, pair_starts + 1]
+    one = np.ones_like(slopes)
+    minus_one = np.full_like(slopes, -1)
+    blocks = np.array([[one, one], [slopes, slopes.conj()]])
+    inverse_blocks = np.array([[-slopes.conj(), one], [slopes, minus_one]]) / (2j * slopes.imag)
+    X = _identity_with_blocks(len(T), pair_starts, blocks)
+    inverse = _identity_with_blocks(len(T), pair_starts, inverse_blocks)
+    return X, inverse
+
+
+def _identity_with_blocks(order: int, starts: Array, blocks: Array) -> Matrix:
+    """Return the sparse identity with the 2 × 2 block `blocks[:, :, k]` on its diagonal at each `starts[k]`."""
     matrix = sps.identity(order, complex, 'lil')
     for i, j in np.ndindex(2, 2):
-        matrix[first + i, first + j] = entries[i][j]
+        matrix[starts + i, starts + j] = blocks[i, j]
     return matrix.tocsr()
 
 
-def _pivoted_factor(poles: Array, partners: Array, G: Array, other: Array, share: float) -> Array:
-    """Return the two columns of each pivot, as rows. The second is zero for a real pole."""
-    roots, steps = np.sqrt(-2 * poles.real), []
+def _pivoted_factor(poles: Array, conjugates: Array, G: Array, dual_G: Array, rtol: float) -> Array:
+    """Return the transposed Cholesky factor for G, with two rows for each pivot. The second is zero for a real pole.
 
-    def sizes(rows: Array) -> Array:
-        return np.sqrt((rows.real**2 + rows.imag**2).sum(axis=0)) / roots
+    `conjugates` has the index of each pole's conjugate. `dual_G` is the G of the other Gramian, and weights the pivots.
+    """
+    rho = np.sqrt(-2 * poles.real)
+
+    def diagonal_roots(Gt: Array) -> Array:
+        return np.sqrt((Gt.real**2 + Gt.imag**2).sum(axis=0)) / rho
 
     Gt = np.array(G.T, order='C')  # long rows are several times faster
+    remaining = diagonal_roots(Gt)
     # A mode that the other Gramian lacks still belongs to this one.
-    left, weights = sizes(Gt), sizes(other.T).clip(TINY)
-    floors, enough = EPS * left, share * (left @ weights)
-    while (shares := weights * left * (left > floors)).sum() > enough:
-        pivot, step = int(shares.argmax()), np.zeros((2, len(poles)), complex)
-        for z, k in zip(step, dict.fromkeys([pivot, partners[pivot]]), strict=False):
-            direction = Gt[:, k] * (roots[k] / (np.vdot(Gt[:, k], Gt[:, k]).real ** 0.5 or 1))
+    weights = diagonal_roots(dual_G.T).clip(TINY)
+    rounding = EPS * remaining
+    tolerance = rtol * (remaining @ weights)
+
+    def contributions(remaining: Array) -> Array:
+        return weights * remaining * (remaining > rounding)
+
+    steps = []
+    missing = contributions(remaining)
+    while missing.sum() > tolerance:
+        pivot = int(missing.argmax())
+        is_real = conjugates[pivot] == pivot
+        indices = [pivot] if is_real else [pivot, conjugates[pivot]]
+        step = np.zeros((2, len(poles)), complex)
+        for z, k in zip(step, indices, strict=False):
+            length = np.vdot(Gt[:, k], Gt[:, k]).real ** 0.5 or 1
+            direction = Gt[:, k] * (rho[k] / length)
             z[:] = direction.conj() @ Gt / (poles + poles[k].conjugate())
             Gt += direction[:, None] * z
             Gt[:, k] = 0
         steps.append(step)
-        left = sizes(Gt)
+        missing = contributions(diagonal_roots(Gt))
     return np.reshape(steps, (-1, len(poles)))
 
 
 def _real_columns(Z: Array) -> Array:
-    """The two columns of a pivot add a real matrix to the Gramian, so their real and imaginary parts have rank two."""
+    """Rotate the two complex columns of each pivot to real ones, and drop the zero columns of real poles.
+
+    The two add a real matrix to the Gramian, so their real and imaginary parts have rank two.
+    """
     parts = np.ascontiguousarray(Z, complex).view(float).reshape(len(Z), Z.shape[1] // 2, 4).swapaxes(0, 1)
     rotations = np.linalg.svd(np.linalg.qr(parts, mode='r'))[2][:, :2].swapaxes(1, 2)
     columns = (parts @ rotations).swapaxes(0, 1).reshape(Z.shape)

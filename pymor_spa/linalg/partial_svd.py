@@ -12,6 +12,7 @@ See Golub, Luk and Overton, "A block Lanczos method for computing the singular v
 vectors of a matrix", ACM Trans. Math. Softw. 7 (1981).
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,30 +21,34 @@ import scipy.linalg as spla
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, svd
 
-#: Vectors a step. They share the cost of one product with the matrix.
-_BLOCK = 24
+#: Each step adds this many vectors, which share the cost of one product with the matrix.
+_BLOCK_SIZE = 24
 #: The bases grow by this factor at least between two tests of convergence, since each test costs an SVD.
-_GROWTH = 1.25
-#: A triplet has converged once its residual is below this fraction of its value, or below the noise.
-_SETTLED = 1e-9
+_MIN_GROWTH = 1.25
+#: A triplet has converged once its residual is below this fraction of its value, or below the noise level.
+_RESIDUAL_TOLERANCE = 1e-9
 #: A rough decomposition takes this many vectors for each triplet. The leading ones are then good to a few digits.
-_ROUGH_SURPLUS = 1.4
-#: Noise has no end of values, so the search for all of them stops here.
-_MOST_UNASKED = 2000
-#: The bases may hold this many entries (640 MB), or this many vectors if that is more.
-_MOST_STORED, _LEAST_CAPACITY = 80_000_000, 800
-#: With up to this many entries (128 MB), or a side this short, the matrix may be formed and decomposed directly.
-_MOST_FORMED, _SHORT_SIDE = 16_000_000, 2000
+_ROUGH_OVERSAMPLING = 1.4
+#: Noisy data have no end of singular values, so the search for all of them stops at this many vectors.
+_MAX_SIZE_WITHOUT_COUNT = 2000
+#: The bases may hold this many entries, which take 640 MB.
+_MAX_BASIS_ENTRIES = 80_000_000
+#: The bases may hold this many vectors even if those have more entries than that.
+_MIN_CAPACITY = 800
+#: A matrix with up to this many entries, which take 128 MB, may be formed and decomposed directly.
+_MAX_FORMED_ENTRIES = 16_000_000
+#: A larger matrix may be formed too if its shorter side is no longer than this.
+_MAX_FORMED_SHORT_SIDE = 2000
 #: Iterating saves little once the bases span more than one in this many dimensions.
-_DIRECT_RATIO = 3
-#: Columns formed at a time, to limit the work space of a product.
-_FORMED_COLUMNS = 256
-#: Relative size of the randomness added to a block. It is below rounding, so it only tells where the block vanishes.
-_JITTER = 1e-18
+_MIN_DIMENSIONS_PER_VECTOR = 3
+#: This many columns are formed at a time, to limit the workspace of a product.
+_COLUMNS_PER_PRODUCT = 256
+#: Each block is perturbed at random by this fraction. That is below rounding, so it matters only where a block is zero.
+_PERTURBATION = 1e-18
 
 
 class PartialSVD:
-    """A decomposition that continues when more triplets are asked for.
+    """A partial singular value decomposition that continues when more triplets are asked for.
 
     SciPy's `svds` cannot continue, takes one vector at a time, and loses values below 1e-8 of the largest.
     """
@@ -56,20 +61,34 @@ class PartialSVD:
         noise: Callable[[float], float],
         rough: bool = False,
     ) -> None:
-        """`noise` maps the largest singular value to the level below which the others mean nothing.
+        """Set up the decomposition of the matrix with these products.
 
+        `noise` maps the largest singular value to the level below which the others mean nothing.
         With `rough`, the leading triplets are taken as they are after the first pass, converged or not.
         """
         self._rough = rough
-        self._shape, self._apply, self._apply_transposed, self._noise = shape, apply, apply_transposed, noise
-        self._can_form = shape[0] * shape[1] <= _MOST_FORMED or min(shape) <= _SHORT_SIDE
-        worthwhile = min(shape) // _DIRECT_RATIO if self._can_form and not rough else min(shape)
-        self._capacity = min(worthwhile, max(_LEAST_CAPACITY, _MOST_STORED // sum(shape)))
+        self._shape = shape
+        self._apply = apply
+        self._apply_transposed = apply_transposed
+        self._noise = noise
+
+        rows, columns = shape
+        self._can_form = rows * columns <= _MAX_FORMED_ENTRIES or min(shape) <= _MAX_FORMED_SHORT_SIDE
+        worthwhile = min(shape)
+        if self._can_form and not rough:
+            worthwhile //= _MIN_DIMENSIONS_PER_VECTOR
+        affordable = max(_MIN_CAPACITY, _MAX_BASIS_ENTRIES // (rows + columns))
+        #: How many vectors each basis may get.
+        self._capacity = min(worthwhile, affordable)
+
         self._rng = np.random.default_rng(0)
-        self._left, self._right = (np.zeros((rows, 0)) for rows in shape)
+        self._U = np.zeros((rows, 0))
+        self._V = np.zeros((columns, 0))
         self._UtMV = np.zeros((0, 0))
+        #: How many columns of U and V are filled.
         self._size = 0
-        self._pending: Array | None = None
+        self._next_U_block: Array | None = None
+        #: The singular vectors of UᵀM V, or `None` if U and V are those of M already.
         self._rotations: tuple[Array, Array] | None = None
         self._all_values: Array | None = None
         #: The values known so far.
@@ -79,6 +98,7 @@ class PartialSVD:
 
     @property
     def noise(self) -> float:
+        """The level below which singular values mean nothing."""
         return self._noise(self.values.max(initial=0))
 
     @property
@@ -87,32 +107,31 @@ class PartialSVD:
         return int(np.sum(self.values > self.noise))
 
     def extend(self, count: int | None = None) -> None:
-        """Find `count` triplets, or by default all above the noise. Finds fewer if that takes too much."""
+        """Find `count` triplets, or by default all above the noise. Find fewer if the bases would get too large."""
         while not self.complete and (count is None or len(self.values) < count):
-            target = max(int(_GROWTH * self._size), self._size + 2 * _BLOCK, 2 * (count or 0))
-            if self._rough:
-                target = _BLOCK * -(-max(int(_ROUGH_SURPLUS * (count or 0)), self._size + 1) // _BLOCK)
+            target = self._next_size(count or 0)
+            has_searched_enough = count is None and self._size >= _MAX_SIZE_WITHOUT_COUNT
             if self._can_form and target > self._capacity:
-                self._left, self.values, right = svd(self._formed())
-                self._right, self._rotations, self.complete = right.T, None, True
-            elif self._size + _BLOCK > self._capacity or (count is None and self._size >= _MOST_UNASKED):
+                self._decompose_directly()
+            elif self._is_full or has_searched_enough:
                 return
             else:
-                self._reserve(min(target + _BLOCK, self._capacity))
-                while self._size < target and self._size + _BLOCK <= self._capacity:
+                self._reserve(min(target + _BLOCK_SIZE, self._capacity))
+                while self._size < target and not self._is_full:
                     residual = self._step()
-                self._accept(residual)
+                self._accept_converged(residual)
 
     def all_values(self) -> Array:
         """Return the values above the noise at least, or the leading ones if there are too many."""
         if self._all_values is None:
-            self.extend(_BLOCK * 3 if self._can_form else None)
+            self.extend(_BLOCK_SIZE * 3 if self._can_form else None)
             is_partial = self._can_form and not self.complete
             self._all_values = spla.svdvals(self._formed()) if is_partial else self.values
         return self._all_values
 
     @property
     def knows_all_values(self) -> bool:
+        """Whether `all_values` has every value above the noise."""
         return self.complete or self._can_form
 
     def vectors(self, count: int) -> tuple[Array, Array]:
@@ -122,49 +141,77 @@ class PartialSVD:
                 f'With this many samples, memory allows orders up to {len(self.values)}. Use fewer samples.'
             )
         if self._rotations is None:
-            return self._left[:, :count], self._right[:, :count]
-        left, right = self._rotations
-        return self._left[:, : len(left)] @ left[:, :count], self._right[:, : len(right)] @ right[:, :count]
+            return self._U[:, :count], self._V[:, :count]
+        X, Y = self._rotations
+        return self._U[:, : len(X)] @ X[:, :count], self._V[:, : len(Y)] @ Y[:, :count]
+
+    @property
+    def _is_full(self) -> bool:
+        return self._size + _BLOCK_SIZE > self._capacity
+
+    def _next_size(self, count: int) -> int:
+        """Return the size of the bases at the next test of convergence."""
+        if self._rough:
+            size = max(int(_ROUGH_OVERSAMPLING * count), self._size + 1)
+            return _BLOCK_SIZE * math.ceil(size / _BLOCK_SIZE)
+        return max(int(_MIN_GROWTH * self._size), self._size + 2 * _BLOCK_SIZE, 2 * count)
+
+    def _decompose_directly(self) -> None:
+        self._U, self.values, Vt = svd(self._formed())
+        self._V = Vt.T
+        self._rotations = None
+        self.complete = True
 
     def _formed(self) -> Array:
+        """Return M itself, from products with the columns of the smaller identity."""
         rows, columns = self._shape
-        size, product = (columns, self._apply) if columns <= rows else (rows, self._apply_transposed)
-        starts = range(0, size, _FORMED_COLUMNS)
-        matrix = np.hstack([product(np.eye(size, min(_FORMED_COLUMNS, size - k), -k)) for k in starts])
-        return matrix if columns <= rows else matrix.T
+        is_tall = columns <= rows
+        product = self._apply if is_tall else self._apply_transposed
+        size = min(rows, columns)
+        starts = range(0, size, _COLUMNS_PER_PRODUCT)
+        matrix = np.hstack([product(np.eye(size, min(_COLUMNS_PER_PRODUCT, size - k), -k)) for k in starts])
+        return matrix if is_tall else matrix.T
 
     def _reserve(self, size: int) -> None:
+        """Make room for so many vectors in each basis."""
         more = max(0, size - len(self._UtMV))
-        self._left = np.pad(self._left.T, [(0, more), (0, 0)]).T
-        self._right = np.pad(self._right.T, [(0, more), (0, 0)]).T
+        self._U = np.pad(self._U.T, [(0, more), (0, 0)]).T
+        self._V = np.pad(self._V.T, [(0, more), (0, 0)]).T
         self._UtMV = np.pad(self._UtMV, (0, more))
 
     def _step(self) -> Array:
         """Add a block on each side. Return Uₖ₊₁ᵀ M Vₖ."""
-        if self._pending is None:
-            start = self._apply(self._rng.standard_normal((self._shape[1], _BLOCK)))
-            self._pending = self._orthonormal(start, self._left[:, :0])
-        old, new = self._size, self._size + _BLOCK
-        self._left[:, old:new] = self._pending
-        image = self._apply_transposed(self._pending)
-        self._right[:, old:new] = self._orthonormal(image, self._right[:, :old])
-        self._UtMV[old:new, :new] = image.T @ self._right[:, :new]
+        if self._next_U_block is None:
+            start = self._apply(self._rng.standard_normal((self._shape[1], _BLOCK_SIZE)))
+            self._next_U_block = self._orthonormal(start, self._U[:, :0])
+        old = self._size
+        new = old + _BLOCK_SIZE
+        self._U[:, old:new] = self._next_U_block
+        image = self._apply_transposed(self._next_U_block)
+        self._V[:, old:new] = self._orthonormal(image, self._V[:, :old])
+        self._UtMV[old:new, :new] = image.T @ self._V[:, :new]
         self._size = new
-        image = self._apply(self._right[:, old:new])
-        self._pending = self._orthonormal(image, self._left[:, :new])
-        return self._pending.T @ image
+        image = self._apply(self._V[:, old:new])
+        self._next_U_block = self._orthonormal(image, self._U[:, :new])
+        return self._next_U_block.T @ image
 
-    def _accept(self, residual: Array) -> None:
-        left, values, right = svd(self._UtMV[: self._size, : self._size])
+    def _accept_converged(self, residual: Array) -> None:
+        """Take the leading triplets up to the first that has not converged. `residual` is that of the last `_step`."""
+        X, values, Yt = svd(self._UtMV[: self._size, : self._size])
         noise = self._noise(values[0])
-        settled = np.linalg.norm(residual @ right.T[-_BLOCK:], axis=0) <= np.maximum(_SETTLED * values, noise)
-        settled[: int(np.ceil(self._size / _ROUGH_SURPLUS))] |= self._rough
-        self.values, self._rotations = values[: int(np.cumprod(settled).sum())], (left, right.T)
+        residual_norms = np.linalg.norm(residual @ Yt.T[-_BLOCK_SIZE:], axis=0)
+        has_converged = residual_norms <= np.maximum(_RESIDUAL_TOLERANCE * values, noise)
+        if self._rough:
+            has_converged[: math.ceil(self._size / _ROUGH_OVERSAMPLING)] = True
+        count = int(np.cumprod(has_converged).sum())
+        self.values = values[:count]
+        self._rotations = X, Yt.T
         self.complete = bool(self.values.min(initial=np.inf) <= noise)
 
     def _orthonormal(self, block: Array, basis: Array) -> Array:
-        # A trace of randomness keeps the result orthogonal to the basis once the range is exhausted.
-        block = block + _JITTER * (abs(block).max() or 1) * self._rng.standard_normal(block.shape)
+        """Return the block made orthonormal, and orthogonal to the basis."""
+        # A random perturbation keeps the result orthogonal to the basis once the range is exhausted.
+        block = block + _PERTURBATION * (abs(block).max() or 1) * self._rng.standard_normal(block.shape)
         for _ in range(2):
             block = np.linalg.qr(block - basis @ (basis.T @ block))[0]
         return block

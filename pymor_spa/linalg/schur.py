@@ -11,26 +11,29 @@ from scipy.sparse.csgraph import connected_components
 from pymor_spa.errors import ConvergenceError
 from pymor_spa.linalg.basics import Array, is_sparse, sparse
 
-#: Below this size, LAPACK's unblocked Sylvester solver is faster than further halving.
-_BLOCK = 48
+#: Up to this size, LAPACK's unblocked Sylvester solver is faster than further halving.
+_MAX_UNBLOCKED_SIZE = 48
 
 
 def real_schur(matrix: Array) -> tuple[Array, Array]:
-    """Return T and Q. States that do not interact, as in a modal model, are decomposed apart."""
+    """Return the T and Q of Q T Qᵀ. States that do not interact, as in a modal model, are decomposed apart."""
     if not is_sparse(matrix):
         return spla.schur(matrix)
     labels = connected_components(sparse(matrix), directed=False)[1]
     order = np.argsort(labels, kind='stable')
     groups = np.split(order, np.cumsum(np.bincount(labels))[:-1])
-    T, Q, start = np.zeros(matrix.shape), np.zeros(matrix.shape), 0
+    T = np.zeros(matrix.shape)
+    Q = np.zeros(matrix.shape)
+    start = 0
     for group in groups:
-        block = slice(start, start := start + len(group))
+        block = slice(start, start + len(group))
+        start = block.stop
         T[block, block], Q[group, block] = _small_schur(matrix[group[:, None], group])
     return T, Q
 
 
 def _small_schur(matrix: Array) -> tuple[Array, Array]:
-    """SciPy's own checks take several times as long as the decomposition of a single mode."""
+    """Return T and Q. A single mode goes to LAPACK directly, since SciPy's checks would take several times as long."""
     if len(matrix) > 2:
         return spla.schur(matrix)
     T, _, _, _, Q, _, _ = spla.lapack.dgees(lambda *_: None, matrix)
@@ -51,6 +54,7 @@ def stability_margin(poles: Array, discrete: bool) -> Array:
 
 
 def is_quasi_triangular(T: Array) -> bool:
+    """Tell whether a matrix is upper triangular but for 2 × 2 blocks on its diagonal."""
     if len(T) <= 2:
         return True
     below = T.diagonal(-1) != 0
@@ -58,6 +62,7 @@ def is_quasi_triangular(T: Array) -> bool:
 
 
 def is_one_block(T: Array) -> bool:
+    """Tell whether a quasi-triangular matrix is a single 1 × 1 or 2 × 2 block."""
     return len(T) == 1 or (len(T) == 2 and T[1, 0] != 0)
 
 
@@ -68,15 +73,16 @@ def middle(T: Array) -> int:
 
 
 def solve_sylvester(T: Array, S: Array, X: Array) -> None:
-    """Overwrite the right-hand side X with the solution of T X + X Sᵀ = X."""
+    """Overwrite the right-hand side X with the solution Y of T Y + Y Sᵀ = X, for quasi-triangular T and S."""
     rows, columns = X.shape
-    if max(rows, columns) <= _BLOCK:
+    if max(rows, columns) <= _MAX_UNBLOCKED_SIZE:
         solution, scale, is_perturbed = spla.lapack.dtrsyl(T, S, X, tranb='T')
         # LAPACK raises small eigenvalues to the rounding level of the largest. Smaller blocks avoid that.
         if not is_perturbed or (is_one_block(T) and is_one_block(S)):
             X[:] = solution / scale
             return
-    if is_one_block(S) or (rows >= columns and not is_one_block(T)):
+    cuts_T = is_one_block(S) or (rows >= columns and not is_one_block(T))
+    if cuts_T:
         k = middle(T)
         solve_sylvester(T[k:, k:], S, X[k:])
         X[:k] -= T[:k, k:] @ X[k:]
@@ -110,6 +116,7 @@ def solve_shifted(T: Array, shifts: Array, X: Array) -> None:
 
 
 def _substitute(T: Array, shifts: Array, X: Array) -> None:
+    """Do the work of `solve_shifted` by recursive back substitution."""
     if len(T) == 1:
         X /= shifts - T[0, 0]
     elif is_one_block(T):
@@ -122,11 +129,15 @@ def _substitute(T: Array, shifts: Array, X: Array) -> None:
 
 
 def _solve_pair(block: Array, shifts: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    """The first two axes of `block` are those of a 2 × 2 matrix, and any others stack such matrices."""
+    """Apply (shift·I − block)⁻¹ to the vectors (x, y), by Cramer's rule.
+
+    The first two axes of `block` are those of a 2 × 2 matrix, and any others stack such matrices.
+    """
     (a, b), (c, d) = block
-    first, second = shifts - a, shifts - d
-    determinant = first * second - b * c
-    return (second * x + b * y) / determinant, (c * x + first * y) / determinant
+    shifted_a = shifts - a
+    shifted_d = shifts - d
+    determinant = shifted_a * shifted_d - b * c
+    return (shifted_d * x + b * y) / determinant, (c * x + shifted_a * y) / determinant
 
 
 def block_diagonalize(T: Array, chosen: Array) -> tuple[Array, Array, Array, int]:
@@ -148,6 +159,8 @@ def block_diagonalize(T: Array, chosen: Array) -> tuple[Array, Array, Array, int
             'If they lie near the boundary of stability, pass a stability_margin that takes in both.'
         )
     R = R[:, ::-1]
-    first, second = np.hsplit(Q, [k])
+    Q1, Q2 = np.hsplit(Q, [k])
     T[:k, k:] = 0
-    return T, np.hstack([first, second - first @ R]), np.hstack([first + second @ R.T, second]), k
+    V = np.hstack([Q1, Q2 - Q1 @ R])
+    W = np.hstack([Q1 + Q2 @ R.T, Q2])
+    return T, V, W, k
