@@ -1,8 +1,9 @@
 """Conjugate gradients, as a solver and as a proof that a matrix is positive definite.
 
-While they meet only positive energies, their residual polynomial has only positive roots, and so damps no eigenvalue at
-or below 0. A random right-hand side has a share of about 1/√n in each eigenvector. So if the residual falls far below
-that, the matrix is positive definite. For a complex symmetric matrix, the inner products take no conjugates.
+While all search directions have a positive energy, the residual polynomial has only positive roots, and so damps no
+eigenvalue at or below 0. A random right-hand side has a component of about 1/√n along each eigenvector. So if the
+residual falls far below that, the matrix is positive definite. For a complex symmetric matrix, the inner products take
+no conjugates.
 
 Hestenes and Stiefel, "Methods of conjugate gradients for solving linear systems", Journal of Research of the National
 Bureau of Standards 49, 1952; van der Vorst and Melissen, "A Petrov-Galerkin type method for solving Ax = b, where A is
@@ -19,14 +20,14 @@ from pymor_spa.linalg.basics import Array, Matrix, random_block
 from pymor_spa.linalg.factorization import PRECONDITIONER_ONLY, Factorization
 from pymor_spa.linalg.precision import DOUBLE, form_errors
 
-#: The accuracy of a solve for which none is asked.
-_FULL_ACCURACY = 1e-12
-#: A trial ends at this share of 1/√n, which leaves as small a chance that it overlooks an eigenvalue.
-_OVERLOOKED = 1e-4
-#: Meshes take some tens of iterations for all digits. After these, a factorization is the better way.
+#: A solve has this relative accuracy unless the caller asks for another.
+_DEFAULT_RTOL = 1e-12
+#: The proof of definiteness ends at this fraction of 1/√n, which leaves as small a chance of missing an eigenvalue.
+_MISS_PROBABILITY = 1e-4
+#: Meshes take some tens of iterations for all digits. After this many, a factorization is the better way.
 _MOST_ITERATIONS = 200
-#: Scaled by its diagonal, a mass matrix has the condition of one element. Its trial takes no more than these.
-_MOST_FOR_A_MASS = 50
+#: Scaled by its diagonal, a mass matrix has the condition of one element. Its proof takes no more iterations than this.
+_MAX_MASS_ITERATIONS = 50
 
 LinearMap = Callable[[Array], Array]
 
@@ -36,8 +37,8 @@ class Stalled(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Iteration(Factorization):
-    """Stands in for the factorization of a matrix that a trial has shown to be regular."""
+class IterativeSolver(Factorization):
+    """An iteration that stands in for the factorization of a matrix which is known to be regular."""
 
     is_direct = False
 
@@ -49,48 +50,57 @@ def conjugate_gradients(
     apply: LinearMap, precondition: LinearMap, rhs: Array, rtol: float | None, limit: int | None = None
 ) -> tuple[Array, int]:
     """Solve for one vector, to the relative error `rtol` in the energy norm, and count the preconditioner's uses."""
-    rtol = rtol or _FULL_ACCURACY
+    rtol = rtol or _DEFAULT_RTOL
     r = rhs.copy()
     x = np.zeros_like(rhs)
-    direction = z = precondition(r)
-    product, first = r @ z, np.vdot(r, z).real
+    z = precondition(r)
+    direction = z
+    rz = r @ z
+    initial_error = np.vdot(r, z).real  # squared, as measured by the preconditioner
     if rtol >= PRECONDITIONER_ONLY or not r.any():
         return z, 1
     for iteration in range(limit or _MOST_ITERATIONS):
         image = apply(direction)
         energy = direction @ image
-        if not (abs(energy) if np.iscomplexobj(rhs) else energy) > 0:
+        can_continue = abs(energy) > 0 if np.iscomplexobj(rhs) else energy > 0
+        if not can_continue:
             break
-        x += product / energy * direction
-        r -= product / energy * image
-        z, previous = precondition(r), product
-        if 0 <= np.vdot(r, z).real <= rtol**2 * first:
+        step_length = rz / energy
+        x += step_length * direction
+        r -= step_length * image
+        z = precondition(r)
+        if 0 <= np.vdot(r, z).real <= rtol**2 * initial_error:
             return x + z, iteration + 2  # the step that measured the error also lessens it
-        product = r @ z
-        direction = z + product / previous * direction
+        previous_rz = rz
+        rz = r @ z
+        direction = z + rz / previous_rz * direction
     raise Stalled
 
 
-def trial(matrix: Matrix, solve: Callable[[Array, float], tuple[Array, int]], precision: float) -> float:
-    """Return the steps that a digit takes, or raise `Stalled` unless `solve` shows the matrix to be definite."""
+def prove_definite(matrix: Matrix, solve: Callable[[Array, float], tuple[Array, int]], precision: float) -> float:
+    """Solve with a random right-hand side, and raise `Stalled` unless that shows the matrix to be definite.
+
+    Return the number of steps that `solve` took for each digit.
+    """
     order = matrix.shape[0]
-    accuracy = _OVERLOOKED / np.sqrt(order)
+    accuracy = _MISS_PROBABILITY / np.sqrt(order)
     x, steps = solve(np.sqrt(abs(matrix.diagonal())) * random_block(order, 1)[:, 0], accuracy)
-    if abs(x @ (matrix @ x)) <= form_errors(matrix, x[:, None], x[:, None], precision):  # x is a null vector
+    is_null_vector = abs(x @ (matrix @ x)) <= form_errors(matrix, x[:, None], x[:, None], precision)
+    if is_null_vector:
         raise Stalled
     return steps / -np.log10(accuracy)
 
 
-def with_jacobi(mass: Matrix) -> Iteration:
+def with_jacobi(mass: Matrix) -> IterativeSolver:
     """Solve with a symmetric mass matrix without factors. Raise `Stalled` unless it is plainly positive definite."""
     diagonal = mass.diagonal()
     if not np.all(diagonal > 0):
         raise Stalled
 
-    column = partial(conjugate_gradients, mass.dot, lambda r: r / diagonal)
+    solve_column = partial(conjugate_gradients, mass.dot, lambda r: r / diagonal)
 
     def solve(rhs: Array, _: bool, rtol: float | None) -> Array:
-        return np.column_stack([column(b, rtol)[0] for b in rhs.T])
+        return np.column_stack([solve_column(b, rtol)[0] for b in rhs.T])
 
-    trial(mass, partial(column, limit=_MOST_FOR_A_MASS), DOUBLE)
-    return Iteration(mass, solve, 0, len(diagonal))
+    prove_definite(mass, partial(solve_column, limit=_MAX_MASS_ITERATIONS), DOUBLE)
+    return IterativeSolver(mass, solve, nbytes=0, positive_count=len(diagonal))

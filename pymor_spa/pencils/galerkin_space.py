@@ -16,7 +16,8 @@ class GalerkinSpace:
     """A basis X, and XᵀM X for each of some sparse matrices M. Extending it leaves this space as it is."""
 
     def __init__(self, terms: Sequence[Matrix], symmetric: Sequence[bool]) -> None:
-        """`symmetric` tells for each term whether it is."""
+        """Start with an empty basis. `symmetric` has a flag for each of the `terms`."""
+        # A nonsymmetric term needs its transpose for the new rows.
         self._terms = [
             [M] if is_symmetric else [M, M.T.tocsr()] for M, is_symmetric in zip(terms, symmetric, strict=True)
         ]

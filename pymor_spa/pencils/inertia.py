@@ -20,15 +20,17 @@ from pymor_spa.pencils import pencil
 
 #: A factorization is itself off by some hundred roundings, so its pivots prove no finer margin.
 _PIVOT_ERROR = 100 * DOUBLE
-#: Negative eigenvalues are found in slices of this ratio, and so many slices span all that double precision holds.
-_SLICE, _MOST_SLICES = 100, 16
+#: Negative eigenvalues are found in slices of the spectrum whose ends have this ratio.
+_SLICE_RATIO = 100
+#: So many slices span all that double precision holds.
+_MAX_SLICES = 16
 
 
 class Dissipation:
     """The proof that a sparse pencil is strictly dissipative: E is positive definite, and A + Aᵀ negative definite."""
 
     def __init__(self, whole: pencil.Pencil, like: pencil.Pattern | None = None) -> None:
-        """`like` is the `pattern` from the proof for a similar pencil."""
+        """Attempt the proof. `like` is the `pattern` from the proof for a similar pencil."""
         #: The symbolic factorization of the symmetric part of A, if one was needed.
         self.pattern = like
         #: A factorization of the symmetric part of A, up to its sign. It is `None` if the proof fails.
@@ -42,8 +44,11 @@ class Dissipation:
 
 
 def _has_definite_mass(whole: pencil.Pencil) -> bool:
+    """Tell whether E is symmetric positive definite."""
     solver = whole.E_solver
-    if solver is None or not (whole.symmetric or is_symmetric(whole.E)):
+    if solver is None:
+        return False
+    if not (whole.symmetric or is_symmetric(whole.E)):
         return False
     if solver.positive_count is not None:
         return solver.positive_count == whole.order
@@ -62,7 +67,8 @@ def _definite_factors(
     if not is_off_diagonal.any():
         return with_diagonal(matrix), like
     roots = np.sqrt(diagonal)
-    if np.any(is_off_diagonal & (abs(entries.data) >= roots[entries.row] * roots[entries.col])):  # a 2 × 2 minor
+    # Each 2 × 2 principal minor has to be positive.
+    if np.any(is_off_diagonal & (abs(entries.data) >= roots[entries.row] * roots[entries.col])):
         return None, like
     pattern = pencil.Pattern(matrix, like=like)
     with suppress(SingularModelError, ConvergenceError):
@@ -86,37 +92,50 @@ def negative_count(factorization: Factorization) -> int:
 def row_weights(matrix: Matrix, precision: float) -> tuple[Matrix, float]:
     """Return a diagonal W and the σ at which σW covers the errors in the entries. Rows of zeros get the weight 1."""
     sums = abs(matrix) @ np.ones(matrix.shape[0])
-    return sps.diags(sums + (sums == 0), format='csc'), max(precision, _PIVOT_ERROR)
+    return sps.diags(np.where(sums == 0, 1, sums), format='csc'), max(precision, _PIVOT_ERROR)
 
 
 def negative_directions(matrix: Matrix, precision: float) -> int:
     """Return how many eigenvalues are negative by more than the errors in the entries explain."""
     weights, shift = row_weights(matrix, precision)
     shifted = sps.csc_matrix(matrix + shift * weights)
-    if np.all(2 * shifted.diagonal() >= abs(shifted) @ np.ones(matrix.shape[0])):  # Gershgorin's theorem
+    is_diagonally_dominant = np.all(2 * shifted.diagonal() >= abs(shifted) @ np.ones(matrix.shape[0]))
+    if is_diagonally_dominant:  # Gershgorin's theorem
         return 0
     return negative_count(pencil.Pattern(shifted).factorize([1]))
 
 
 def is_dissipative(A: Matrix, E: Matrix, precision: float) -> bool:
     """Tell whether E and −(A + Aᵀ) are positive semidefinite, as in a passive circuit. Then no pole grows."""
-    if np.any(A.diagonal() > 0) or np.any(E.diagonal() < 0) or not is_symmetric(E):
+    has_wrong_signs = np.any(A.diagonal() > 0) or np.any(E.diagonal() < 0)
+    if has_wrong_signs or not is_symmetric(E):
         return False
     return not any(negative_directions(X, precision) for X in (E + E.T, -(A + A.T)))
 
 
 def negative_eigenpairs(matrix: Matrix, weights: Matrix, shift: float) -> tuple[Array, Array]:
     """Return the eigenvalues of a pencil that lie below −`shift`, and their vectors with XᵀW X = I."""
-    pattern, values, vectors = pencil.Pattern(matrix, weights), [np.zeros(0)], [np.zeros((matrix.shape[0], 0))]
-    factorization, start = pattern.factorize((1, shift)), random_block(matrix.shape[0], 1)[:, 0]
-    count = negative_count(factorization)
-    for _ in range(_MOST_SLICES):
-        if count == 0:
+    order = matrix.shape[0]
+    pattern = pencil.Pattern(matrix, weights)
+    factorization = pattern.factorize((1, shift))
+    remaining = negative_count(factorization)
+    start = random_block(order, 1)[:, 0]
+    values = [np.zeros(0)]
+    vectors = [np.zeros((order, 0))]
+    for _ in range(_MAX_SLICES):
+        if remaining == 0:
             return np.concatenate(values), np.hstack(vectors)
-        further = pattern.factorize((1, _SLICE * shift))
-        if inside := count - negative_count(further):
+        next_shift = _SLICE_RATIO * shift
+        next_factorization = pattern.factorize((1, next_shift))
+        in_slice = remaining - negative_count(next_factorization)
+        if in_slice:
             inverse = LinearOperator(matrix.shape, lambda x, f=factorization: f.solve(x.reshape(-1, 1)), dtype=float)
-            found = eigsh(matrix, inside, weights, sigma=-shift, which='SA', v0=start, OPinv=inverse)
-            values, vectors = [*values, found[0]], [*vectors, found[1]]
-        factorization, shift, count = further, _SLICE * shift, count - inside
+            new_values, new_vectors = eigsh(
+                matrix, in_slice, weights, sigma=-shift, which='SA', v0=start, OPinv=inverse
+            )
+            values.append(new_values)
+            vectors.append(new_vectors)
+        factorization = next_factorization
+        shift = next_shift
+        remaining -= in_slice
     raise ConvergenceError('K is negative in a direction that has no mass. Check the signs of the springs there.')
