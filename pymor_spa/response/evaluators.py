@@ -14,7 +14,7 @@ from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.limits import SMALL_ORDER
 from pymor_spa.linalg.basics import Array, gains, largest_pole_estimate
 from pymor_spa.linalg.machine import core_count, in_threads
-from pymor_spa.linalg.refinement import solve_with
+from pymor_spa.linalg.refinement import solve_accurately_with
 from pymor_spa.models.convert.mistakes import conversion_advice, instead_of_model
 from pymor_spa.models.convert.to_lti import (
     as_lti,
@@ -37,19 +37,22 @@ from pymor_spa.pencils.resolvent import SchurResolvent
 from pymor_spa.response.solves import evaluate
 
 #: Beyond this order, sparse factorizations at each point beat one dense decomposition.
-_DECOMPOSED_ORDER = 300
+_MAX_SCHUR_ORDER = 300
 #: A Schur decomposition costs about this many LU decompositions.
 _SCHUR_COST = 20
-#: Entries of the solutions in one batch of points, for each core if sparse. They limit the memory.
-_SPARSE_BATCH, _DENSE_BATCH = 100_000, 500_000
+#: To limit the memory, a sparse model's solutions in one batch of points have so many entries for each core.
+_SPARSE_BATCH_ENTRIES = 100_000
+#: To limit the memory, a dense model's solutions in one batch of points have so many entries in all.
+_DENSE_BATCH_ENTRIES = 500_000
 #: If a step of iterative refinement changes a value by more than this fraction, the point is factorized instead.
-_LARGEST_CORRECTION = 1e-7
-#: One Schur form is off by ε times the fastest rate, so below this fraction of it even the refinement misses modes.
-_SCHUR_REACH = 1e-12
-#: So is a plain solve. Below this fraction that leaves fewer than nine digits, of a gain that may be huge, ...
-_SLOW = 1e-7
-#: ... so there a value is refined in extended precision, unless its correction is already below this fraction.
-_SLOW_CORRECTION = 1e-11
+_MAX_CORRECTION = 1e-7
+#: A Schur form is off by ε times the fastest pole, so below this fraction of that pole even refinement misses modes.
+_MIN_SCHUR_FRACTION = 1e-12
+#: A plain solve is off by as much. Below this fraction of the fastest pole, a point is called slow: such a solve leaves
+#: fewer than nine digits there, of a gain that may be huge.
+_SLOW_FRACTION = 1e-7
+#: A value at a slow point is refined in extended precision, unless its correction is already below this fraction.
+_MAX_SLOW_CORRECTION = 1e-11
 
 
 class FunctionEvaluator:
@@ -64,34 +67,42 @@ class FunctionEvaluator:
         feedthrough: Array | None = None,
         sampling_time: float = 0.0,
     ) -> None:
-        self._function, self._derivative = function, derivative
-        self.feedthrough, self.sampling_time = feedthrough, sampling_time
+        self._function = function
+        self._derivative = derivative
+        self.feedthrough = feedthrough
+        self.sampling_time = sampling_time
         self.has_derivative = derivative is not None
 
     def __call__(self, points: Array, *, derivative: bool = False, threads: bool = True) -> Array:
+        """Return a matrix for each point: the value, or else the derivative."""
         function = self._derivative if derivative and self._derivative else self._function
         values = [np.array(function(complex(s)), complex) for s in points]
         return np.array([value.reshape(-1, 1) if value.ndim < 2 else value for value in values])
 
 
 class MatrixEvaluator:
-    """The transfer function of matrices: one decomposition if they are small, else a factorization a point."""
+    """The transfer function of matrices: one decomposition if they are small, else a factorization at each point."""
 
     has_derivative = True
 
     def __init__(self, system: StateSpace | SecondOrder) -> None:
-        # A large structure is solved by its positions.
-        self._structure = system if isinstance(system, SecondOrder) and system.order > SMALL_ORDER else None
-        system = system.first_order if isinstance(system, SecondOrder) else system
+        #: A large second-order model, which is solved by its positions.
+        self._structure: SecondOrder | None = None
+        if isinstance(system, SecondOrder):
+            if system.order > SMALL_ORDER:
+                self._structure = system
+            system = system.first_order
         self.sampling_time = system.sampling_time
-        system = system.compact() if system.order > _DECOMPOSED_ORDER else system.densified()
-        self._system = (
-            system if self._structure or not system.order else equilibrate_pencil(Projection.identity(system)).system
-        )
-        self._requests = 0
-        entries = max(1, system.order * system.B.shape[1])
-        cores, budget = (core_count(), _SPARSE_BATCH) if system.sparse else (1, _DENSE_BATCH)
-        self.batch_size = cores * max(1, budget // entries)
+        system = system.compact() if system.order > _MAX_SCHUR_ORDER else system.densified()
+        needs_scaling = self._structure is None and system.order > 0
+        self._system = equilibrate_pencil(Projection.identity(system)).system if needs_scaling else system
+        self._points_requested = 0
+
+        entries_per_point = max(1, system.order * system.B.shape[1])
+        if system.sparse:
+            self.batch_size = core_count() * max(1, _SPARSE_BATCH_ENTRIES // entries_per_point)
+        else:
+            self.batch_size = max(1, _DENSE_BATCH_ENTRIES // entries_per_point)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the decompositions, which a pool's workers make for themselves."""
@@ -100,30 +111,37 @@ class MatrixEvaluator:
     @cached_property
     def feedthrough(self) -> Array | None:
         """H(∞), if D is sure to be that."""
-        return self._system.D if self._system.E is None or self._pencil.E_solver else None
+        has_regular_mass = self._system.E is None or self._pencil.E_solver is not None
+        return self._system.D if has_regular_mass else None
 
     def __call__(self, points: Array, *, derivative: bool = False, threads: bool = True) -> Array:
+        """Return a matrix for each point: the value, or else the derivative."""
         system = self._system
         if system.order == 0:
-            return np.array([system.D * (not derivative)] * len(points), complex)
-        self._requests += len(points)
+            value = 0 * system.D if derivative else system.D
+            return np.array([value] * len(points), complex)
+        self._points_requested += len(points)
+
+        # The two fast ways take all points at once. Those that they leave without a value are factorized one by one.
         values = np.full((len(points), *system.D.shape), np.nan, complex)
-        if not system.sparse and self._requests > _SCHUR_COST:
-            values = self._decomposed(points, derivative)
-        elif self._pencil.is_cheap and not derivative and points.imag.all() and not self._is_slow(points).any():
+        if not system.sparse and self._points_requested > _SCHUR_COST:
+            values = self._by_schur_form(points, derivative)
+        elif self._suits_block_diagonal(points, derivative):
+            groups = min(len(points), core_count()) if threads else 1
             with suppress(SingularModelError):
-                values = np.vstack(
-                    in_threads(self._together, np.array_split(points, min(len(points), core_count()) if threads else 1))
-                )
+                values = np.vstack(in_threads(self._by_block_diagonal, np.array_split(points, groups)))
+
         missing = np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
-        solve = partial(self._factorized, self._pencil, derivative, 1 if len(missing) > 1 or not threads else None)
+        may_take_all_cores = threads and len(missing) <= 1
+        solve = partial(self._by_factorization, self._pencil, derivative, None if may_take_all_cores else 1)
         if len(missing):
-            values[missing] = in_threads(solve, list(points[missing])) if threads else list(map(solve, points[missing]))
+            remaining = list(points[missing])
+            values[missing] = in_threads(solve, remaining) if threads else [solve(s) for s in remaining]
         return values
 
     @cached_property
     def _pencil(self) -> Pencil:
-        if self._structure:
+        if self._structure is not None:
             return QuadraticPencil(self._structure)
         return fastest_pencil(self._system.A, self._system.E, self._system.precision, self._system.B.shape[1])
 
@@ -131,37 +149,47 @@ class MatrixEvaluator:
     def _resolvent(self) -> SchurResolvent:
         return SchurResolvent(self._system.A, self._system.mass)
 
-    def _factorized(self, pencil: Pencil, derivative: bool, threads: int | None, s: complex) -> Array:
+    def _by_factorization(self, pencil: Pencil, derivative: bool, threads: int | None, s: complex) -> Array:
+        """Return the value or the derivative at one point."""
         system = self._system
         try:
             factorization = pencil.factorize(-1, complex(s), threads=threads)
         except SingularModelError:
             factorization = None
-        # Elsewhere, a point that misses a pole by rounding has a huge value, which is as good as true.
+        # Off the real axis, a point that misses a pole by rounding has a huge value, which is as good as true.
         if factorization is None or (s.imag == 0 and factorization.is_nearly_singular()):
             raise SingularModelError('The model has a pole there. Leave that point out, or split the pole off.')
         if derivative:
-            X = solve_with(factorization, 1, pencil.A, pencil.E, s, system.B)[0]
+            X = solve_accurately_with(factorization, 1, pencil.A, pencil.E, s, system.B)[0]
             return -system.C @ factorization.solve_refined(pencil.E @ X)
         needs_refinement = not system.sparse or s.imag == 0 or self._is_slow(np.array(s))
         inputs = np.eye(system.B.shape[1])
         return evaluate(system, s, inputs, factorization, refine=bool(needs_refinement)).value
 
     @cached_property
-    def _fastest(self) -> float:
+    def _fastest_pole(self) -> float:
         return largest_pole_estimate(self._system.A, self._system.mass)
 
     def _is_slow(self, points: Array) -> Array:
-        return abs(points - self._system.steady_point) < _SLOW * self._fastest
+        """Tell which points lie so near the steady state that a plain solve loses many digits."""
+        return abs(points - self._system.steady_point) < _SLOW_FRACTION * self._fastest_pole
 
-    def _together(self, points: Array) -> Array:
+    def _suits_block_diagonal(self, points: Array, derivative: bool) -> bool:
+        """Tell whether `_by_block_diagonal` is fast, and whether its plain solve will do."""
+        if not self._pencil.is_cheap or derivative:
+            return False
+        return bool(points.imag.all() and not self._is_slow(points).any())
+
+    def _by_block_diagonal(self, points: Array) -> Array:
+        """Return the values from one sparse factorization that has a block for each point."""
         system = self._system
-        X = self._pencil.factorize_together(-1, points).solve(np.tile(system.B, (len(points), 1)))
+        X = self._pencil.factorize_block_diagonal(-1, points).solve(np.tile(system.B, (len(points), 1)))
         return system.C @ X.reshape(len(points), *system.B.shape) + system.D
 
-    def _decomposed(self, points: Array, derivative: bool) -> Array:
-        """Return NaN where the decomposition is not accurate enough."""
-        system, (p, m) = self._system, self._system.D.shape
+    def _by_schur_form(self, points: Array, derivative: bool) -> Array:
+        """Return the values or the derivatives from the Schur form, and NaN where that is not accurate enough."""
+        system = self._system
+        p, m = system.D.shape
         shifts = np.repeat(points, m)
 
         def outputs(X: Array) -> Array:
@@ -170,19 +198,20 @@ class MatrixEvaluator:
         def mass(X: Array) -> Array:
             return X if system.E is None else system.E @ X
 
+        is_inaccurate = (points.imag == 0) | (abs(points) < _MIN_SCHUR_FRACTION * self._fastest_pole)
+        max_correction = np.where(self._is_slow(points), _MAX_SLOW_CORRECTION, _MAX_CORRECTION)
         X = np.tile(system.B, len(points))
-        doubtful = (points.imag == 0) | (abs(points) < _SCHUR_REACH * self._fastest)
-        largest = np.where(self._is_slow(points), _SLOW_CORRECTION, _LARGEST_CORRECTION)
         with np.errstate(all='ignore'):
-            for is_second in range(1 + derivative):
-                rhs = -mass(X) if is_second else X
+            # The first pass gives X = (sE − A)⁻¹B, and the second its derivative −(sE − A)⁻¹E X.
+            for derivative_order in range(2 if derivative else 1):
+                rhs = X if derivative_order == 0 else -mass(X)
                 X = self._resolvent.solve(shifts, rhs)
                 correction = self._resolvent.solve(shifts, rhs - mass(X) * shifts + system.A @ X)
                 X += correction
                 values = outputs(X)
                 change = abs(outputs(correction)).max(axis=(1, 2))
-                doubtful |= change > largest * abs(values).max(axis=(1, 2))
-        values[doubtful] = np.nan
+                is_inaccurate |= change > max_correction * abs(values).max(axis=(1, 2))
+        values[is_inaccurate] = np.nan
         return values if derivative else values + system.D
 
 
@@ -191,17 +220,22 @@ Evaluator = FunctionEvaluator | MatrixEvaluator
 
 def largest_error(system: StateSpace, response: Response) -> float:
     """Return the largest gain of the difference between a system and samples."""
-    evaluator, s = MatrixEvaluator(system), 1j * response.omega
-    values = np.vstack([evaluator(batch) for batch in np.array_split(s, 1 + len(s) // (evaluator.batch_size + 1))])
+    evaluator = MatrixEvaluator(system)
+    s = 1j * response.omega
+    batches = np.array_split(s, 1 + len(s) // (evaluator.batch_size + 1))
+    values = np.vstack([evaluator(batch) for batch in batches])
     return float(gains(values - response.values).max())
 
 
 def can_evaluate(model: Any) -> bool:
+    """Tell whether an object is a model or a function, as opposed to data."""
     return isinstance(model, Model | TransferFunction) or callable(model) or is_scipy(model, 'lti', 'dlti')
 
 
 def evaluator_for(model: Any, mu: Any = None) -> Evaluator:
-    if is_control(model, 'FrequencyResponseData') or not (can_evaluate(model) or is_state_space(model)):
+    """Return the evaluator that suits a model, at the parameter values `mu`."""
+    is_data = is_control(model, 'FrequencyResponseData')
+    if is_data or not (can_evaluate(model) or is_state_space(model)):
         raise TypeError(
             'Expected a pyMOR model or TransferFunction, a python-control StateSpace or TransferFunction, '
             f'or a function s -> H(s), not {type(model).__name__}. {instead_of_model(model)}'
@@ -209,28 +243,33 @@ def evaluator_for(model: Any, mu: Any = None) -> Evaluator:
     if is_control(model, 'TransferFunction'):
         return _polynomial_evaluator(model)
     if is_state_space(model):
-        model, mu = as_lti(model, mu), None
+        model = as_lti(model, mu)
+        mu = None
         if has_matrices(model) and users_linear_solver(model) is None:
             return MatrixEvaluator(system_of(model))
     if not isinstance(model, Model | TransferFunction):
         if mu is not None:
             raise InputError('mu has no effect on a plain function. Bind the parameters in the function itself.')
         return FunctionEvaluator(model)
+    return _pymor_evaluator(model, mu)
+
+
+def _pymor_evaluator(model: Any, mu: Any) -> FunctionEvaluator:
+    """Return an evaluator that calls pyMOR's own transfer function."""
     function = getattr(model, 'transfer_function', model)
     if not isinstance(function, TransferFunction):
         remedy = conversion_advice(model) or 'Pass a linear input-output model.'
         raise TypeError(f'The {type(model).__name__} has no transfer function. {remedy}')
     mu = parse_mu(model, mu)
-    return FunctionEvaluator(
-        partial(_evaluate, model, 'eval_tf', mu),
-        None if function.dtf is None else partial(_evaluate, model, 'eval_dtf', mu),
-        thin_matrix(model.D.assemble(mu)) if _has_regular_mass(model, mu) else None,
-        function.sampling_time,
-    )
+    value = partial(_call_transfer_function, model, 'eval_tf', mu)
+    derivative = None if function.dtf is None else partial(_call_transfer_function, model, 'eval_dtf', mu)
+    feedthrough = thin_matrix(model.D.assemble(mu)) if _has_regular_mass(model, mu) else None
+    return FunctionEvaluator(value, derivative, feedthrough, function.sampling_time)
 
 
-def _evaluate(model: Any, method: str, mu: Any, s: complex) -> Array:
-    return getattr(getattr(model, 'transfer_function', model), method)(s, mu=mu)
+def _call_transfer_function(model: Any, method: str, mu: Any, s: complex) -> Array:
+    function = getattr(model, 'transfer_function', model)
+    return getattr(function, method)(s, mu=mu)
 
 
 def _has_regular_mass(model: Any, mu: Any) -> bool:
@@ -238,17 +277,21 @@ def _has_regular_mass(model: Any, mu: Any) -> bool:
     if not isinstance(model, Model) or not hasattr(model, 'E'):
         return False
     E = model.E.assemble(mu)
-    return isinstance(E, IdentityOperator) or (hasattr(E, 'matrix') and Pencil(E.matrix).A_factorization is not None)
+    if isinstance(E, IdentityOperator):
+        return True
+    return hasattr(E, 'matrix') and Pencil(E.matrix).A_factorization is not None
 
 
 def _polynomial_evaluator(system: Any) -> FunctionEvaluator:
+    """Return the evaluator of a python-control `TransferFunction`. A realization, if any, gives the derivative."""
+    value = partial(system, squeeze=False)
     try:
         realization = MatrixEvaluator(matrices_of(from_control(system)))
     except ImproperModelError:
-        return FunctionEvaluator(partial(system, squeeze=False), sampling_time=system.dt or 0)
-    slope = partial(_slope, realization)
-    return FunctionEvaluator(partial(system, squeeze=False), slope, realization.feedthrough, realization.sampling_time)
+        return FunctionEvaluator(value, sampling_time=system.dt or 0)
+    derivative = partial(_derivative_at, realization)
+    return FunctionEvaluator(value, derivative, realization.feedthrough, realization.sampling_time)
 
 
-def _slope(evaluator: MatrixEvaluator, s: complex) -> Array:
+def _derivative_at(evaluator: MatrixEvaluator, s: complex) -> Array:
     return evaluator(np.array([s]), derivative=True)[0]

@@ -22,7 +22,7 @@ _GROUP_DELAY_FACTOR = 3
 _MAX_HALVINGS = 36
 #: The intervals around an undamped pole are those for this damping ratio.
 _UNDAMPED_WIDTH = 1e-2
-#: The relative distance to keep from an undamped pole, where values and so their differences are rounding errors.
+#: Points keep this relative distance from an undamped pole, where values and so their differences are rounding errors.
 _UNDAMPED_CLEARANCE = 1e-4
 #: So many distances between frequencies and poles are held at a time.
 _MAX_DISTANCES = 1e6
@@ -38,9 +38,9 @@ class Grid:
     points_per_decade: float
     #: The grid reaches this factor beyond the slowest and the fastest pole.
     margin: float
-    #: It has so many points more, however narrow its range is.
+    #: The grid has so many points more, however narrow its range is.
     extra_points: int = 2
-    #: It has so many of the least damped resonances at most.
+    #: The grid has so many of the least damped resonances at most.
     max_resonances: int | None = None
 
     def between(self, lowest: float, highest: float) -> Array:
@@ -60,36 +60,40 @@ class Grid:
         return np.append(self.over(*ends), resonances(poles[by_damping])[: self.max_resonances])
 
 
-#: Gives peak gains to some tens of percent.
+#: This grid gives peak gains to some tens of percent.
 PEAK_GRID = Grid(points_per_decade=3, margin=30)
-#: Finds the smooth peak in the error of a projection to a few percent.
+#: This grid finds the smooth peak in the error of a projection to a few percent.
 PROJECTION_GRID = Grid(points_per_decade=4, margin=3, extra_points=1, max_resonances=24)
 #: Residuals vary slowly with the frequency, and each further point loosens the bound that sums over them.
 RESIDUAL_GRID = Grid(points_per_decade=1.5, margin=3, extra_points=1, max_resonances=24)
 #: A structure may have unresolved modes anywhere. Its residuals have reached their limits a decade beyond the others.
 STRUCTURE_GRID = Grid(points_per_decade=40, margin=10, extra_points=0)
-#: The first samples of a model whose poles are not known. More follow wherever those turn out to be near.
+#: These are the first samples of a model whose poles are not known. More follow wherever those turn out to be near.
 SAMPLING_GRID = Grid(points_per_decade=8, margin=10, extra_points=0)
-#: The start for `resolving_grid`. At its ends, a response is within 0.1% of its asymptotes.
+#: `resolving_grid` starts from this one. At its ends, a response is within 0.1% of its asymptotes.
 ASYMPTOTIC_GRID = Grid(points_per_decade=5, margin=1e3)
-#: The first constraints of a passive fit, which has to be passive at all frequencies.
+#: These are the first constraints of a passive fit, which has to be passive at all frequencies.
 PASSIVITY_GRID = Grid(points_per_decade=0, margin=1e3, extra_points=200)
-#: For comparing two models, which are within 1% of their asymptotes at its ends, ...
+#: Two models are compared on this grid. At its ends, they are within 1% of their asymptotes.
 COMPARISON_GRID = Grid(points_per_decade=20, margin=100)
-#: ... and the same where each value takes a large factorization.
+#: This coarser grid takes its place where each value needs a large factorization.
 COSTLY_COMPARISON_GRID = Grid(points_per_decade=3, margin=100)
 
 
 def in_bands(omega: Array, bands: Sequence[tuple[float, float]]) -> Array:
     """Tell which frequencies lie in one of the bands. Without any band, all do."""
-    return np.any([(low <= omega) & (omega <= high) for low, high in bands or [(0, np.inf)]], axis=0)
+    bands = bands or [(0, np.inf)]
+    return np.any([(low <= omega) & (omega <= high) for low, high in bands], axis=0)
 
 
 def resonances(poles: Array, offsets: Sequence[float] = (0,)) -> Array:
     """Return frequencies around the lightly damped poles in the s-plane, at these multiples of their decay rate."""
     poles = poles[poles.imag > abs(poles.real)]
-    widths = np.maximum(abs(poles.real), _UNDAMPED_CLEARANCE * poles.imag * is_undamped(poles))
-    centres = poles.imag + widths * (widths > abs(poles.real)) / 3  # no offset in use cancels a third
+    decay_rates = abs(poles.real)
+    clearances = np.where(is_undamped(poles), _UNDAMPED_CLEARANCE * poles.imag, 0)
+    widths = np.maximum(decay_rates, clearances)
+    # The points of an undamped pole move off it by a third of the width, which no offset in use cancels.
+    centres = poles.imag + np.where(widths > decay_rates, widths, 0) / 3
     return (centres[:, None] + widths[:, None] * np.asarray(offsets)).ravel()
 
 
@@ -97,7 +101,8 @@ def peak_points(form: StateSpace) -> Array:
     """Return the steady state's point and those of `PEAK_GRID`, for a stable system in Schur form."""
     step = form.sampling_time
     omega = np.append(0, PEAK_GRID.around(to_s_plane(block_eigenvalues(form.A), step)))
-    return axis_points(np.minimum(omega, np.pi / step if step else np.inf), step)
+    nyquist = np.pi / step if step else np.inf
+    return axis_points(np.minimum(omega, nyquist), step)
 
 
 def resolving_grid(omega: Array, poles: Array, fineness: float) -> Array:
@@ -108,6 +113,7 @@ def resolving_grid(omega: Array, poles: Array, fineness: float) -> Array:
     widths = np.where(is_undamped(poles), _UNDAMPED_WIDTH * abs(poles), abs(poles.real))
 
     def density(omega: Array) -> Array:
+        """Return the inverse distance to the nearest pole, or the scaled group delay if that is larger."""
         inverse_squares = 1 / (widths**2 + (omega[:, None] - poles.imag) ** 2)
         return np.maximum(np.sqrt(inverse_squares.max(axis=1)), inverse_squares @ widths / _GROUP_DELAY_FACTOR)
 

@@ -24,20 +24,22 @@ from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import TINY, Array, gains, norm
 from pymor_spa.models.state_space import StateSpace
 
+#: A passive model has scattering parameters, or it is an impedance or admittance.
 KINDS = ('scattering', 'immittance')
-#: A relative violation this small is rounding. A lossless model could not pass without it.
+#: A relative violation this small is a rounding error. A lossless model could not pass without it.
 TOLERANCE = 1e-10
-#: Where an immittance is below this fraction of its peak, rounding follows the peak.
-_LEAST_SCALE = 1e-3
+#: Where an immittance is below this fraction of its peak, its rounding errors are those of the peak.
+_MIN_SCALE_FRACTION = 1e-3
 #: R is inverted if that loses no more than half the digits. The pencil takes several times as long.
-_INVERTIBLE = 1e-7
-#: The points in each interval. One would do for the sign, but several also find the size of a violation.
-_POINTS = 4
+_MIN_INVERTIBLE_SINGULAR_VALUE = 1e-7
+#: Each interval gets so many points. One would do for the sign, but several also find the size of a violation.
+_POINTS_PER_INTERVAL = 4
 #: The outermost intervals are followed for this factor, beyond which only H(0) and H(∞) are left.
-_OUTERMOST = 1e2
+_OUTER_INTERVAL_RATIO = 1e2
 
 
 def check_kind(kind: str, shape: tuple[int, ...]) -> None:
+    """Raise `InputError` unless `kind` is one of `KINDS`, and suits a transfer function of this shape."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(
             f"passive must be 'scattering' for S parameters, or 'immittance' for an impedance or admittance, "
@@ -77,31 +79,45 @@ def scales(values: Array, kind: str) -> Array:
     if kind == 'scattering':
         return np.ones(len(values))
     sizes = gains(values)
-    return sizes.clip(_LEAST_SCALE * sizes.max() + TINY)
+    return sizes.clip(_MIN_SCALE_FRACTION * sizes.max() + TINY)
 
 
 def critical_frequencies(system: StateSpace, kind: str) -> Array:
     """Return 0, and points between all frequencies at which Ψ may be singular. The system is dense, with E = I."""
     poles = np.linalg.eigvals(system.A)
-    rate = np.sqrt(abs(poles).min() * abs(poles).max())
-    zeros = rate * hamiltonian_eigenvalues(system.A / rate, system.B / rate, system.C, system.D, kind)
+    unit = np.sqrt(abs(poles).min() * abs(poles).max())
+    zeros = unit * hamiltonian_eigenvalues(system.A / unit, system.B / unit, system.C, system.D, kind)
     ends = np.concatenate([abs(zeros.imag), abs(poles.imag), abs(poles)])
-    ends = np.log(np.unique(ends[ends > 0]))
-    ends = np.concatenate([ends[:1] - np.log(_OUTERMOST), ends, ends[-1:] + np.log(_OUTERMOST)])
-    return np.append(0, np.exp(np.interp(np.arange(_POINTS * len(ends)) / _POINTS, np.arange(len(ends)), ends)))
+    log_ends = np.log(np.unique(ends[ends > 0]))
+    margin = np.log(_OUTER_INTERVAL_RATIO)
+    log_ends = np.concatenate([log_ends[:1] - margin, log_ends, log_ends[-1:] + margin])
+    positions = np.arange(_POINTS_PER_INTERVAL * len(log_ends)) / _POINTS_PER_INTERVAL
+    return np.append(0, np.exp(np.interp(positions, np.arange(len(log_ends)), log_ends)))
 
 
 def hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array, kind: str) -> Array:
     """Return the pencil's finite eigenvalues. For `'scattering'`, those on the axis mark where a gain equals 1."""
     n, m = B.shape
     if kind == 'immittance':
-        size = norm(D) + norm(C @ np.linalg.solve(np.eye(n) - A, B)) or 1
-        C, D = C / size, D / size
+        size = (norm(D) + norm(C @ np.linalg.solve(np.eye(n) - A, B))) or 1
+        C = C / size
+        D = D / size
     ratio = np.sqrt((norm(C) or 1) / (norm(B) or 1))
-    B, C = B * ratio, C / ratio
-    Q, S, R = (-C.T @ C, -C.T @ D, np.eye(m) - D.T @ D) if kind == 'scattering' else (0 * A, C.T, D + D.T)
-    inner, right, below = np.block([[A, 0 * A], [-Q, -A.T]]), np.vstack([B, -S]), np.hstack([S.T, B.T])
-    if np.linalg.norm(R, -2) > _INVERTIBLE:
+    B = B * ratio
+    C = C / ratio
+
+    if kind == 'scattering':
+        Q = -C.T @ C
+        S = -C.T @ D
+        R = np.eye(m) - D.T @ D
+    else:
+        Q = 0 * A
+        S = C.T
+        R = D + D.T
+    inner = np.block([[A, 0 * A], [-Q, -A.T]])
+    right = np.vstack([B, -S])
+    below = np.hstack([S.T, B.T])
+    if np.linalg.norm(R, -2) > _MIN_INVERTIBLE_SINGULAR_VALUE:
         return np.linalg.eigvals(inner - right @ np.linalg.solve(R, below))
     mass = np.diag(np.append(np.ones(2 * n), np.zeros(m)))
     alpha, beta = spla.eigvals(np.block([[inner, right], [below, R]]), mass, homogeneous_eigvals=True)

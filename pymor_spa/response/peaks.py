@@ -14,7 +14,7 @@ _MIN_PEAK_FRACTION = 0.3
 #: A dip whose neighbours are less than this much higher is sampled near its bottom.
 _MIN_DIP_RATIO = 1.05
 
-#: Takes the frequencies and the values so far, and returns the indices around which to look further.
+#: A selector takes the frequencies and the values so far, and returns the indices around which to look further.
 Selector = Callable[[Array, Array], Array]
 
 
@@ -40,9 +40,11 @@ def maximize(
     function: Callable[[Array], Array], omega: Array, values: Array, *, peaks: int, rounds: int, parts: int = 2
 ) -> tuple[float, float]:
     """Return the largest value and its frequency, after refining around so many of the highest `peaks`."""
-    omega, values = refine(
-        function, omega, values, lambda _, found: highest_peaks(found, peaks), rounds=rounds, parts=parts
-    )
+
+    def select(_: Array, found: Array) -> Array:
+        return highest_peaks(found, peaks)
+
+    omega, values = refine(function, omega, values, select, rounds=rounds, parts=parts)
     best = np.argmax(values)
     return float(values[best]), float(omega[best])
 
@@ -51,7 +53,8 @@ def highest_peaks(values: Array, count: int | None = None) -> Array:
     """Return the indices of the highest local maxima, which may lie at either end."""
     padded = np.pad(np.nan_to_num(values), 1)
     values = padded[1:-1]
-    is_peak = (values > padded[:-2]) & (values >= padded[2:]) & (values > _MIN_PEAK_FRACTION * padded.max())
+    is_local_maximum = (values > padded[:-2]) & (values >= padded[2:])
+    is_peak = is_local_maximum & (values > _MIN_PEAK_FRACTION * padded.max())
     return np.flatnonzero(is_peak)[np.argsort(-values[is_peak], kind='stable')[:count]]
 
 
@@ -59,4 +62,6 @@ def steep_dips(values: Array) -> Array:
     """Return the indices of the local minima whose bottom is not sampled yet. A relative error peaks there."""
     sides = np.array([values[:-2], values[2:]])
     inner = values[1:-1]
-    return 1 + np.flatnonzero((inner < sides.min(axis=0)) & (_MIN_DIP_RATIO * inner < sides.max(axis=0)))
+    is_local_minimum = inner < sides.min(axis=0)
+    is_steep = _MIN_DIP_RATIO * inner < sides.max(axis=0)
+    return 1 + np.flatnonzero(is_local_minimum & is_steep)

@@ -17,6 +17,7 @@ from pymor_spa.models.samples import Samples, discrete_time, distinct, frequenci
 from pymor_spa.progress import progress
 from pymor_spa.response.evaluators import Evaluator, evaluator_for
 
+#: Progress is logged no more often than this, so that fast evaluations do not flood the log.
 _SECONDS_BETWEEN_REPORTS = 2
 
 logger = getLogger('pymor.spa.sample')
@@ -69,7 +70,8 @@ def sampler(model: Any, mu: Any, pool: WorkerPool | None) -> Iterator['Sampler']
     if evaluator.sampling_time:
         raise discrete_time()
     with ExitStack() as stack:
-        source = Sampler(evaluator, pool, None if pool is None else stack.enter_context(pool.push(evaluator)))
+        remote = None if pool is None else stack.enter_context(pool.push(evaluator))
+        source = Sampler(evaluator, pool, remote)
         try:
             yield source
         except (Exception, KeyboardInterrupt) as error:
@@ -78,61 +80,80 @@ def sampler(model: Any, mu: Any, pool: WorkerPool | None) -> Iterator['Sampler']
 
 
 class Sampler:
-    """Evaluates each frequency once, and remembers the results."""
+    """A source of a model's values on the imaginary axis, which evaluates each frequency only once."""
 
     def __init__(self, evaluator: Evaluator, pool: WorkerPool | None, remote: Any) -> None:
-        self.evaluator, self._pool, self._remote = evaluator, pool, remote
+        """Start with no samples. `remote` is the handle of the evaluator's copies on the workers of `pool`."""
+        self.evaluator = evaluator
+        self._pool = pool
+        self._remote = remote
         self.known: dict[float, Array] = {}
         self._last_report = time.monotonic()
 
     def samples(self) -> Samples:
+        """Return all values so far, by ascending frequency."""
         omega = sorted(self.known)
-        return Samples(1j * np.array(omega), np.array([self.known[w] for w in omega] or np.zeros((0, 1, 1)), complex))
+        values = [self.known[w] for w in omega] if omega else np.zeros((0, 1, 1))
+        return Samples(1j * np.array(omega), np.array(values, complex))
 
     def values(self, omega: Array) -> Array:
-        self._run([w for w in dict.fromkeys(omega.tolist()) if w not in self.known], False, self.known)
+        """Return H(iω) for each frequency."""
+        new = [w for w in dict.fromkeys(omega.tolist()) if w not in self.known]
+        self._run(new, derivative=False, results=self.known)
         return np.array([self.known[w] for w in omega.tolist()])
 
     def derivatives(self, omega: Array) -> Array:
-        slopes: dict[float, Array] = {}
-        self._run(omega.tolist(), True, slopes)
-        return np.array([slopes[w] for w in omega.tolist()])
+        """Return H′(iω) for each frequency. These are not remembered."""
+        derivatives: dict[float, Array] = {}
+        self._run(omega.tolist(), derivative=True, results=derivatives)
+        return np.array([derivatives[w] for w in omega.tolist()])
 
     def _run(self, omega: list[float], derivative: bool, results: dict[float, Array]) -> None:
+        """Evaluate one batch of frequencies after another, and add each to `results` as soon as it is done."""
         workers = 1 if self._pool is None else len(self._pool)
         size = workers * self.evaluator.batch_size
         for start in range(0, len(omega), size):
             batch = omega[start : start + size]
-            chunks = [batch[k::workers] for k in range(min(workers, len(batch)))]
             if self._pool is None:
-                outcomes = [_attempt(batch, self.evaluator, derivative)]
+                outcomes = _attempt(batch, self.evaluator, derivative)
             else:
-                outcomes = self._pool.map(
+                chunks = [batch[k::workers] for k in range(min(workers, len(batch)))]
+                by_worker = self._pool.map(
                     _attempt_in_pool, chunks, evaluator=self._remote, derivative=derivative, alone=workers == 1
                 )
-            self._record([pair for outcome in outcomes for pair in outcome], results)
+                outcomes = [outcome for of_worker in by_worker for outcome in of_worker]
+            self._record(outcomes, results)
             if time.monotonic() - self._last_report > _SECONDS_BETWEEN_REPORTS:
                 logger.info(f'Evaluated {start + len(batch)} of {len(omega)} frequencies')
                 self._last_report = time.monotonic()
 
     def _record(self, outcomes: list[tuple[float, Any]], results: dict[float, Array]) -> None:
+        """Add the valid values to `results`, and then raise `EvaluationError` for the first failure, if any."""
         failures = []
         for w, value in outcomes:
-            if isinstance(value, np.ndarray):
-                shape = next(iter(self.known.values()), value).shape
-                if value.ndim != 2 or value.shape != shape or value.size == 0:
-                    value = InputError(f'The value has shape {value.shape}; all must be (outputs, inputs).')
-                elif not np.isfinite(value).all():
-                    value = InputError('The value contains NaN or inf. If that is a pole, leave the point out.')
-                else:
-                    results[w] = value
-                    continue
-            failures.append((w, value))
-        if failures:
-            w, cause = failures[0]
-            error = EvaluationError(f'Evaluating the model at ω = {w:.8g} rad/s failed. {_describe(cause)}')
-            error.frequency = w
-            raise error from cause if isinstance(cause, Exception) else None
+            if not isinstance(value, np.ndarray):
+                failures.append((w, value))
+                continue
+            defect = self._defect(value)
+            if defect is None:
+                results[w] = value
+            else:
+                failures.append((w, defect))
+        if not failures:
+            return
+        w, cause = failures[0]
+        error = EvaluationError(f'Evaluating the model at ω = {w:.8g} rad/s failed. {_describe(cause)}')
+        error.frequency = w
+        raise error from (cause if isinstance(cause, Exception) else None)
+
+    def _defect(self, value: Array) -> InputError | None:
+        """Return what is wrong with a value, if anything."""
+        expected_shape = next(iter(self.known.values()), value).shape
+        if value.ndim != 2 or value.shape != expected_shape or value.size == 0:
+            return InputError(f'The value has shape {value.shape}; all must be (outputs, inputs).')
+        if not np.isfinite(value).all():
+            return InputError('The value contains NaN or inf. If that is a pole, leave the point out.')
+        return None
 
 
 def _describe(cause: Exception | str) -> str:
@@ -148,15 +169,18 @@ def _attempt(
     except Exception as error:
         if len(omega) == 1:
             return [(omega[0], error)]
-    outcomes = _attempt(omega[: len(omega) // 2], evaluator, derivative, threads)
+    # Bisection finds the first frequency that fails.
+    half = len(omega) // 2
+    outcomes = _attempt(omega[:half], evaluator, derivative, threads)
     if isinstance(outcomes[-1][1], Exception):
         return outcomes
-    return outcomes + _attempt(omega[len(omega) // 2 :], evaluator, derivative, threads)
+    return outcomes + _attempt(omega[half:], evaluator, derivative, threads)
 
 
 def _attempt_in_pool(
     omega: list[float], evaluator: Evaluator, derivative: bool, alone: bool
 ) -> list[tuple[float, Any]]:
+    """Run `_attempt` on a worker. Unless that is `alone` in its pool, it uses one core and returns errors as text."""
     if alone:
         return _attempt(omega, evaluator, derivative)
     with serial_blas():  # the other workers need the other cores

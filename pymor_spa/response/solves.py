@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import EPS, Array
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.refinement import solve_with
+from pymor_spa.linalg.refinement import solve_accurately_with
 from pymor_spa.models.convert.to_lti import users_linear_solver
 from pymor_spa.models.operators import inner, input_vectors, output_vectors
 from pymor_spa.models.quadratic_pencil import QuadraticPencil
@@ -21,7 +21,7 @@ from pymor_spa.models.state_space import StateSpace, has_matrices, matrices_of, 
 from pymor_spa.models.transforms.cayley import continuous_pencil, pencil_weights
 from pymor_spa.pencils.pencil import Pencil
 
-#: Applies (A − sE)⁻¹.
+#: A resolvent applies (A − sE)⁻¹.
 Resolvent = Callable[[VectorArray], VectorArray]
 
 
@@ -51,7 +51,7 @@ def evaluate(
     forces = system.B @ inputs
     with np.errstate(all='ignore'):
         if refine:
-            X, error = solve_with(factorization, multiple, system.A, system.mass, s, forces)
+            X, error = solve_accurately_with(factorization, multiple, system.A, system.mass, s, forces)
             uncertainty = abs(system.C @ error)
         else:
             X = factorization.solve(forces, rtol=rtol) * multiple
@@ -65,10 +65,15 @@ def accurate_value(system: StateSpace, s: complex, inputs: Array) -> Array:
 
 
 class MatrixSolves:
+    """Solves and values of the transfer function, for a model that has matrices."""
+
     def __init__(self, system: StateSpace, pencil: Pencil | None = None) -> None:
-        self.system, self.pencil, self.discrete = system, pencil or continuous_pencil(system), system.discrete
+        self.system = system
+        self.pencil = pencil or continuous_pencil(system)
+        self.discrete = system.discrete
 
     def resolvent(self, s: complex) -> Resolvent:
+        """Return (A − sE)⁻¹, or raise `SingularModelError` at a pole."""
         a, e = pencil_weights(s, self.discrete)
         factorization = self.pencil.A_factorization if e == 0 else self.pencil.regular(a, e)
         if factorization is None:
@@ -83,29 +88,35 @@ class MatrixSolves:
 
     @cached_property
     def steady_state(self) -> Evaluation:
+        """The steady-state gain from all inputs."""
         return self._evaluate(self.system.steady_point, np.eye(self.system.B.shape[1]), None)
 
     def _evaluate(self, s: complex, inputs: Array, ready: Factorization | None) -> Evaluation:
         a, e = pencil_weights(s, self.discrete)
         if ready is not None:  # it has the weight 1 for the pencil's first matrix
             return evaluate(self.system, s, inputs, ready, multiple=-1 / a)
-        factorization = (self.pencil.A_factorization if e == 0 else None) or self.pencil.factorize(a, e)
+        factorization = self.pencil.A_factorization if e == 0 else None
+        if factorization is None:
+            factorization = self.pencil.factorize(a, e)
         return evaluate(self.system, s, inputs, factorization, multiple=-1)
 
 
 class StructureSolves(MatrixSolves):
-    """Evaluates a second-order model by its positions alone."""
+    """Solves for a second-order model, which find its transfer function from the positions alone."""
 
     pencil: QuadraticPencil
 
     def __init__(self, structure: SecondOrder, pencil: QuadraticPencil | None = None) -> None:
-        self.structure, self.pencil, self.discrete = structure, pencil or QuadraticPencil(structure), False
+        self.structure = structure
+        self.pencil = pencil or QuadraticPencil(structure)
+        self.discrete = False
 
     @property
     def system(self) -> StateSpace:  # type: ignore[override]
         return self.structure.first_order
 
     def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
+        """Return H(s) `inputs` from a factorization of K + sD + s²M. `ready` is not used."""
         structure = self.structure
         s = s if s.imag else s.real
         factorization = self.pencil.quadratic(s)
@@ -121,12 +132,13 @@ class StructureSolves(MatrixSolves):
 
 
 class OperatorSolves:
-    """Uses the model's own solvers, and takes their results as exact."""
+    """Solves for a model that has only operators. They use its own solvers, whose results are taken as exact."""
 
     def __init__(self, model: LTIModel) -> None:
         self.model = model
 
     def resolvent(self, s: complex) -> Resolvent:
+        """Return (A − sE)⁻¹, which raises `SingularModelError` if a solve fails."""
         model = self.model
         operator = model.A if s == 0 else (model.A - s * model.E).assemble()
         solver = users_linear_solver(model, shifted=s != 0)
@@ -140,7 +152,9 @@ class OperatorSolves:
         return apply
 
     def evaluate(self, s: complex, inputs: Array, ready: Factorization | None = None) -> Evaluation:
-        X = self.resolvent(s if s.imag else s.real)(input_vectors(self.model).lincomb(-inputs))
+        """Return H(s) `inputs`. `ready` is not used."""
+        resolvent = self.resolvent(s if s.imag else s.real)
+        X = resolvent(input_vectors(self.model).lincomb(-inputs))
         value = inner(output_vectors(self.model), X) + thin_matrix(self.model.D) @ inputs
         return Evaluation(value, np.zeros(value.shape))
 
@@ -149,6 +163,7 @@ Solves = MatrixSolves | OperatorSolves
 
 
 def solves_for(model: LTIModel) -> Solves:
+    """Return solves with a model's matrices, unless it has none or the user has given it a solver."""
     if has_matrices(model) and users_linear_solver(model) is None:
         return MatrixSolves(matrices_of(model).compact())
     return OperatorSolves(model)
