@@ -53,7 +53,8 @@ def warn(message: str) -> None:
     """Issue an `SPAWarning` that points at the line that called this package."""
     package = Path(__file__).parent
     frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
-    depth = 1 + max(k for k, frame in enumerate(frames) if package in Path(frame.f_code.co_filename).parents)
+    outermost_own = max(k for k, frame in enumerate(frames) if package in Path(frame.f_code.co_filename).parents)
+    depth = outermost_own + 1
     # The decorator that shows the progress stands between the user's line and the package.
     while depth < len(frames) and frames[depth].f_globals.get('__name__') == 'contextlib':
         depth += 1

@@ -1,19 +1,20 @@
-"""The errors that several stages raise."""
+"""The errors that several stages raise, and the advice in their messages."""
 
 from typing import Any
 
 from pymor_spa.errors import ConvergenceError, ImproperModelError, SingularModelError, UnstableModelError
 from pymor_spa.limits import DENSE_LIMIT, SMALL_ORDER
 
-#: Hardly any real model has this share of unstable poles, but every stable one does once the sign of A is wrong.
-_NEARLY_ALL = 0.9
+#: Hardly any real model has this fraction of unstable poles, but every stable one does once the sign of A is wrong.
+_NEARLY_ALL_FRACTION = 0.9
 
+#: The error for an unstable model ends in this advice, unless the caller knows better.
 _UNSTABLE_REMEDY = (
     'Unstable poles are kept only in models that are given by matrices, with Lyapunov or LQG balancing, and without '
     f'preset Gramians. Beyond {SMALL_ORDER} states, that also needs the default solvers. Stabilize the model first.'
 )
 
-
+#: This advice follows a statement that a structure has no damping.
 DAMPING_ADVICE = (
     'Give the structure some: pass damping_ratio=0.01 for 1% in each mode, or rayleigh=(α, β) for αM + βK '
     '(on the command line, --damping-ratio or --rayleigh).'
@@ -21,21 +22,26 @@ DAMPING_ADVICE = (
 
 
 def is_nearly_all(unstable_count: int, order: int) -> bool:
-    return unstable_count >= _NEARLY_ALL * order
+    """Tell whether so many poles are unstable that a wrong sign of A is the likely cause."""
+    return unstable_count >= _NEARLY_ALL_FRACTION * order
 
 
 def sign_advice(discrete: bool) -> str:
+    """Return the advice for a model of which nearly all poles are unstable."""
     if discrete:
         return 'If the model is in continuous time, remove its sampling time.'
     return 'Check the sign of A: for E ẋ + K x = B u, it is A = -K.'
 
 
 def unstable(evidence: str, remedy: str = _UNSTABLE_REMEDY) -> UnstableModelError:
+    """Return the error for an unstable model. `evidence` is a clause, and `remedy` consists of whole sentences."""
     return UnstableModelError(f'The model is unstable or marginally stable: {evidence}. {remedy}')
 
 
 def unstable_pole(pole: complex, discrete: bool) -> UnstableModelError:
-    return unstable(f'it has a pole at {"z" if discrete else "s"} = {pole:.4g}')
+    """Return the error that names an unstable pole."""
+    variable = 'z' if discrete else 's'
+    return unstable(f'it has a pole at {variable} = {pole:.4g}')
 
 
 class UnstablePoleFound(UnstableModelError):
@@ -45,29 +51,34 @@ class UnstablePoleFound(UnstableModelError):
 
 
 def found_unstable(evidence: str, point: complex) -> UnstablePoleFound:
+    """Return the error for an unstable pole that a solver has met at or around `point`."""
     error = UnstablePoleFound(str(unstable(evidence, 'It could not be split off. Stabilize the model first.')))
     error.point = point
     return error
 
 
 class TooManyUnstablePoles(UnstableModelError):
-    """There are more of them than a sparse method can keep."""
+    """The model has more unstable poles than a sparse method can keep."""
 
 
 def too_many_unstable(limit: int, advice: str = '') -> TooManyUnstablePoles:
+    """Return the error for more than `limit` unstable poles. `advice` replaces the usual remedy."""
     remedy = f'Keeping them all takes an r above that, and a model of at most {DENSE_LIMIT} states. Stabilize it first.'
     return TooManyUnstablePoles(str(unstable(f'it has more than {limit} such poles', advice or remedy)))
 
 
 def improper(power: int, discrete: bool) -> ImproperModelError:
+    """Return the error for a transfer function whose polynomial part has a term of this power."""
+    variable = 'z' if discrete else 's'
     return ImproperModelError(
-        f'The model is improper: E is singular, and the transfer function has a term in {"z" if discrete else "s"}'
-        f'^{power}, which no state-space model with regular E can follow. '
+        f'The model is improper: E is singular, and the transfer function has a term in {variable}^{power}, '
+        'which no state-space model with regular E can follow. '
         'Subtract that polynomial part, or approximate a frequency band with fit().'
     )
 
 
 def singular_pencil() -> SingularModelError:
+    """Return the error for a pencil that is singular at every point."""
     return SingularModelError(
         'The pencil sE - A is singular for every s, so the model has no transfer function. '
         'Look for a redundant equation or a state that no equation determines.'
@@ -75,6 +86,7 @@ def singular_pencil() -> SingularModelError:
 
 
 def not_converged(residual: float, tolerance: float, detail: str) -> ConvergenceError:
+    """Return the error for Gramians that did not converge. `detail` ends its first sentence."""
     return ConvergenceError(
         f'The Gramians did not converge: the relative residual is {residual:.1e}, not {tolerance:.1e}, {detail}. '
         'If the model is stable, reduce it from frequency samples: see sample_adaptively and QuadSPAReductor.'

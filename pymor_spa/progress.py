@@ -23,9 +23,11 @@ QUIET_SECONDS = 2.0
 #: The bar is drawn this often, so that its clock runs on during a long factorization.
 _REFRESH_SECONDS = 0.25
 
-_COUNT = re.compile(r'([\d.]+) of (?:at most )?(\d+) (?:digits|frequencies)')
-_COLOUR = re.compile(r'\x1b\[[\d;]*m')
-#: Held by the run that has the display. Runs inside or beside it add their records to it.
+#: A log message that matches this tells how far a step has come, and how far it has to go.
+_COUNT_PATTERN = re.compile(r'([\d.]+) of (?:at most )?(\d+) (?:digits|frequencies)')
+#: This matches the escape codes with which pyMOR colours its messages.
+_COLOUR_PATTERN = re.compile(r'\x1b\[[\d;]*m')
+#: The run that has the display holds this lock. Runs inside or beside it add their records to it.
 _display_lock = threading.Lock()
 
 
@@ -57,6 +59,7 @@ def digits(error: float, goal: float) -> str:
 
 
 def _console_handlers() -> list[logging.Handler]:
+    """Return the handlers that pyMOR itself has added to its loggers."""
     loggers = [logger for name, logger in list(logging.root.manager.loggerDict.items()) if name.startswith('pymor')]
     return [
         handler
@@ -70,14 +73,20 @@ def _screen() -> Any:
     """Return the stream on which a line can be drawn again, if there is one."""
     if type(sys.stdout).__module__.startswith('ipykernel'):
         return sys.stdout  # a notebook paints stderr red
-    return sys.stderr if sys.stderr is not None and sys.stderr.isatty() and os.environ.get('TERM') != 'dumb' else None
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return sys.stderr if is_terminal and os.environ.get('TERM') != 'dumb' else None
 
 
 class _Display(logging.Filter):
+    """A filter that takes all records from a handler, and shows them in a progress bar or as plain lines."""
+
     def __init__(self, title: str, log_all: bool) -> None:
         super().__init__()
-        self.screen, self._title, self._log_all = _screen(), title, log_all
-        self._start, self._message = time.perf_counter(), ''
+        self.screen = _screen()
+        self._title = title
+        self._log_all = log_all
+        self._start = time.perf_counter()
+        self._message = ''
         self._bar: Any = None
         self._formatter = ColoredFormatter()
 
@@ -85,17 +94,25 @@ class _Display(logging.Filter):
         is_progress = logging.DEBUG < record.levelno < logging.WARNING
         if is_progress and self.screen is not None:
             self._message = ' '.join(record.getMessage().split())
-        elif not is_progress or self._log_all or time.perf_counter() - self._start >= QUIET_SECONDS:
+            return False
+        is_long_run = time.perf_counter() - self._start >= QUIET_SECONDS
+        if not is_progress or self._log_all or is_long_run:
             self._clear()
-            print(_COLOUR.sub('', self._formatter.format(record)), file=sys.stderr)
+            print(_COLOUR_PATTERN.sub('', self._formatter.format(record)), file=sys.stderr)
         return False
 
     @contextmanager
     def drawing(self) -> Iterator[None]:
+        """Draw the bar from a thread of its own while the block runs, and clear it before each warning."""
         from tqdm import tqdm
 
         class Bar(tqdm):
-            monitor_interval = 0  # or tqdm leaves a thread behind
+            """A bar without tqdm's monitor thread, which would be left behind."""
+
+            monitor_interval = 0
+
+        done = threading.Event()
+        show_as_before = warnings.showwarning
 
         def show_warning(*details: Any, **more: Any) -> None:
             self._clear()
@@ -109,7 +126,7 @@ class _Display(logging.Filter):
                     self._bar = Bar(file=self.screen, leave=False, dynamic_ncols=True, bar_format=' ')
                 self._draw()
 
-        done, thread, show_as_before = threading.Event(), threading.Thread(target=draw), warnings.showwarning
+        thread = threading.Thread(target=draw)
         Bar.set_lock(threading.RLock())  # tqdm's own is a semaphore between processes
         warnings.showwarning = show_warning
         thread.start()
@@ -123,12 +140,15 @@ class _Display(logging.Filter):
                 self._bar.close()
 
     def _draw(self) -> None:
-        """A step that knows how far there is to go gets a bar."""
-        bar, message = self._bar, self._message
-        count = _COUNT.search(message)
-        bar.n, bar.total = (float(count[1]), int(count[2])) if count else (0, None)
+        """Show the clock and the last message, with a bar if the message tells how far there is to go."""
+        bar = self._bar
+        message = self._message
+        count = _COUNT_PATTERN.search(message)
+        bar.n = float(count[1]) if count else 0
+        bar.total = int(count[2]) if count else None
         clock = bar.format_interval(time.perf_counter() - self._start)
-        bar.bar_format = f'{self._title} [{clock}] {"|{bar:20}| " if bar.total else ""}{{desc}}'
+        meter = '|{bar:20}| ' if bar.total else ''
+        bar.bar_format = f'{self._title} [{clock}] {meter}{{desc}}'
         bar.set_description_str(message)
 
     def _clear(self) -> None:
