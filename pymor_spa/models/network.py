@@ -10,17 +10,22 @@ import numpy as np
 from pymor_spa.errors import InputError
 from pymor_spa.models.metadata import NETWORK
 
-#: In ohms. Touchstone assumes it where a file states none.
+#: Touchstone assumes this reference impedance, in ohms, where a file states none.
 USUAL_REFERENCE = 50.0
 
-_NOTE = re.compile(r'Network parameters: ([SZYHG]); reference in ohms:((?: \d[\d.e+-]*)+)(?:; modes: ([\w, ]+))?')
+#: This matches the line that `Network.note` writes.
+_NOTE_PATTERN = re.compile(
+    r'Network parameters: ([SZYHG]); reference in ohms:((?: \d[\d.e+-]*)+)(?:; modes: ([\w, ]+))?'
+)
 
-#: A name for each output and input.
+#: The entries of a transfer matrix may have names, by output and then by input.
 Names = list[list[str]] | None
 
 
 @dataclass(frozen=True)
 class Network:
+    """The kind of network parameters that a transfer matrix holds, and their reference impedances."""
+
     #: 'S', 'Z', 'Y', 'H' or 'G'.
     parameter: str
     #: In ohms, for each port.
@@ -30,6 +35,7 @@ class Network:
 
     @property
     def is_usual(self) -> bool:
+        """Whether these are single-ended S parameters for 50 ohms, which Touchstone assumes by default."""
         return self.parameter == 'S' and set(self.reference) == {USUAL_REFERENCE} and not self.modes
 
     @property
@@ -39,9 +45,12 @@ class Network:
 
     @property
     def names(self) -> Names:
+        """The names of the entries, such as S21, or S(D1,2; C1,2) for mixed modes."""
         if self.modes:
-            return [[f'{self.parameter}({i}; {j})' for j in self.modes.split()] for i in self.modes.split()]
-        return entry_names(self.parameter, *[range(1, len(self.reference) + 1)] * 2)
+            modes = self.modes.split()
+            return [[f'{self.parameter}({i}; {j})' for j in modes] for i in modes]
+        ports = range(1, len(self.reference) + 1)
+        return entry_names(self.parameter, ports, ports)
 
     def note(self) -> str:
         """Return the line that stands for these facts in other file formats."""
@@ -50,24 +59,33 @@ class Network:
 
 
 def entry_names(letter: str, outputs: Sequence[int], inputs: Sequence[int]) -> Names:
-    joint = ',' * (max(*outputs, *inputs) > 9)
-    return [[f'{letter}{i}{joint}{j}' for j in inputs] for i in outputs]
+    """Return names such as S21. Once a port number has two digits, a comma separates them all: S2,1."""
+    separator = ',' if max(*outputs, *inputs) > 9 else ''
+    return [[f'{letter}{i}{separator}{j}' for j in inputs] for i in outputs]
 
 
 def noted_network(text: str) -> Network | None:
-    match = _NOTE.search(text)
-    return None if match is None else Network(match[1], tuple(map(float, match[2].split())), match[3] or '')
+    """Return the network whose `note` stands in a text, if there is one."""
+    match = _NOTE_PATTERN.search(text)
+    if match is None:
+        return None
+    parameter, ohms, modes = match.groups()
+    return Network(parameter, tuple(map(float, ohms.split())), modes or '')
 
 
 def network_metadata(network: Network | None, shape: tuple[int, ...]) -> dict[str, Any]:
     """Return what a model with this shape keeps of a network. A part of the matrix is a network no more."""
-    return {NETWORK: network} if network is not None and shape == (len(network.reference),) * 2 else {}
+    if network is None:
+        return {}
+    ports = len(network.reference)
+    return {NETWORK: network} if shape == (ports, ports) else {}
 
 
 def checked_network(parameter: str, reference: object, ports: int, modes: str = '') -> Network:
-    """One reference impedance stands for all ports."""
+    """Return a network, or say what is wrong with it. A single reference impedance stands for all ports."""
     ohms = np.ravel(np.asarray(reference))
-    if ohms.dtype.kind not in 'iuf' or len(ohms) not in (1, ports) or not np.all((ohms > 0) & (ohms < np.inf)):
+    are_positive_numbers = ohms.dtype.kind in 'iuf' and np.all((ohms > 0) & (ohms < np.inf))
+    if not are_positive_numbers or len(ohms) not in (1, ports):
         raise InputError(
             f'the reference impedance is {reference!r}. Give one positive number of ohms, or one for each of the '
             f'{ports} ports.'

@@ -13,12 +13,15 @@ from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.models.second_order import SecondOrder, tolerance
 from pymor_spa.pencils.basis import lazy_product
 
-#: Less than this share of the largest d/k would give a massless mode a pole of either sign, far beyond all others.
-_FAINT = 1e3 * DOUBLE
+#: Less than this fraction of the largest time constant d/k would give a massless mode a pole of either sign, far beyond
+#: all others.
+_MIN_RELATIVE_TIME_CONSTANT = 1e3 * DOUBLE
 
 
 @dataclass(frozen=True)
 class NormalModes:
+    """Undamped modes of a structure, with their shapes and the modal form that they give it."""
+
     #: With the modal damping, and with exact zeros where the matrices have only their errors.
     form: ModalForm
     #: The same modes as the matrices have them.
@@ -26,7 +29,7 @@ class NormalModes:
     #: The shapes of the modes are the product of a basis, which may be lazy, and these coordinates.
     basis: Any
     coordinates: Array
-    #: Which of them are rigid, soft or negative.
+    #: Which of them are rigid-body modes, soft ones such as those of a suspension, or have a negative stiffness.
     is_slow: Array
     #: What the user has to be told of the rigid-body modes.
     warning: str | None = None
@@ -34,20 +37,32 @@ class NormalModes:
     is_resolved: Array | None = None
 
     def with_exact_zeros(self, structure: SecondOrder, is_rigid: Array, is_massless: Array) -> 'NormalModes':
-        """Make the form from the modes as they were found."""
-        found, rotation, is_damped = self.as_found, np.eye(len(is_rigid)), np.ones(len(is_rigid), bool)
-        mass, stiffness = found.mass * ~is_massless, found.stiffness * ~is_rigid
-        if (rayleigh := structure.rayleigh) is not None:
-            form = replace(found, mass=mass, stiffness=stiffness, damping=rayleigh_damping(mass, stiffness, rayleigh))
+        """Derive `form` from `as_found`, with no stiffness in the rigid-body modes and no mass in the massless ones."""
+        found = self.as_found
+        mass = found.mass * ~is_massless
+        stiffness = found.stiffness * ~is_rigid
+        if structure.rayleigh is not None:
+            damping = rayleigh_damping(mass, stiffness, structure.rayleigh)
+            form = replace(found, mass=mass, stiffness=stiffness, damping=damping)
             return replace(self, form=form.with_damping_ratio(structure.damping_ratio))
-        for group in filter(np.any, (is_rigid, is_massless)):
-            rotation[np.ix_(group, group)], is_damped[group] = _by_damping(structure, self.shapes @ rotation[:, group])
+
+        rotation = np.eye(len(is_rigid))
+        is_damped = np.ones(len(is_rigid), bool)
+        for group in (is_rigid, is_massless):
+            if group.any():
+                block = np.ix_(group, group)
+                rotation[block], is_damped[group] = _separate_undamped(structure, self.shapes @ rotation[:, group])
+
         damping = rotation.T @ found.damping @ rotation
-        delays = abs(damping.diagonal()) / np.where(self.is_slow, np.inf, stiffness)
-        is_damped &= ~is_massless | (delays > _FAINT * delays.max())
+        time_constants = abs(damping.diagonal()) / np.where(self.is_slow, np.inf, stiffness)
+        is_significant = time_constants > _MIN_RELATIVE_TIME_CONSTANT * time_constants.max()
+        is_damped &= ~is_massless | is_significant
         damping *= np.outer(is_damped, is_damped)
-        ports = rotation.T @ found.B, found.Cp @ rotation, found.Cv @ rotation
-        form = ModalForm(mass, stiffness, damping, *ports, found.D).with_damping_ratio(structure.damping_ratio)
+
+        B = rotation.T @ found.B
+        Cp = found.Cp @ rotation
+        Cv = found.Cv @ rotation
+        form = ModalForm(mass, stiffness, damping, B, Cp, Cv, found.D).with_damping_ratio(structure.damping_ratio)
         return replace(self, form=form, coordinates=self.coordinates @ rotation)
 
     @property
@@ -56,40 +71,54 @@ class NormalModes:
 
     @cached_property
     def lowest(self) -> int | None:
-        """The first elastic mode that is not slow."""
-        places = np.flatnonzero(self.form.is_elastic & ~self.is_slow)
-        return places[np.argmin(self.form.stiffness[places] / self.form.mass[places])] if len(places) else None
+        """The index of the lowest elastic mode that is not slow, if there is one."""
+        indices = np.flatnonzero(self.form.is_elastic & ~self.is_slow)
+        if not len(indices):
+            return None
+        return indices[np.argmin(self.form.stiffness[indices] / self.form.mass[indices])]
 
     @property
     def lowest_frequency(self) -> float:
         return 0.0 if self.lowest is None else np.sqrt(self.form.stiffness[self.lowest] / self.form.mass[self.lowest])
 
     def rounding_errors(self, structure: SecondOrder, omega: Array) -> Array:
-        """Return how far rounding blurs the response. The lowest mode's stiffness is a sum of terms that cancel."""
+        """Estimate the response's rounding errors. The lowest mode's stiffness is a sum of terms that cancel."""
         if self.lowest is None:
             return 0 * omega
-        form, lowest, frequency = self.form, np.arange(len(self.is_slow)) == self.lowest, self.lowest_frequency
-        squares = (self.shapes @ (1.0 * lowest)) ** 2
-        scatter = DOUBLE * np.sqrt(squares @ (structure.K.power(2) @ squares))
-        mode = form.of(lowest)
+        is_lowest = np.arange(len(self.is_slow)) == self.lowest
+        frequency = self.lowest_frequency
+        squares = (self.shapes @ is_lowest.astype(float)) ** 2
+        stiffness_error = DOUBLE * np.sqrt(squares @ (structure.K.power(2) @ squares))
+        mode = self.form.of(is_lowest)
         resonance = max(abs(frequency * mode.damping.item()), undamped_ratio() * mode.stiffness.item())
         residue = norm(mode.B) * norm(mode.Cp + 1j * frequency * mode.Cv)
-        peak = residue * scatter * (1 / resonance + 1 / mode.stiffness.item()) ** 2
+        peak = residue * stiffness_error * (1 / resonance + 1 / mode.stiffness.item()) ** 2
         return peak * np.minimum(1, (2 * frequency / omega) ** 4)
 
 
 def rayleigh_damping(mass: Array, stiffness: Array, rayleigh: tuple[float, float]) -> Array:
-    return np.diag(rayleigh[0] * mass + rayleigh[1] * stiffness)
+    """Return αM + βK, given the diagonals of M and K."""
+    alpha, beta = rayleigh
+    return np.diag(alpha * mass + beta * stiffness)
 
 
-def _by_damping(structure: SecondOrder, X: Array) -> tuple[Array, Array]:
+def _separate_undamped(structure: SecondOrder, X: Array) -> tuple[Array, Array]:
     """Return a rotation of modes with one frequency after which the undamped ones stand apart, and which are damped.
 
     The errors in the entries of D must not damp a rigid-body mode, nor give a massless one a pole.
     """
-    D, allowed = structure.D, tolerance(structure)
-    X = X @ (rotation := svd(D @ X)[2].T)
-    forces, gross = D @ X, abs(D) @ abs(X)
-    is_gyroscopic = np.linalg.norm(forces - D.T @ X, axis=0) > allowed * np.linalg.norm(gross, axis=0)
-    losses = abs(np.einsum('ij,ij->j', X, forces)) - allowed * np.einsum('ij,ij->j', abs(X), gross)
-    return rotation, is_gyroscopic | (losses > allowed**2 * abs(D).max() * np.einsum('ij,ij->j', X, X))
+    D = structure.D
+    entry_error = tolerance(structure)
+    rotation = svd(D @ X)[2].T
+    X = X @ rotation
+    forces = D @ X
+    absolute_forces = abs(D) @ abs(X)  # what the forces would be if nothing cancelled
+
+    asymmetry = np.linalg.norm(forces - D.T @ X, axis=0)
+    is_gyroscopic = asymmetry > entry_error * np.linalg.norm(absolute_forces, axis=0)
+
+    dissipation = abs(np.einsum('ij,ij->j', X, forces))
+    dissipation_error = entry_error * np.einsum('ij,ij->j', abs(X), absolute_forces)
+    negligible = entry_error**2 * abs(D).max() * np.einsum('ij,ij->j', X, X)
+    is_dissipative = dissipation - dissipation_error > negligible
+    return rotation, is_gyroscopic | is_dissipative

@@ -20,9 +20,14 @@ class QuadraticPencil(Pencil):
     """
 
     def __init__(self, structure: SecondOrder) -> None:
-        self.order, self.sparse, self.symmetric, self.precision = structure.order, True, False, structure.precision
-        self.structure, self.pattern = structure, Pattern(structure.K, structure.D, structure.M)
-        self._kept: dict[complex, Factorization] = {}
+        self.order = structure.order
+        self.sparse = True
+        self.symmetric = False
+        self.precision = structure.precision
+        self.structure = structure
+        self.pattern = Pattern(structure.K, structure.D, structure.M)
+        #: The factorizations that are kept, by point. Only that of K, at 0, ever is.
+        self._cache: dict[complex, Factorization] = {}
 
     @cached_property
     def A(self) -> Matrix:  # type: ignore[override]
@@ -34,11 +39,14 @@ class QuadraticPencil(Pencil):
 
     def quadratic(self, s: complex, threads: int | None = None) -> Factorization:
         """Factorize K + sD + s²M. That of K is kept."""
-        factorization = self._kept.get(s) or self.pattern.factorize((1, s, s * s), threads)
-        return self._kept.setdefault(s, factorization) if s == 0 else factorization
+        factorization = self._cache.get(s) or self.pattern.factorize((1, s, s * s), threads)
+        if s == 0:
+            return self._cache.setdefault(s, factorization)
+        return factorization
 
     def forget(self) -> None:
-        self._kept.clear()
+        """Release the factorization of K."""
+        self._cache.clear()
 
     @cached_property
     def N_factorization(self) -> Factorization:
@@ -53,9 +61,13 @@ class QuadraticPencil(Pencil):
         return False
 
     def factorize(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization:
-        a, s = (value if value.imag else value.real for value in (a, -e / a))
-        quadratic, solve_N = self.quadratic(s, threads), self.N_factorization.solve
-        M, D = self.structure.M, self.structure.D
+        """Factorize a·A + e·E = a (A − sE)."""
+        s = _real_if_possible(-e / a)
+        a = _real_if_possible(a)
+        quadratic = self.quadratic(s, threads)
+        solve_N = self.N_factorization.solve
+        M = self.structure.M
+        D = self.structure.D
 
         def solve(rhs: Array, transposed: bool, _: float | None) -> Array:
             f, g = np.vsplit(rhs / a, 2)
@@ -63,13 +75,16 @@ class QuadraticPencil(Pencil):
                 y = -quadratic.solve(f + s * g, transposed=True)
                 return np.vstack([solve_N(g + D.T @ y + s * (M.T @ y), transposed=True), y])
             f = solve_N(f)
-            q = -quadratic.solve(g + D @ f + s * (M @ f) if f.any() else g)
+            q = -quadratic.solve((g + D @ f + s * (M @ f)) if f.any() else g)
             return np.vstack([q, s * q + f])
 
         return Factorization(a * (self.A - s * self.E if s else self.A), solve, quadratic.nbytes)
 
     def regular(self, a: complex, e: complex) -> Factorization | None:
-        """Poles at 0 are known from the rigid-body modes, so only an exact zero pivot counts here."""
+        """Factorize a·A + e·E, or return `None` if it is singular.
+
+        Poles at 0 are known from the rigid-body modes, so only an exact zero pivot counts here.
+        """
         try:
             return self.factorize(a, e)
         except SingularModelError:
@@ -77,3 +92,7 @@ class QuadraticPencil(Pencil):
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return QuadraticPencil, (self.structure,)
+
+
+def _real_if_possible(value: complex) -> complex:
+    return value if value.imag else value.real

@@ -21,8 +21,10 @@ from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.schur import is_quasi_triangular, solve_shifted, stability_margin
 from pymor_spa.pencils.pencil import Pencil
 
-#: Sparse solves pay off beyond this order, and below this share of nonzero entries.
-_ALWAYS_DENSE, _SPARSE_FILL = 100, 0.1
+#: Up to this order, dense solves are always faster than sparse ones.
+_MAX_ALWAYS_DENSE_ORDER = 100
+#: Beyond it, sparse solves pay off up to this fraction of nonzero entries.
+_MAX_SPARSE_DENSITY = 0.1
 #: So many complex numbers of state are held at a time: 64 MB.
 _MAX_BATCH_ENTRIES = 4e6
 
@@ -76,11 +78,8 @@ class StateSpace:
 
     def compact(self) -> 'StateSpace':
         """Store A and E as sparse matrices exactly if solves are faster that way."""
-        entries = sum(
-            self.order if M is None else M.nnz if sps.issparse(M) else np.count_nonzero(M != 0)
-            for M in (self.A, self.E)
-        )
-        if self.order <= _ALWAYS_DENSE or entries > _SPARSE_FILL * self.order**2:
+        entries = sum(self.order if M is None else _entry_count(M) for M in (self.A, self.E))
+        if self.order <= _MAX_ALWAYS_DENSE_ORDER or entries > _MAX_SPARSE_DENSITY * self.order**2:
             return self.densified()
         return self.sparsified()
 
@@ -99,14 +98,14 @@ class StateSpace:
     def response(self, points: Array) -> Array:
         """Return H(s) at each point, with the shape (points, outputs, inputs). At a pole it is not finite.
 
-        This is for small systems with a regular E. It takes one Schur form, and then a back substitution a point.
+        This is for small systems with a regular E. It takes one Schur form, and then a back substitution per point.
         """
         form = self._triangular[0] or self
         with np.errstate(all='ignore'):
             return np.concatenate([form.C @ form.states(points[k]) for k in self.batches(len(points))]) + self.D
 
     def states(self, points: Array) -> Array:
-        """Return (sE − A)⁻¹B in the same way."""
+        """Return (sE − A)⁻¹B at each point, with the shape (points, states, inputs). It works as `response` does."""
         form, Q = self._triangular
         form = form or self
         m = self.B.shape[1]
@@ -126,7 +125,7 @@ class StateSpace:
 
     @cached_property
     def _triangular(self) -> tuple['StateSpace | None', Array | None]:
-        """The Schur form and its basis, unless the system has that form already."""
+        """The Schur form and its basis, or `None` for both if the system has that form already."""
         if self.E is None and not self.sparse and is_quasi_triangular(self.A):
             return None, None
         return self.schur_form()
@@ -148,23 +147,34 @@ class StateSpace:
         return LTIModel.from_matrices(self.A, self.B, self.C, self.D, self.E, self.sampling_time, **settings)
 
 
+def _entry_count(matrix: Matrix) -> int:
+    """Return the number of stored entries of a sparse matrix, or of nonzero ones of a dense matrix."""
+    return int(matrix.nnz if sps.issparse(matrix) else np.count_nonzero(matrix != 0))
+
+
 def zero_system(model: LTIModel) -> StateSpace:
     """Return the system without states or gain that fits a model's inputs, outputs and kind of time."""
-    m, p = model.dim_input, model.dim_output
+    m = model.dim_input
+    p = model.dim_output
     return StateSpace(np.zeros((0, 0)), np.zeros((0, m)), np.zeros((p, 0)), np.zeros((p, m)), None, model.sampling_time)
 
 
 def parallel(*systems: StateSpace) -> StateSpace:
     """Return the sum of dense systems with E = I."""
-    A, B, C, D = ([getattr(system, name) for system in systems] for name in 'ABCD')
-    return replace(systems[0], A=spla.block_diag(*A), B=np.vstack(B), C=np.hstack(C), D=np.sum(D, axis=0))
+    return replace(
+        systems[0],
+        A=spla.block_diag(*(system.A for system in systems)),
+        B=np.vstack([system.B for system in systems]),
+        C=np.hstack([system.C for system in systems]),
+        D=np.sum([system.D for system in systems], axis=0),
+    )
 
 
 def real_matrix(name: str, values: Any) -> Matrix:
     """Return a finite float64 copy, sparse if `values` is."""
-    sparse = sps.issparse(values)
-    matrix: Matrix = sps.csc_matrix(values) if sparse else np.atleast_2d(np.asarray(values))
-    entries = matrix.data if sparse else matrix
+    is_sparse = sps.issparse(values)
+    matrix: Matrix = sps.csc_matrix(values) if is_sparse else np.atleast_2d(np.asarray(values))
+    entries = matrix.data if is_sparse else matrix
     if entries.dtype.kind not in 'biufc' or matrix.ndim != 2:
         raise InputError(f'{name} must be a numeric matrix, not an array of {entries.dtype} with shape {matrix.shape}.')
     if not np.isfinite(entries).all():
@@ -179,8 +189,12 @@ def real_matrix(name: str, values: Any) -> Matrix:
 
 def checked_matrices(A: Any, B: Any, C: Any, D: Any = None, E: Any = None, sampling_time: float = 0.0) -> StateSpace:
     """Copy a user's matrices, or say what is wrong with them."""
-    A, B, C = real_matrix('A', A), real_matrix('B', B), real_matrix('C', C)
-    n, m, p = A.shape[0], B.shape[1], C.shape[0]
+    A = real_matrix('A', A)
+    B = real_matrix('B', B)
+    C = real_matrix('C', C)
+    n = A.shape[0]
+    m = B.shape[1]
+    p = C.shape[0]
     D = np.zeros((p, m)) if D is None else real_matrix('D', D)
     E = None if E is None else real_matrix('E', E)
     for name, matrix, shape in (
@@ -203,18 +217,24 @@ def checked_matrices(A: Any, B: Any, C: Any, D: Any = None, E: Any = None, sampl
 
 
 def _leaves(operator: Operator) -> list[Operator]:
+    """Return the operators that this one is made of, through blocks, sums, products and plain adjoints."""
     if isinstance(operator, BlockOperatorBase):
         children = list(operator.blocks.flat)
     elif isinstance(operator, ops.LincombOperator | ops.ConcatenationOperator):
         children = list(operator.operators)
-    elif isinstance(operator, ops.AdjointOperator) and operator.source_product is operator.range_product is None:
+    elif isinstance(operator, ops.AdjointOperator) and _is_transpose(operator):
         children = [operator.operator]
     else:
         return [operator]
     return [leaf for child in children for leaf in _leaves(child)]
 
 
+def _is_transpose(adjoint: ops.AdjointOperator) -> bool:
+    return adjoint.source_product is None and adjoint.range_product is None
+
+
 def is_matrix(operator: Operator) -> bool:
+    """Tell whether an operator is made of NumPy and SciPy matrices, and so can be converted to one."""
     kinds: tuple[type, ...] = (NumpyMatrixOperator, ops.IdentityOperator, ops.ZeroOperator)
     if operator.source.dim <= SMALL_ORDER:  # low-rank terms are dense once multiplied out
         kinds += (ops.LowRankOperator,)
@@ -228,8 +248,10 @@ def has_matrices(model: LTIModel) -> bool:
 
 
 def square_matrix(operator: Operator) -> Matrix:
-    stored_dense = [not leaf.sparse for leaf in _leaves(operator) if isinstance(leaf, NumpyMatrixOperator)]
-    return to_matrix(operator, 'dense' if stored_dense and all(stored_dense) else 'csc')
+    """Return an operator as one matrix, which is dense if it is made of dense ones alone."""
+    stored = [leaf for leaf in _leaves(operator) if isinstance(leaf, NumpyMatrixOperator)]
+    is_dense = len(stored) > 0 and not any(leaf.sparse for leaf in stored)
+    return to_matrix(operator, 'dense' if is_dense else 'csc')
 
 
 def thin_matrix(operator: Operator) -> Array:

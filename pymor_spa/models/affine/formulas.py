@@ -14,16 +14,24 @@ from pymor.parameters.base import Mu
 
 from pymor_spa.errors import InputError
 
+#: These NumPy functions stand for the binary operators of pyMOR's expressions.
 _OPERATORS = {'+': 'add', '-': 'subtract', '*': 'multiply', '/': 'divide', '**': 'power'}
+#: A formula may call these NumPy functions of one argument.
 _FUNCTIONS = 'negative abs sign sqrt exp exp2 log log2 log10 sin cos tan arcsin arccos arctan sinh cosh tanh'
-#: The number of arguments of each function.
+#: Each function that a formula may call takes so many arguments.
 _ARITY = dict.fromkeys(_OPERATORS.values(), 2) | dict.fromkeys(_FUNCTIONS.split(), 1)
 
 
 class Formula(functionals.ParameterFunctional):
+    """A parameter functional that evaluates a formula.
+
+    `sizes` has the numbers of components of the parameters that the formula may use.
+    """
+
     def __init__(self, formula: Any, sizes: dict[str, int], name: str | None = None) -> None:
-        """`sizes` has the numbers of components of the parameters that the formula may use."""
-        self.formula, self.sizes, self.name = formula, sizes, name
+        self.formula = formula
+        self.sizes = sizes
+        self.name = name
         self.parameters_own = {name: sizes[name] for name in _parameters_in(formula, sizes)}
 
     def evaluate(self, mu: Mu | None = None) -> float:
@@ -47,7 +55,8 @@ def formula_of(item: Any) -> Any:
             return reduce(lambda a, b: ['multiply', a, b], map(formula_of, item.factors))
         case functionals.LincombParameterFunctional():
             pairs = zip(item.coefficients, item.functionals, strict=True)
-            return reduce(lambda a, b: ['add', a, b], (['multiply', *map(formula_of, pair)] for pair in pairs))
+            terms = (['multiply', formula_of(coefficient), formula_of(term)] for coefficient, term in pairs)
+            return reduce(lambda a, b: ['add', a, b], terms)
         case functionals.ExpressionParameterFunctional():
             return formula_of(item.expression_obj)
         case expressions.Constant():
@@ -71,6 +80,7 @@ def formula_of(item: Any) -> Any:
 
 
 def _parameters_in(formula: Any, sizes: dict[str, int]) -> set[str]:
+    """Return the names of the parameters that a formula uses. Raise if it is not well formed."""
     match formula:
         case float() | int():
             return set()
@@ -84,6 +94,8 @@ def _parameters_in(formula: Any, sizes: dict[str, int]) -> set[str]:
 def _value(formula: Any, mu: Any) -> Any:
     if not isinstance(formula, list):
         return np.float64(formula)
-    if formula[0] == 'parameter':
-        return np.float64(mu[formula[1]][formula[2]])
-    return getattr(np, formula[0])(*(_value(argument, mu) for argument in formula[1:]))
+    function, *arguments = formula
+    if function == 'parameter':
+        name, index = arguments
+        return np.float64(mu[name][index])
+    return getattr(np, function)(*(_value(argument, mu) for argument in arguments))

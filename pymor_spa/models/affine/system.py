@@ -22,6 +22,8 @@ from pymor_spa.pencils.galerkin_space import GalerkinSpace
 
 @dataclass(frozen=True)
 class AffineMatrix:
+    """The sum Σ θₖ(μ) Mₖ, with the `coefficients` θₖ and the `terms` Mₖ."""
+
     #: Numbers, or pyMOR's parameter functionals.
     coefficients: tuple[Any, ...]
     terms: tuple[Matrix, ...]
@@ -31,11 +33,12 @@ class AffineMatrix:
             weights = np.array([c.evaluate(mu) if hasattr(c, 'evaluate') else c for c in self.coefficients])
         if not np.isfinite(weights).all() or weights.imag.any():
             raise InputError(f'A coefficient of the model is not a finite real number at {mu}. Narrow the range.')
-        return sum(
-            (w * M for w, M in zip(weights.real[1:], self.terms[1:], strict=True)), weights.real[0] * self.terms[0]
-        )
+        weights = weights.real
+        others = (weight * term for weight, term in zip(weights[1:], self.terms[1:], strict=True))
+        return sum(others, start=weights[0] * self.terms[0])
 
     def map(self, function: Callable[[Matrix], Matrix]) -> 'AffineMatrix':
+        """Apply a function to each term, and keep the coefficients."""
         return AffineMatrix(self.coefficients, tuple(map(function, self.terms)))
 
     def to_operator(self) -> Operator:
@@ -45,6 +48,8 @@ class AffineMatrix:
 
 @dataclass(frozen=True)
 class AffineSystem:
+    """The system E(μ) ẋ = A(μ) x + B(μ) u, y = C(μ) x + D(μ) u, with affine matrices."""
+
     A: AffineMatrix
     B: AffineMatrix
     C: AffineMatrix
@@ -67,36 +72,49 @@ class AffineSystem:
         return GalerkinSpace(terms, [is_symmetric(term) for term in terms])
 
     def projected_pencil(self, space: GalerkinSpace) -> tuple[AffineMatrix, AffineMatrix]:
-        """Return A and E on such a space."""
+        """Return A and E projected onto a space that has grown from `empty_space`."""
         count = len(self.A.terms)
         A = AffineMatrix(self.A.coefficients, tuple(space.projected[:count]))
         E = AffineMatrix(self.E.coefficients, tuple(space.projected[count:]))
         return A, E
 
     def projected(self, V: Matrix) -> 'AffineSystem':
-        A, E = (each.map(lambda term: V.T @ (term @ V)) for each in (self.A, self.E))
-        B, C = self.B.map(lambda term: V.T @ term), self.C.map(lambda term: term @ V)
+        """Return the Galerkin projection onto the columns of V."""
+        A = self.A.map(lambda term: V.T @ (term @ V))
+        E = self.E.map(lambda term: V.T @ (term @ V))
+        B = self.B.map(lambda term: V.T @ term)
+        C = self.C.map(lambda term: term @ V)
         return AffineSystem(A, B, C, self.D, E, self.sampling_time)
 
 
 def affine_matrix(name: str, operator: Operator) -> AffineMatrix:
-    """Return the terms, with the constant ones summed up. Those of A and E are sparse, and the others dense."""
-    operator, is_square = expand(operator), name in ('A', 'E')
-    is_sum = isinstance(operator, LincombOperator)
-    varying, constant = [], []
-    for coefficient, term in zip(operator.coefficients, operator.operators, strict=True) if is_sum else [(1, operator)]:
-        if term.parametric:
-            raise InputError(
-                f'{name} does not depend affinely on {", ".join(term.parameters)}: it is no LincombOperator.'
-            )
-        if is_square and not is_matrix(term):
-            raise InputError(f'{name} is not made of NumPy or SciPy matrices.')
-        matrix = real_matrix(name, square_matrix(term) if is_square else thin_matrix(term))
-        matrix = sps.csr_matrix(matrix) if is_square else matrix
+    """Split an operator into its affine terms, with the constant ones summed up."""
+    operator = expand(operator)
+    if isinstance(operator, LincombOperator):
+        summands = list(zip(operator.coefficients, operator.operators, strict=True))
+    else:
+        summands = [(1, operator)]
+
+    varying = []
+    constant = []
+    for coefficient, term in summands:
+        matrix = _term_matrix(name, term)
         if getattr(coefficient, 'parametric', False):
             varying.append((coefficient, matrix))
         else:
             constant.append((coefficient, matrix))
     if constant:
-        varying.insert(0, (1.0, AffineMatrix(*zip(*constant, strict=True)).at(Mu())))
+        constant_sum = AffineMatrix(*zip(*constant, strict=True)).at(Mu())
+        varying.insert(0, (1.0, constant_sum))
     return AffineMatrix(*zip(*varying, strict=True))
+
+
+def _term_matrix(name: str, term: Operator) -> Matrix:
+    """Return a checked copy of one term. Those of A and E are sparse, and the others dense."""
+    if term.parametric:
+        raise InputError(f'{name} does not depend affinely on {", ".join(term.parameters)}: it is no LincombOperator.')
+    if name not in ('A', 'E'):
+        return real_matrix(name, thin_matrix(term))
+    if not is_matrix(term):
+        raise InputError(f'{name} is not made of NumPy or SciPy matrices.')
+    return sps.csr_matrix(real_matrix(name, square_matrix(term)))

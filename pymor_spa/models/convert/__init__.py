@@ -1,1 +1,1 @@
-"""The door through which a user's model comes in."""
+"""Conversion of the models that users pass to pyMOR's, with messages for the usual mistakes."""

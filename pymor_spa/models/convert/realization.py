@@ -13,19 +13,23 @@ from pymor_spa.errors import ImproperModelError, InputError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.models.state_space import real_matrix
 
+#: A realization consists of the matrices A, B, C and D.
 Realization = tuple[Array, Array, Array, Array]
 
 
 def from_polynomials(numerators: Any, denominators: Any) -> Realization:
     """Return a companion form, with one block for each distinct denominator in a column."""
     # control.tf2ss needs slycot for several channels, and both its backends drop small coefficients.
-    p, m = len(numerators), len(numerators[0])
+    p = len(numerators)
+    m = len(numerators[0])
     D = np.zeros((p, m))
+    # The columns of C for each block, by its input and its monic denominator.
     output_blocks: dict[tuple[int, tuple[float, ...]], Array] = {}
     for i, j in np.ndindex(p, m):
-        numerator, denominator = (np.trim_zeros(np.asarray(c[i][j], float), 'f') for c in (numerators, denominators))
+        numerator = np.trim_zeros(np.asarray(numerators[i][j], float), 'f')
+        denominator = np.trim_zeros(np.asarray(denominators[i][j], float), 'f')
         if len(numerator) > len(denominator):
-            raise _improper(i, j)
+            raise _improper_error(i, j)
         numerator = np.pad(numerator, (len(denominator) - len(numerator), 0)) / denominator[0]
         denominator = denominator / denominator[0]
         D[i, j] = numerator[0]
@@ -33,8 +37,10 @@ def from_polynomials(numerators: Any, denominators: Any) -> Realization:
             block = output_blocks.setdefault((j, tuple(denominator)), np.zeros((p, len(denominator) - 1)))
             block[i] = (numerator - D[i, j] * denominator)[1:]
     A = spla.block_diag(np.zeros((0, 0)), *(spla.companion(denominator) for _, denominator in output_blocks))
-    B = [np.outer(np.eye(len(denominator) - 1)[0], np.eye(m)[j]) for j, denominator in output_blocks]
-    return A, np.vstack([np.zeros((0, m)), *B]), np.hstack([np.zeros((p, 0)), *output_blocks.values()]), D
+    input_blocks = [np.outer(np.eye(len(denominator) - 1)[0], np.eye(m)[j]) for j, denominator in output_blocks]
+    B = np.vstack([np.zeros((0, m)), *input_blocks])
+    C = np.hstack([np.zeros((p, 0)), *output_blocks.values()])
+    return A, B, C, D
 
 
 def from_roots(zeros: Array, poles: Array, gain: float, discrete: bool) -> Realization:
@@ -42,7 +48,7 @@ def from_roots(zeros: Array, poles: Array, gain: float, discrete: bool) -> Reali
     from scipy.signal import zpk2sos  # slow to import
 
     if len(zeros) > len(poles):
-        raise _improper(0, 0)
+        raise _improper_error(0, 0)
     # In discrete time the sections are polynomials in z − 1, whose coefficients resolve slow poles.
     origin = float(discrete)
     gain = real_matrix('The gain', gain).item()
@@ -50,16 +56,21 @@ def from_roots(zeros: Array, poles: Array, gain: float, discrete: bool) -> Reali
         sections = zpk2sos(zeros - origin, poles - origin, 1, analog=True)
     except ValueError as error:
         raise InputError('Only real models are supported. Give each complex zero and pole its conjugate.') from error
-    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.sign([[gain]])
-    share = abs(gain) ** (1 / len(sections))  # the whole gain of a filter may overflow when it is squared
+    A = np.zeros((0, 0))
+    B = np.zeros((0, 1))
+    C = np.zeros((1, 0))
+    D = np.sign([[gain]])
+    section_gain = abs(gain) ** (1 / len(sections))  # the whole gain of a filter may overflow when it is squared
     for section in sections:
-        a, b, c, d = from_polynomials([[share * section[:3]]], [[section[3:]]])
+        a, b, c, d = from_polynomials([[section_gain * section[:3]]], [[section[3:]]])
         A = np.block([[a, b @ C], [np.zeros((len(A), len(a))), A]])
-        B, C, D = np.vstack([b @ D, B]), np.hstack([c, d @ C]), d @ D
+        B = np.vstack([b @ D, B])
+        C = np.hstack([c, d @ C])
+        D = d @ D
     return A + origin * np.eye(len(A)), B, C, D
 
 
-def _improper(output: int, input: int) -> ImproperModelError:
+def _improper_error(output: int, input: int) -> ImproperModelError:
     return ImproperModelError(
         f'The transfer function from input {input} to output {output} is improper: its numerator has the higher '
         'degree. Subtract the polynomial part, or add a fast pole.'

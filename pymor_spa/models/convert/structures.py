@@ -22,7 +22,7 @@ def second_order_model(
     Parameters
     ----------
     M, K
-        The mass and the stiffness, each with both of its halves.
+        The mass and the stiffness, each with both of its triangles.
     B
         A column for each load, or a vector for a single one.
     C
@@ -47,19 +47,42 @@ def second_order_model(
     >>> model.transfer_function.eval_tf(0).real
     array([[2.]])
     """
-    M, K, is_vector = real_matrix('M', M), real_matrix('K', K), np.ndim(B) == 1
+    M = real_matrix('M', M)
+    K = real_matrix('K', K)
+    is_single_load = np.ndim(B) == 1
     n = checked_order(M, K)
-    B = dense(_matrix('B', B))
-    B = B.T if is_vector and n > 1 else B
-    Cv = None if Cv is None else dense(_matrix('Cv', Cv))
-    C = dense(_matrix('C', C)) if C is not None else B.T.copy() if Cv is None else np.zeros_like(Cv)
-    m, p = B.shape[1], len(C)
-    D = np.zeros((p, m)) if D is None or (isinstance(D, Real) and D == 0) else dense(_matrix('D', D))
-    if np.ndim(damping) == 0 and damping is not None and n > 1:
+    B = _port_matrix('B', B)
+    if is_single_load and n > 1:
+        B = B.T
+
+    if Cv is not None:
+        Cv = _port_matrix('Cv', Cv)
+    if C is not None:
+        C = _port_matrix('C', C)
+    elif Cv is None:
+        C = B.T.copy()
+    else:
+        C = np.zeros_like(Cv)
+
+    m = B.shape[1]
+    p = len(C)
+    has_no_feedthrough = D is None or (isinstance(D, Real) and D == 0)
+    D = np.zeros((p, m)) if has_no_feedthrough else _port_matrix('D', D)
+
+    if damping is None:
+        damping = sps.csc_matrix((n, n))
+    elif np.ndim(damping) == 0 and n > 1:
         raise InputError('damping must be a matrix. For a ratio, pass damping_ratio to the reductor.')
-    damping = sps.csc_matrix((n, n)) if damping is None else real_matrix('damping', damping)
-    shapes = {'damping': (n, n), 'B': (n, m), 'Cv': (p, n), 'C': (p, n), 'D': (p, m)}
-    for (name, shape), matrix in zip(shapes.items(), (damping, B, Cv, C, D), strict=True):
+    else:
+        damping = real_matrix('damping', damping)
+
+    for name, matrix, shape in (
+        ('damping', damping, (n, n)),
+        ('B', B, (n, m)),
+        ('Cv', Cv, (p, n)),
+        ('C', C, (p, n)),
+        ('D', D, (p, m)),
+    ):
         if matrix is not None and matrix.shape != shape:
             raise InputError(
                 f'{name} has shape {matrix.shape}, but {n} unknowns, {m} inputs and {p} outputs need shape {shape}. '
@@ -67,16 +90,21 @@ def second_order_model(
             )
     if m == 0 or p == 0:
         raise InputError(f'The model has {m} inputs and {p} outputs. Give it at least one of each.')
-    M, damping, K = map(sps.csc_matrix if sps.issparse(M) or sps.issparse(K) else dense, (M, damping, K))
+
+    convert = sps.csc_matrix if sps.issparse(M) or sps.issparse(K) else dense
+    M, damping, K = map(convert, (M, damping, K))
     return SecondOrderModel.from_matrices(M, damping, K, B, C, Cv, D)
 
 
 def checked_order(M: Any, K: Any) -> int:
+    """Return the number of unknowns, or raise if the mass and the stiffness do not fit together."""
     if K.shape != M.shape or K.shape[0] != K.shape[1]:
         raise InputError(f'M has shape {M.shape} and K has shape {K.shape}. They must be square and of one size.')
     return int(K.shape[0])
 
 
-def _matrix(name: str, values: Any) -> Any:
-    """Return a vector as a row. SciPy does not convert a sparse one."""
-    return real_matrix(name, values.toarray() if sps.issparse(values) and values.ndim == 1 else values)
+def _port_matrix(name: str, values: Any) -> Any:
+    """Return a checked dense copy, with a vector as a row."""
+    if sps.issparse(values) and values.ndim == 1:  # SciPy does not convert a sparse vector to a matrix
+        values = values.toarray()
+    return dense(real_matrix(name, values))

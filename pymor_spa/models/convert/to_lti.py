@@ -23,11 +23,11 @@ from pymor_spa.models.metadata import RANGES, metadata_of, with_metadata
 from pymor_spa.models.state_space import checked_matrices, has_matrices, real_matrix
 
 #: With more inputs and outputs, even a few ADI steps make an intermediate model too large for dense algorithms.
-_MOST_PORTS = 2000
-#: The factors hold the iterates of ten steps at the very least.
-_BYTES_A_STATE_AND_PORT = 80
-#: So few are not to blame if the memory runs out.
-_FEW_PORTS = 20
+_MAX_PORTS = 2000
+#: The Gramians' factors take this much memory, since they hold the iterates of ten steps at the very least.
+_BYTES_PER_STATE_AND_PORT = 80
+#: So many ports are always accepted, since they are not to blame if the memory runs out.
+_MIN_PORT_LIMIT = 20
 
 
 def is_control(value: Any, *class_names: str) -> bool:
@@ -37,13 +37,13 @@ def is_control(value: Any, *class_names: str) -> bool:
 
 
 def is_scipy(value: Any, *class_names: str) -> bool:
-    """The same for `scipy.signal`."""
+    """Test for the classes of `scipy.signal` without importing it."""
     signal = sys.modules.get('scipy.signal')
     return signal is not None and isinstance(value, tuple(getattr(signal, name) for name in class_names))
 
 
 def is_transfer_function(value: Any) -> bool:
-    """Tell whether the states of a model are of our own making."""
+    """Tell whether a model is a transfer function of python-control or SciPy, whose states are of our own making."""
     return is_control(value, 'TransferFunction') or is_scipy(value, 'TransferFunction', 'ZerosPolesGain')
 
 
@@ -57,18 +57,23 @@ def is_state_space(value: Any) -> bool:
 
 def check_positive(name: str, value: Any) -> None:
     """Raise unless an optional argument is absent or a positive finite number."""
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf):
+    if value is None:
+        return
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not 0 < float(value) < np.inf:
         raise InputError(f'{name} must be a positive finite number, not {value!r}.')
 
 
 def check_port_count(model: LTIModel) -> None:
     """Refuse at once a large model whose inputs and outputs alone would fill the memory."""
-    m, p = model.dim_input, model.dim_output
-    most = int(min(_MOST_PORTS, memory_size() / (_BYTES_A_STATE_AND_PORT * model.order)))
-    if model.order > DENSE_LIMIT and has_matrices(model) and m + p > max(most, _FEW_PORTS):
+    m = model.dim_input
+    p = model.dim_output
+    limit = int(min(_MAX_PORTS, memory_size() / (_BYTES_PER_STATE_AND_PORT * model.order)))
+    has_too_many_ports = m + p > max(limit, _MIN_PORT_LIMIT)
+    if model.order > DENSE_LIMIT and has_matrices(model) and has_too_many_ports:
         raise InputError(
             f'The model has too many {"inputs" if m > p else "outputs"}: {m} inputs and {p} outputs, where at most '
-            f'{most} together can be handled at {model.order} states. Keep the ones that matter. To see the whole '
+            f'{limit} together can be handled at {model.order} states. Keep the ones that matter. To see the whole '
             'state, choose a few outputs and use reconstruct().'
         )
 
@@ -107,12 +112,7 @@ def as_lti(model: Any, mu: Any = None) -> LTIModel:
     mu = parse_mu(model, mu)
     if not model.parametric:
         return model
-    for name, (low, high) in metadata_of(model).get(RANGES, {}).items():
-        if not np.all((low <= mu[name]) & (mu[name] <= high)):
-            warn(
-                f'{name} = {mu[name].squeeze()} lies outside the range from {low:g} to {high:g} that this model was '
-                'reduced for, so its error is unknown. Reduce the original for a wider range.'
-            )
+    _warn_if_out_of_range(model, mu)
     return LTIModel(
         *(_assembled(getattr(model, name), mu) for name in 'ABCDE'),
         sampling_time=model.sampling_time,
@@ -124,8 +124,18 @@ def as_lti(model: Any, mu: Any = None) -> LTIModel:
     )
 
 
+def _warn_if_out_of_range(model: LTIModel, mu: Mu) -> None:
+    """Warn if a parametric reduced model is used at values that it was not made for."""
+    for name, (low, high) in metadata_of(model).get(RANGES, {}).items():
+        if not np.all((low <= mu[name]) & (mu[name] <= high)):
+            warn(
+                f'{name} = {mu[name].squeeze()} lies outside the range from {low:g} to {high:g} that this model was '
+                'reduced for, so its error is unknown. Reduce the original for a wider range.'
+            )
+
+
 def _assembled(operator: Operator, mu: Mu) -> Operator:
-    """pyMOR only wraps a product with a parametric factor, which would hide its matrices."""
+    """Assemble an operator at `mu`. pyMOR only wraps a product with a parametric factor, which hides its matrices."""
     assembled = operator.assemble(mu)
     return expand(operator).assemble(mu) if _is_wrapped(assembled) else assembled
 
@@ -140,6 +150,7 @@ def at_values(model: Any, mu: Any) -> Any:
 
 
 def time_stepping(model: LTIModel) -> dict[str, Any]:
+    """Return the keywords that hand a model's settings for simulation on to another `LTIModel`."""
     return {'T': model.T, 'time_stepper': model.time_stepper, 'num_values': model.num_values}
 
 
@@ -189,20 +200,25 @@ def from_control(sys: Any) -> LTIModel:
             f'Expected a control.StateSpace, a control.TransferFunction or a scipy.signal system, '
             f'not {type(sys).__name__}.'
         )
-    signals: dict[str, Any] = {'dt': sys.dt or 0}
+    metadata: dict[str, Any]
     if is_control(sys, 'LTI'):
-        signals = {'dt': sys.dt, 'inputs': list(sys.input_labels), 'outputs': list(sys.output_labels)}
-        signals |= {} if sys.name.startswith('sys[') else {'name': sys.name}  # python-control numbers the nameless
+        metadata = {'dt': sys.dt, 'inputs': list(sys.input_labels), 'outputs': list(sys.output_labels)}
+        if not sys.name.startswith('sys['):  # python-control numbers the nameless
+            metadata['name'] = sys.name
+    else:
+        metadata = {'dt': sys.dt or 0}
     model = checked_matrices(*matrices, sampling_time=sys.dt or 0).to_model(name=getattr(sys, 'name', None))
-    return with_metadata(model, signals)
+    return with_metadata(model, metadata)
 
 
 def _from_tuple(matrices: tuple) -> LTIModel:
     """Take (A, B, C), with D and E if there are more. A number in the place of E is the sampling time, as in SciPy."""
     check_not_structure(matrices)
     A, B, C, D, E = matrices + (None,) * (5 - len(matrices))
-    B = np.reshape(B, (-1, 1)) if np.ndim(B) == 1 and np.size(A) > 1 else B
-    D = None if isinstance(D, Real) and D == 0 else D
+    if np.ndim(B) == 1 and np.size(A) > 1:
+        B = np.reshape(B, (-1, 1))
+    if isinstance(D, Real) and D == 0:
+        D = None
     if not isinstance(E, Real):
         return checked_matrices(A, B, C, D, E).to_model()
     if not 0 <= float(E) < np.inf:

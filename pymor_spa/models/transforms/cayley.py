@@ -18,16 +18,18 @@ from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.multigrid_pencil import fastest_pencil
 from pymor_spa.pencils.pencil import Pencil, ReusableAnalysis
 
-#: The factor of B and C.
+#: The transform multiplies B and C by this factor.
 PORT_FACTOR = np.sqrt(2)
 
 
 def to_disc(s: Any) -> Any:
+    """Return z for points s. The result is not finite at s = 1."""
     with np.errstate(divide='ignore', invalid='ignore'):
         return np.divide(1 + s, 1 - s)
 
 
 def to_half_plane(z: Any) -> Any:
+    """Return s for points z. The result is not finite at z = −1."""
     with np.errstate(divide='ignore', invalid='ignore'):
         return np.divide(z - 1, z + 1)
 
@@ -39,7 +41,8 @@ def boundary_points(omega: Array, discrete: bool) -> Array:
 
 def continuous_poles(form: StateSpace) -> Array:
     """Return the poles of the continuous-time pencil, for a system in Schur form."""
-    return to_half_plane(block_eigenvalues(form.A)) if form.discrete else block_eigenvalues(form.A)
+    poles = block_eigenvalues(form.A)
+    return to_half_plane(poles) if form.discrete else poles
 
 
 def transformed_pair(A: Any, E: Any) -> tuple[Any, Any]:
@@ -53,12 +56,15 @@ def discrete_pair(A: Any, E: Any) -> tuple[Any, Any]:
 
 
 def continuous_pair(system: StateSpace) -> tuple[Any, Any]:
+    """Return A and E of the continuous-time pencil. In continuous time those are the system's own."""
     return transformed_pair(system.A, system.mass) if system.discrete else (system.A, system.E)
 
 
 def continuous_pencil(system: StateSpace, like: ReusableAnalysis | None = None) -> Pencil:
     """Return the pencil whose Lyapunov equations give the system's Gramians."""
-    columns = system.B.shape[1] + (0 if np.array_equal(system.B, system.C.T) else len(system.C))
+    columns = system.B.shape[1]
+    if not np.array_equal(system.B, system.C.T):
+        columns += len(system.C)
     return fastest_pencil(*continuous_pair(system), system.precision, columns, like)
 
 
@@ -74,7 +80,7 @@ def in_continuous_time(system: StateSpace) -> StateSpace:
     identity = np.eye(system.order)
     difference, total = transformed_pair(system.A, identity)
     inverse = np.linalg.inv(total)
-    B, C = PORT_FACTOR * inverse @ system.B, PORT_FACTOR * system.C @ inverse
-    return replace(
-        system, A=inverse @ difference, B=B, C=C, D=system.D - system.C @ inverse @ system.B, sampling_time=0
-    )
+    B = PORT_FACTOR * inverse @ system.B
+    C = PORT_FACTOR * system.C @ inverse
+    D = system.D - system.C @ inverse @ system.B
+    return replace(system, A=inverse @ difference, B=B, C=C, D=D, sampling_time=0)

@@ -13,9 +13,9 @@ from pymor_spa.models.transforms.cayley import continuous_pair
 from pymor_spa.pencils.multigrid_pencil import may_be_definite
 
 #: Scaling by less than this would change no pivot and no rank.
-_NOTABLE_SCALING = 16
-#: The rows of a conduction matrix sum to zero, but for rounding and a loss of at most this share of the diagonal.
-_LOSS = 1e-3
+_MIN_SCALING_RATIO = 16
+#: The rows of a conduction matrix sum to zero, but for rounding and a loss of at most this fraction of the diagonal.
+_MAX_RELATIVE_ROW_SUM = 1e-3
 
 
 def equilibrate_pencil(model: Projection, slowdown: float = 1.0) -> Projection:
@@ -23,10 +23,10 @@ def equilibrate_pencil(model: Projection, slowdown: float = 1.0) -> Projection:
     if _is_conduction(model.system):
         return model
     rows, columns = pencil_scaling(model.system.A, model.system.mass, slowdown)
-    if max(rows.max() / rows.min(), columns.max() / columns.min()) <= _NOTABLE_SCALING:
+    if max(rows.max() / rows.min(), columns.max() / columns.min()) <= _MIN_SCALING_RATIO:
         return model
     ratios = rows / columns
-    if ratios.max() / ratios.min() <= _NOTABLE_SCALING:
+    if ratios.max() / ratios.min() <= _MIN_SCALING_RATIO:
         columns = rows  # that keeps a symmetric E symmetric, and a dissipative A dissipative
     return rescaled(model, rows, columns)
 
@@ -41,6 +41,12 @@ def rescaled(model: Projection, rows: Array, columns: Array) -> Projection:
 
 
 def _is_conduction(system: StateSpace) -> bool:
-    """Then the states have one unit already. Multigrid relies on that, as it takes a constant to be smooth."""
+    """Tell whether the pencil looks like that of heat conduction, whose states all have one unit already.
+
+    Multigrid relies on that unit, as it takes a constant to be smooth.
+    """
     A, E = continuous_pair(system)
-    return may_be_definite(A, E) and bool(np.median(abs(A @ np.ones(system.order) / A.diagonal())) <= _LOSS)
+    if not may_be_definite(A, E):
+        return False
+    relative_row_sums = abs(A @ np.ones(system.order) / A.diagonal())
+    return bool(np.median(relative_row_sums) <= _MAX_RELATIVE_ROW_SUM)

@@ -20,8 +20,9 @@ from pymor_spa.models.state_space import StateSpace, has_matrices, matrices_of, 
 from pymor_spa.pencils.pencil import Pencil
 
 #: Up to this order, the dense E A⁻¹E of a sparse model is still small.
-_EXPLICIT_ORDER = 500
-_SINGULAR_A = 'A is singular, so the model has a pole at 0 and no reciprocal. Split off the integrators first.'
+_MAX_EXPLICIT_ORDER = 500
+#: The explicit and the lazy transform both raise an error with this text.
+_SINGULAR_A_MESSAGE = 'A is singular, so the model has a pole at 0 and no reciprocal. Split off the integrators first.'
 
 
 def reciprocal(model: Any, *, mu: Any = None) -> LTIModel:
@@ -53,16 +54,16 @@ def reciprocal(model: Any, *, mu: Any = None) -> LTIModel:
     if model.sampling_time > 0:
         raise InputError('The reciprocal transform is defined for continuous-time models, not discrete-time ones.')
     solver = model.shifted_system_solver
-    if isinstance(solver, _ReciprocalSolver) and all(getattr(model, k) is v for k, v in solver.operators.items()):
+    if isinstance(solver, _ReciprocalSolver) and solver.was_made_for(model):
         return solver.original
     if has_matrices(model):
         system = matrices_of(model)
         pencil = Pencil(system.A, system.E)
         if pencil.A_factorization is None:
-            raise SingularModelError(_SINGULAR_A)
+            raise SingularModelError(_SINGULAR_A_MESSAGE)
         if system.E is not None and pencil.E_solver is None:
             raise SingularModelError('E is singular, so the reciprocal pencil is too. Remove the algebraic part first.')
-        if not system.sparse or system.order <= _EXPLICIT_ORDER:
+        if not system.sparse or system.order <= _MAX_EXPLICIT_ORDER:
             return reciprocal_matrices(system.densified()).to_model(name=f'{model.name}_reciprocal')
     return _lazy_reciprocal(model)
 
@@ -72,7 +73,8 @@ def reciprocal_matrices(system: StateSpace) -> StateSpace:
     if system.order == 0:
         return system
     E = system.mass
-    X, Y = np.hsplit(Pencil(system.A).factorize(1, 0).solve_refined(np.hstack([E, system.B])), [system.order])
+    solutions = Pencil(system.A).factorize(1, 0).solve_refined(np.hstack([E, system.B]))
+    X, Y = np.hsplit(solutions, [system.order])
     return replace(system, A=E @ X, B=E @ Y, C=-system.C @ X, D=system.D - system.C @ Y)
 
 
@@ -83,12 +85,15 @@ def with_value_at(system: StateSpace, s0: float, value: Any) -> StateSpace:
 
 
 def _lazy_reciprocal(model: LTIModel) -> LTIModel:
-    E, solver = model.E, users_linear_solver(model, shifted=False)
+    """Return the reciprocal with E A⁻¹E as a product of operators, and a solver that knows its factors."""
+    E = model.E
+    solver = users_linear_solver(model, shifted=False)
     A = model.A if solver is None else model.A.with_(solver=solver)
     try:
-        Y, Z = A.apply_inverse(input_vectors(model)), A.apply_inverse_adjoint(output_vectors(model))
+        Y = A.apply_inverse(input_vectors(model))
+        Z = A.apply_inverse_adjoint(output_vectors(model))
     except InversionError as error:
-        raise SingularModelError(f'{_SINGULAR_A} ({error})') from error
+        raise SingularModelError(f'{_SINGULAR_A_MESSAGE} ({error})') from error
     operators = {
         'A': ConcatenationOperator([E, InverseOperator(A), E]),
         'B': VectorArrayOperator(E.apply(Y)),
@@ -108,8 +113,12 @@ class _ReciprocalSolver(Solver):
         self.original = original
         self.operators = operators
 
+    def was_made_for(self, model: LTIModel) -> bool:
+        """Tell whether a model still has all the operators of the reciprocal, so that `original` is its reciprocal."""
+        return all(getattr(model, name) is operator for name, operator in self.operators.items())
+
     def _weights(self, operator: Operator, mu: Any) -> Any:
-        """Return (a, e)."""
+        """Return the weights (a, e) of an operator e·E + a·E A⁻¹E."""
         if isinstance(operator, LincombOperator):
             terms = zip(operator.evaluate_coefficients(mu), operator.operators, strict=True)
             return sum(coefficient * self._weights(term, mu) for coefficient, term in terms)
@@ -118,6 +127,7 @@ class _ReciprocalSolver(Solver):
         return np.array([1.0, 0.0] if is_A else [0.0, 1.0])
 
     def _sparse_factor(self, operator: Operator, mu: Any) -> Operator:
+        """Return e·A + a·E."""
         a, e = self._weights(operator, mu)
         return LincombOperator([self.original.A, self.original.E], [e, a]).assemble()
 

@@ -17,8 +17,11 @@ def axis_points(omega: Array, step: float) -> Array:
 def to_s_plane(poles: Array, step: float) -> Array:
     """Return poles in the s-plane, given a sampling time."""
     poles = poles.astype(complex)
-    return np.log(np.where(abs(poles) < _DELAY_MODULUS, _DELAY_MODULUS, poles)) / step if step else poles
+    if not step:
+        return poles
+    return np.log(np.where(abs(poles) < _DELAY_MODULUS, _DELAY_MODULUS, poles)) / step
 
 
 def is_undamped(poles: Array) -> Array:
+    """Tell for each pole in the s-plane whether its damping is within the rounding errors."""
     return abs(poles.real) < undamped_ratio() * abs(poles)

@@ -33,35 +33,48 @@ from pymor_spa.pencils.pencil import Pencil
 
 #: Up to this ratio of the fastest pole to the slowest, one Schur form of E⁻¹A leaves the slowest ten digits.
 NONSTIFF_SPAN = 1e6
-#: The same ratio within a window. Its ends lose the digits of the square root: four, or two in a narrow window.
-WIDE_SPAN, NARROW_SPAN = 1e8, 1e4
+#: A window may span this ratio. Its ends lose the digits of the square root, which are four.
+WIDE_SPAN = 1e8
+#: The ends of a window that spans this ratio lose only two digits.
+NARROW_SPAN = 1e4
 #: Poles that are this much slower than all others have a time scale of their own. Their gain may be huge.
 SEPARATED = 1e3
 #: A magnitude is good enough to plan windows if it is this fraction of the shift, or of the fastest pole.
-_LEGIBLE = 1e-10
-#: The same beside a pole at 0, which rounding splits by up to the fifth root of the precision if it is fivefold.
-_LEGIBLE_BESIDE_ZERO = 1e-3
+_MIN_RESOLVED_FRACTION = 1e-10
+#: It takes this fraction beside a pole at 0, which rounding splits by up to the fifth root of the precision if it is
+#: fivefold.
+_MIN_RESOLVED_FRACTION_BESIDE_ZERO = 1e-3
 #: Poles that are this much slower than the fastest count as 0.
-_FLOOR = 1e-40
-#: The ratio of neighbouring points at which the Gramians are sampled to scale the states.
+_ZERO_POLE_TOLERANCE = 1e-40
+#: The Gramians are sampled to scale the states, at points that are this factor apart.
 _SAMPLE_SPACING = 100
-#: Factors by which a shift may move to stay clear of an unstable pole. They avoid round numbers, as poles do not.
-_NUDGES = np.array([1.03, 0.61, 1.67])
+#: A shift may move by these factors to stay clear of an unstable pole. They avoid round numbers, as poles do not.
+_SHIFT_FACTORS = np.array([1.03, 0.61, 1.67])
 
 
 def schur_part(system: StateSpace) -> tuple[Projection, Array]:
     """Return all of a dense system with regular E in Schur form, and how far rounding may have moved each pole."""
-    mass = None if system.E is None else _ScaledLU(system.E)
-    A, B = (system.A, system.B) if mass is None else (mass.solve(system.A), mass.solve(system.B))
+    if system.E is None:
+        E_factors = None
+        A = system.A
+        B = system.B
+    else:
+        E_factors = _ScaledLU(system.E)
+        A = E_factors.solve(system.A)
+        B = E_factors.solve(system.B)
     d = state_scaling(A, B, system.C)
     T, Q = real_schur(scaled(A, 1 / d, d))
-    right, left = d[:, None] * Q, Q / d[:, None]
-    form = replace(system, A=T, B=left.T @ B, C=system.C @ right, D=np.zeros_like(system.D), E=None)
-    part = Projection(form, right, left if mass is None else mass.solve(left, transposed=True))
+    V = d[:, None] * Q
+    W = Q / d[:, None]
+    form = replace(system, A=T, B=W.T @ B, C=system.C @ V, D=np.zeros_like(system.D), E=None)
+    if E_factors is not None:
+        W = E_factors.solve(W, transposed=True)
+    part = Projection(form, V, W)
     return part, np.full(system.order, DOUBLE * norm(T))
 
 
 def is_nonstiff(poles: Array) -> bool:
+    """Tell whether one Schur form resolves all of these poles."""
     return bool(abs(poles).max() < NONSTIFF_SPAN * abs(poles).min())
 
 
@@ -70,10 +83,10 @@ def triangular_form(system: StateSpace, span: float) -> Projection:
     whole = schur_part(system)[0]
     if is_nonstiff(whole.poles):
         return whole
-    rates = pole_magnitudes(system, whole.poles, has_zero=False)
-    if rates[0] == 0:  # no shift suits such a pole
+    magnitudes = pole_magnitudes(system, whole.poles, has_zero=False)
+    if magnitudes[0] == 0:  # no shift suits such a pole
         return whole
-    return joined([part for part, _ in Windows(system, rates, 0).parts(span)])
+    return joined([part for part, _ in Windows(system, magnitudes, 0).parts(span)])
 
 
 def stable_schur_form(system: StateSpace) -> Projection:
@@ -86,7 +99,7 @@ def stable_schur_form(system: StateSpace) -> Projection:
 
 
 def in_schur_form(system: StateSpace) -> StateSpace:
-    """Return that part with the system's D."""
+    """Return the system of `stable_schur_form`, with the original's D."""
     return replace(stable_schur_form(system).system, D=system.D)
 
 
@@ -95,67 +108,101 @@ def pole_magnitudes(system: StateSpace, estimates: Array, *, has_zero: bool) -> 
 
     The fast ones are taken over, and the others are found again with a shift at their top, and so on downwards.
     """
-    rates = np.sort(abs(estimates))
-    scale, floor, unknown = rates[-1], _FLOOR * rates[-1], len(rates)
-    legible = _LEGIBLE_BESIDE_ZERO if has_zero else _LEGIBLE
-    while unknown := int(np.sum(rates[:unknown] <= legible * scale)):
-        scale = max(rates[unknown - 1], EPS * scale)
-        if scale <= floor:
-            rates[:unknown] = 0
+    magnitudes = np.sort(abs(estimates))
+    resolution = _MIN_RESOLVED_FRACTION_BESIDE_ZERO if has_zero else _MIN_RESOLVED_FRACTION
+    scale = magnitudes[-1]
+    zero_below = _ZERO_POLE_TOLERANCE * scale
+    unresolved = len(magnitudes)
+    while True:
+        unresolved = int(np.sum(magnitudes[:unresolved] <= resolution * scale))
+        if unresolved == 0:
             break
-        shift = _NUDGES[0] * scale
-        if Pencil(system.A, system.E).regular(1, -shift) is None:  # it lies within the noise of a pole at 0
+        scale = max(magnitudes[unresolved - 1], EPS * scale)
+        if scale <= zero_below:
+            magnitudes[:unresolved] = 0
             break
-        reciprocals = spla.eigvals(_Shifted(system, shift).M)
-        rates[:unknown] = np.sort(_magnitudes(reciprocals, shift))[:unknown]
-    return np.sort(rates)
+        shift = _SHIFT_FACTORS[0] * scale
+        if Pencil(system.A, system.E).regular(1, -shift) is None:  # it is within the rounding error of a pole at 0
+            break
+        reciprocals = spla.eigvals(_ShiftInvert(system, shift).M)
+        magnitudes[:unresolved] = np.sort(_magnitudes_from_reciprocals(reciprocals, shift))[:unresolved]
+    return np.sort(magnitudes)
 
 
 class Windows:
-    """A dense system whose poles have the ascending magnitudes `rates`, of which the first `zeros` are 0."""
+    """The split of a dense system into windows of poles, each of which gets a Schur form at its own shift.
 
-    def __init__(self, system: StateSpace, rates: Array, zeros: int) -> None:
-        self._system, self._rates, self._zeros = system, rates, zeros
-        # Scaling for one window alone would blow up the states through which next to nothing passes at its rates.
-        count = 2 + int(np.log(rates[-1] / rates[zeros]) / np.log(_SAMPLE_SPACING))
-        points = np.array([self._clear_of_poles(s) for s in np.geomspace(rates[zeros], rates[-1], count)])
+    The poles have the ascending `magnitudes`, of which the first `zero_count` are 0.
+    """
+
+    def __init__(self, system: StateSpace, magnitudes: Array, zero_count: int) -> None:
+        self._system = system
+        self._magnitudes = magnitudes
+        self._zero_count = zero_count
+        # Scaling for one window alone would blow up the states through which next to nothing passes at its frequencies.
+        slowest = magnitudes[zero_count]
+        fastest = magnitudes[-1]
+        count = 2 + int(np.log(fastest / slowest) / np.log(_SAMPLE_SPACING))
+        points = np.array([self._clear_of_poles(s) for s in np.geomspace(slowest, fastest, count)])
         self._diagonals = gramian_diagonals(system.A, system.mass, system.B, system.C, points)
 
     def parts(self, span: float) -> list[tuple[Projection, Array]]:
-        """Return the other poles in windows within `span`, each with how far rounding may have moved its poles."""
-        rates, cuts = self._rates, [self._zeros]
-        while cuts[-1] < len(rates):
-            lowest = rates[cuts[-1]]
-            near, far = np.searchsorted(rates, [np.sqrt(span) * lowest, span * lowest], side='right')
-            gaps = np.diff(np.log(rates[near - 1 : far + 1]))
-            cuts.append(int(far if far == len(rates) else near + np.argmax(gaps)))
-        return [self._part(start, stop, np.sqrt(rates[start] * rates[stop - 1])) for start, stop in pairwise(cuts)]
+        """Return the nonzero poles in windows within `span`, each with how far rounding may have moved its poles."""
+        magnitudes = self._magnitudes
+        return [
+            self._part(start, stop, shift=np.sqrt(magnitudes[start] * magnitudes[stop - 1]))
+            for start, stop in pairwise(self._cuts(span))
+        ]
 
     def zero_part(self) -> Projection:
-        return self._part(0, self._zeros, self._rates[self._zeros])[0]
+        """Return the part with the poles at 0."""
+        return self._part(0, self._zero_count, shift=self._magnitudes[self._zero_count])[0]
+
+    def _cuts(self, span: float) -> list[int]:
+        """Return the indices at which windows start or end. Each ends at the widest gap in the top half of its span."""
+        magnitudes = self._magnitudes
+        cuts = [self._zero_count]
+        while cuts[-1] < len(magnitudes):
+            lowest = magnitudes[cuts[-1]]
+            earliest, latest = np.searchsorted(magnitudes, [np.sqrt(span) * lowest, span * lowest], side='right')
+            gaps = np.diff(np.log(magnitudes[earliest - 1 : latest + 1]))
+            is_last = latest == len(magnitudes)
+            cuts.append(int(latest if is_last else earliest + np.argmax(gaps)))
+        return cuts
 
     def _clear_of_poles(self, shift: float) -> float:
-        shifts = _NUDGES * shift
-        return float(shifts[np.argmax(abs(self._rates[:, None] / shifts - 1).min(axis=0))])
+        """Move a shift a little, to where it is farthest from the magnitudes of the poles."""
+        shifts = _SHIFT_FACTORS * shift
+        distances = abs(self._magnitudes[:, None] / shifts - 1).min(axis=0)
+        return float(shifts[np.argmax(distances)])
 
     def _part(self, start: int, stop: int, shift: float) -> tuple[Projection, Array]:
-        system, shift = self._system, self._clear_of_poles(shift)
-        shifted = _Shifted(system, shift)
+        """Return the window with the poles `start:stop`, by the module's equations, and their rounding errors."""
+        system = self._system
+        shift = self._clear_of_poles(shift)
+        shifted = _ShiftInvert(system, shift)
         d = weighted_balancing(shifted.M, *self._diagonals)
         S, Q = spla.schur(scaled(shifted.M, 1 / d, d))
+
+        by_magnitude = np.argsort(_magnitudes_from_reciprocals(block_eigenvalues(S), shift))
         chosen = np.zeros(len(S), bool)
-        chosen[np.argsort(_magnitudes(block_eigenvalues(S), shift))[start:stop]] = True
+        chosen[by_magnitude[start:stop]] = True
         T, X, Y, count = block_diagonalize(S, chosen)
         T = T[:count, :count]
+
+        # From here on, X and Y include the factor T⁻¹.
         inverse = np.linalg.inv(T)
-        X, Y = d[:, None] * (Q @ X[:, :count]) @ inverse, (Q @ Y[:, :count]) / d[:, None] @ inverse.T
-        A, B, C = inverse + shift * np.eye(len(T)), Y.T @ shifted.B, (system.C @ shifted.M) @ X
+        X = d[:, None] * (Q @ X[:, :count]) @ inverse
+        Y = (Q @ Y[:, :count]) / d[:, None] @ inverse.T
+        A = inverse + shift * np.eye(len(T))
+        B = Y.T @ shifted.B
+        C = (system.C @ shifted.M) @ X
         form = replace(system, A=A, B=B, C=C, D=np.zeros_like(system.D), E=None)
         part = Projection(form, shifted.M @ X, shifted.factors.solve(Y, transposed=True))
         return part, DOUBLE * norm(S) * abs(part.poles - shift) ** 2
 
 
-def _magnitudes(reciprocals: Array, shift: float) -> Array:
+def _magnitudes_from_reciprocals(reciprocals: Array, shift: float) -> Array:
     """Return |λ| for the eigenvalues 1/(λ − shift)."""
     with np.errstate(divide='ignore', over='ignore'):
         return abs(1 + shift * reciprocals) / abs(reciprocals)
@@ -167,20 +214,24 @@ class _ScaledLU:
     def __init__(self, matrix: Array, magnitude: Array | None = None) -> None:
         rows, columns = two_sided_scaling(matrix if magnitude is None else magnitude)
         self._factors: Factorization = with_lapack(scaled(matrix, rows, columns))
-        self._scales = rows[:, None], columns[:, None]
+        self._row_scales = rows[:, None]
+        self._column_scales = columns[:, None]
 
     def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
-        before, after = self._scales[:: -1 if transposed else 1]
+        before = self._column_scales if transposed else self._row_scales
+        after = self._row_scales if transposed else self._column_scales
         return after * self._factors.solve(before * rhs, transposed=transposed)
 
 
-class _Shifted:
-    """M = (A − σE)⁻¹E and (A − σE)⁻¹B."""
+class _ShiftInvert:
+    """The spectral transformation at a shift σ: M = (A − σE)⁻¹E, (A − σE)⁻¹B, and the factors of A − σE."""
 
     def __init__(self, system: StateSpace, shift: float) -> None:
-        A, E = system.A, system.mass
+        A = system.A
+        E = system.mass
         self.factors = _ScaledLU(A - shift * E, abs(A) + shift * abs(E))
         X = np.hstack([E, system.B])
-        if (used := X.any(axis=0)).any():  # half the columns of a circuit's E are zero
-            X[:, used] = solve_accurately(lambda rhs: -self.factors.solve(rhs), A, E, shift, -X[:, used])[0]
+        nonzero = X.any(axis=0)  # half the columns of a circuit's E are zero
+        if nonzero.any():
+            X[:, nonzero] = solve_accurately(lambda rhs: -self.factors.solve(rhs), A, E, shift, -X[:, nonzero])[0]
         self.M, self.B = np.hsplit(X, [system.order])
