@@ -11,12 +11,27 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, Matrix
 
-#: Steel, and the thickness of the bar.
-_YOUNG, _POISSON, _DENSITY, _THICKNESS = 210e9, 0.3, 7850.0, 0.02
-#: The package's width and height, and its layers from the bottom up: board, substrate, mould and copper lid. Each has a
-#: conductivity, and a heat capacity by volume.
-_WIDTH, _HEIGHT = 0.016, 0.002
-_LAYERS, _SILICON = ((0.5, 1.8e6), (10.0, 2.4e6), (1.0, 1.6e6), (380.0, 3.4e6)), (130.0, 1.7e6)
+#: The bar is of steel, which has this Young's modulus in Pa, ...
+_YOUNGS_MODULUS = 210e9
+#: ... this Poisson's ratio, ...
+_POISSONS_RATIO = 0.3
+#: ... and this density in kg/m³.
+_DENSITY = 7850.0
+#: The bar is this thick, in m.
+_BAR_THICKNESS = 0.02
+#: The package is this wide, in m, ...
+_PACKAGE_WIDTH = 0.016
+#: ... and this high.
+_PACKAGE_HEIGHT = 0.002
+#: Each of its layers, from the bottom up, has a conductivity and a heat capacity by volume.
+_LAYER_MATERIALS = (
+    (0.5, 1.8e6),  # board
+    (10.0, 2.4e6),  # substrate
+    (1.0, 1.6e6),  # mould
+    (380.0, 3.4e6),  # copper lid
+)
+#: The dies have the conductivity and the heat capacity of silicon.
+_SILICON = (130.0, 1.7e6)
 
 
 def heat_model(points: int = 100, *, dimension: int = 2) -> LTIModel:
@@ -83,29 +98,38 @@ def cantilever_model(cells: int = 3, *, clamped: bool = True) -> SecondOrderMode
     """
     if not isinstance(cells, int | np.integer) or cells < 1:
         raise InputError(f'cells must be a positive integer, not {cells!r}.')
-    h = _THICKNESS / cells
+    h = _BAR_THICKNESS / cells
 
     def integrals(count: int, first: int) -> dict[tuple[bool, bool], Matrix]:
         """Return the integrals of products of hat functions along one axis, by which of the two is differentiated."""
         ends = [sps.eye(count, count + 1, k, format='csc')[:, first:] for k in (0, 1)]
-        mean, slope = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / h
-        products = {(i, j): h * (mean, slope)[i].T @ (mean, slope)[j] for i in (False, True) for j in (False, True)}
+        mean = (ends[0] + ends[1]) / 2
+        slope = (ends[1] - ends[0]) / h
+        factors = {False: mean, True: slope}
+        products = {(i, j): h * factors[i].T @ factors[j] for i in factors for j in factors}
         products[False, False] += h**2 / 12 * products[True, True]
         return products
 
     axes = [integrals(25 * cells, int(clamped)), integrals(2 * cells, 0), integrals(cells, 0)]
 
     def integral(i: int | None, j: int | None) -> Matrix:
+        """Return the integrals of ∂ᵢφ ∂ⱼψ over the bar, for all shape functions. `None` stands for no derivative."""
         return reduce(sps.kron, [axis[k == i, k == j] for k, axis in enumerate(axes)])
 
-    shear = _YOUNG / (2 * (1 + _POISSON))
-    lame, laplacian = 2 * shear * _POISSON / (1 - 2 * _POISSON), sum(integral(k, k) for k in range(3))
+    shear = _YOUNGS_MODULUS / (2 * (1 + _POISSONS_RATIO))
+    lame = 2 * shear * _POISSONS_RATIO / (1 - 2 * _POISSONS_RATIO)
+    laplacian = sum(integral(k, k) for k in range(3))
+    delta = np.eye(3)
     blocks = [
-        [lame * integral(i, j) + shear * (integral(j, i) + (i == j) * laplacian) for j in range(3)] for i in range(3)
+        [lame * integral(i, j) + shear * (integral(j, i) + laplacian * delta[i, j]) for j in range(3)] for i in range(3)
     ]
-    K, M = sps.bmat(blocks, 'csc'), sps.kron(sps.identity(3), _DENSITY * integral(None, None), 'csc')
-    B = np.zeros((K.shape[0], 2))
-    B[[2 * len(B) // 3 - 1, len(B) - 1], [0, 1]] = 1
+    K = sps.bmat(blocks, 'csc')
+    M = sps.kron(sps.identity(3), _DENSITY * integral(None, None), 'csc')
+
+    n = K.shape[0]
+    B = np.zeros((n, 2))
+    B[2 * n // 3 - 1, 0] = 1  # the last node, in y
+    B[n - 1, 1] = 1  # the last node, in z
     return SecondOrderModel.from_matrices(M, sps.csc_matrix(K.shape), (K + K.T) / 2, B, B.T, name='cantilever')
 
 
@@ -130,15 +154,21 @@ def package_model(cells: int = 16) -> LTIModel:
     """
     if not isinstance(cells, int | np.integer) or cells < 8 or cells % 8:
         raise InputError(f'cells must be a positive multiple of 8, not {cells!r}.')
-    shape, steps = (cells, cells, cells // 2), np.array([_WIDTH, _WIDTH, 2 * _HEIGHT]) / cells
+    shape = (cells, cells, cells // 2)
+    steps = np.array([_PACKAGE_WIDTH, _PACKAGE_WIDTH, 2 * _PACKAGE_HEIGHT]) / cells
     x, y, z = np.indices(shape).reshape(3, -1)
-    x, y, layer = 8 * x // cells, 8 * y // cells, 8 * z // cells
-    dies = np.array([np.isin(x, (1, 2, 3)) & (y >= 2) & (y < 7), np.isin(x, (5, 6)) & np.isin(y, (1, 2))]) & (
-        layer == 2
-    )
-    conductivity, capacity = np.where(dies.any(axis=0)[:, None], _SILICON, np.array(_LAYERS)[layer]).T
+
+    # The dies are placed on a floor plan of 8 × 8 tiles, in the layer of the mould.
+    tile_x = 8 * x // cells
+    tile_y = 8 * y // cells
+    layer = 8 * z // cells
+    large_die = np.isin(tile_x, (1, 2, 3)) & (tile_y >= 2) & (tile_y < 7)
+    small_die = np.isin(tile_x, (5, 6)) & np.isin(tile_y, (1, 2))
+    dies = np.array([large_die, small_die]) & (layer == 2)
+    conductivity, capacity = np.where(dies.any(axis=0)[:, None], _SILICON, np.array(_LAYER_MATERIALS)[layer]).T
 
     def conduction(axis: int) -> Matrix:
+        """Return the conductance matrix of the faces between neighbours along one axis."""
         line = sps.diags([-1.0, 1.0], [0, 1], (shape[axis] - 1, shape[axis]))
         jumps = reduce(sps.kron, [line if k == axis else sps.identity(shape[k]) for k in range(3)]).tocsr()
         resistances = abs(jumps) @ (steps[axis] ** 2 / (2 * steps.prod() * conductivity))
@@ -148,11 +178,13 @@ def package_model(cells: int = 16) -> LTIModel:
     for name, level in (('top', z.max()), ('bottom', 0)):
         areas = sps.diags(steps[0] * steps[1] * (z == level), format='csc')
         A -= ProjectionParameterFunctional(name) * NumpyMatrixOperator(areas)
-    C, E = dies / dies.sum(axis=1, keepdims=True), sps.diags(steps.prod() * capacity, format='csc')
+    C = dies / dies.sum(axis=1, keepdims=True)
+    E = sps.diags(steps.prod() * capacity, format='csc')
     return LTIModel(A, NumpyMatrixOperator(C.T), NumpyMatrixOperator(C), E=NumpyMatrixOperator(E), name='package')
 
 
 def _transport_model(points: int, dimension: int, velocity: float, name: str) -> LTIModel:
+    """Return diffusion in the unit interval, square or cube. A velocity adds a vortex, and needs the square."""
     if not isinstance(points, int | np.integer) or points < 5 or dimension not in (1, 2, 3):
         raise InputError(f'Pass at least 5 points and a dimension of 1, 2 or 3, not {points!r} and {dimension!r}.')
     h = 1 / (points + 1)
@@ -169,7 +201,8 @@ def _transport_model(points: int, dimension: int, velocity: float, name: str) ->
     if velocity:
         x, y = 2 * coordinates - 1
         for axis, flow in enumerate((y * (1 - x**2), -x * (1 - y**2))):
-            speed, slope = sps.diags(velocity * flow), along(axis, [-0.5 / h, 0.0, 0.5 / h])
+            speed = sps.diags(velocity * flow)
+            slope = along(axis, [-0.5 / h, 0.0, 0.5 / h])
             A = A - (speed @ slope + slope @ speed) / 2  # skew-symmetric, so stable on every grid
     A = sps.csc_matrix(A)
     A.eliminate_zeros()
