@@ -31,12 +31,12 @@ from pymor_spa.spa.verify.intermediate import Intermediate
 from pymor_spa.spa.verify.report import report
 from pymor_spa.weighted.loop import Loop, Margins, closed_loop
 from pymor_spa.weighted.request import WeightedResult, search_on
-from pymor_spa.weighted.search import Search
+from pymor_spa.weighted.search import Candidate, Search
 
-#: A pole that is this many roundings of A away from 0 is no integrator.
-_ROUNDINGS = 3
-#: Up to this order, closing the loop takes no time worth saving.
-_SMALL = 100
+#: A pole that is farther from 0 than this many rounding errors of A is no integrator.
+_MAX_INTEGRATOR_ROUNDINGS = 3
+#: Up to this order a model is not truncated, since closing the loop takes no time worth saving.
+_MAX_UNTRUNCATED_ORDER = 100
 
 
 def reduce_in_loop(controller: Any, plant: Any, r: int | None, sign: int) -> StateSpace:
@@ -53,6 +53,8 @@ def reduce_in_loop(controller: Any, plant: Any, r: int | None, sign: int) -> Sta
 
 @dataclass(frozen=True)
 class _Trial:
+    """A reduced stable part of the controller, the search that found it, and the margins that it leaves the loop."""
+
     margins: Margins
     search: Search
     reduction: Projection
@@ -60,6 +62,8 @@ class _Trial:
 
 @dataclass(frozen=True)
 class _ControllerRequest(Request):
+    """A request for a reduced controller, whose candidates are judged by the margins of the closed loop."""
+
     loop: Loop = field(kw_only=True)
     _trials: dict[tuple[Intermediate, int], _Trial] = field(default_factory=dict, kw_only=True)
 
@@ -68,9 +72,10 @@ class _ControllerRequest(Request):
 
     def reduce(self, intermediate: Intermediate) -> Result:
         if self.r is None:
-            trial = self._trial(intermediate, self._smallest_order(intermediate))
+            order = self._smallest_order(intermediate)
         else:  # beyond the rank there is nothing left to keep
-            trial = self._trial(intermediate, chosen_order(intermediate, min(self.r, intermediate.largest_order), None))
+            order = chosen_order(intermediate, min(self.r, intermediate.largest_order), None)
+        trial = self._trial(intermediate, order)
         error, frequency = trial.search.measure.worst_error(trial.reduction.system)
         reduction = self._finished(intermediate, trial.reduction)
         return WeightedResult(intermediate, reduction, search=trial.search, error=error, worst_frequency=frequency)
@@ -78,12 +83,15 @@ class _ControllerRequest(Request):
     def report(self, result: Result, failure: str | None) -> None:
         intermediate = result.intermediate
         report(result, failure)
-        if not (margins := self.loop.margins(intermediate.unstable_part.added_to(result.reduction.system))).are_kept:
-            smallest = self._smallest_order(intermediate)
-            works = self._trial(intermediate, smallest).margins.are_kept
+        margins = self.loop.margins(intermediate.unstable_part.added_to(result.reduction.system))
+        if margins.are_kept:
+            return
+        smallest = self._smallest_order(intermediate)
+        if self._trial(intermediate, smallest).margins.are_kept:
             remedy = f'The smallest order that works is {smallest}.'
-            remedy = remedy if works else 'No reduced order works. Keep the controller.'
-            warn(f'With the controller of order {result.order}, {margins.complaint} {remedy}')
+        else:
+            remedy = 'No reduced order works. Keep the controller.'
+        warn(f'With the controller of order {result.order}, {margins.description} {remedy}')
 
     def _smallest_order(self, intermediate: Intermediate) -> int:
         """Return the first order that works, or else the last. A higher order can fail where a lower one works."""
@@ -91,27 +99,36 @@ class _ControllerRequest(Request):
         return next((r for r in orders if self._trial(intermediate, r).margins.are_kept), orders[-1])
 
     def _trial(self, intermediate: Intermediate, r: int) -> _Trial:
+        """Return the candidate of order r that leaves the best margins."""
         if (intermediate, r) not in self._trials:
-            kept, searches = (
-                intermediate.unstable_part,
-                [search_on(intermediate, each) for each in self.loop.weightings],
-            )
-            request = r - kept.order, self.s0
-            found = [(search, c) for search in searches for c in search.balanced(*request) + search.finalists(*request)]
-            stable = {c.reduction.system.A.tobytes(): (search, c) for search, c in found if c.stable}.values() or found[
-                :1
-            ]
-            trials = (_Trial(self.loop.margins(kept.added_to(c.reduction.system)), s, c.reduction) for s, c in stable)
-            self._trials[intermediate, r] = min(trials, key=lambda trial: trial.margins.rank)
+            trials = []
+            for search, candidate in self._candidates(intermediate, r):
+                controller = intermediate.unstable_part.added_to(candidate.reduction.system)
+                trials.append(_Trial(self.loop.margins(controller), search, candidate.reduction))
+            self._trials[intermediate, r] = min(trials, key=lambda trial: trial.margins.sort_key)
         return self._trials[intermediate, r]
+
+    def _candidates(self, intermediate: Intermediate, r: int) -> list[tuple[Search, Candidate]]:
+        """Return the distinct stable candidates of all weightings with their searches, or plain SPA if none is."""
+        searches = [search_on(intermediate, weighting) for weighting in self.loop.weightings]
+        stable_order = r - intermediate.unstable_part.order
+        found = []
+        for search in searches:
+            candidates = search.balanced(stable_order, self.s0) + search.finalists(stable_order, self.s0)
+            found += [(search, candidate) for candidate in candidates]
+        # Some models turn up several times. Plain SPA does in every search.
+        distinct = {c.reduction.system.A.tobytes(): (search, c) for search, c in found if c.stable}
+        return list(distinct.values()) or found[:1]
 
 
 def _in_even_units(controller: Any, plant: Any, sign: int) -> tuple[Driver, StateSpace, PortScaling]:
-    """Return the controller's driver and the plant in those units, and how the controller was scaled."""
-    driver, P = _controller_driver(controller, PortScaling()), _dense_plant(plant, PortScaling())
+    """Return the controller's driver and the plant in units that even out the loop, and the controller's scaling."""
+    driver = _controller_driver(controller, PortScaling())
+    P = _dense_plant(plant, PortScaling())
     if P.D.size == 1:
         return driver, P, PortScaling()
-    sensors, actuators = np.split(_stable_loop(P, _realization(driver.converged()), sign).even_units(), [len(P.D)])
+    units = _stable_loop(P, _realization(driver.converged()), sign).even_units()
+    sensors, actuators = np.split(units, [len(P.D)])
     # Both are prepared again, since a channel that is tiny in the user's units may have been lost.
     ports = PortScaling(np.diag(1 / actuators), np.diag(sensors))
     P = _dense_plant(plant, PortScaling(np.diag(1 / sensors), np.diag(actuators)))
@@ -119,8 +136,10 @@ def _in_even_units(controller: Any, plant: Any, sign: int) -> tuple[Driver, Stat
 
 
 def _stable_loop(P: StateSpace, K: StateSpace, sign: int) -> Loop:
+    """Close the loop with the full controller, with `sign` moved into the plant. Raise if that loop is unstable."""
     P = replace(P, C=-sign * P.C, D=-sign * P.D, sampling_time=K.sampling_time)
-    if (system := closed_loop(P, K)) is None:
+    system = closed_loop(P, K)
+    if system is None:
         is_reversed = closed_loop(replace(P, C=-P.C, D=-P.D), K) is not None
         remedy = f'It does with sign={-sign}.' if is_reversed else 'Check the design, and the order of the two.'
         raise UnstableModelError(f'The full controller does not stabilize the plant with sign={sign}. {remedy}')
@@ -133,21 +152,28 @@ def _driver(system: Any, ports: PortScaling, margin: float | None = None) -> Dri
 
 
 def _controller_driver(controller: Any, ports: PortScaling) -> Driver:
-    """An H∞ design has its weight's slow pole beside a very fast one. That pole must not pass for an integrator."""
+    """Return the controller's driver, with a stability margin that keeps slow poles in the stable part.
+
+    An H∞ design has its weight's slow pole beside a very fast one. That pole must not pass for an integrator.
+    """
     if as_lti(controller).order == 0:
         raise InputError('The controller is a static gain. It has no states to reduce.')
     driver = _driver(controller, ports)
-    system, count = matrices_of(driver.model.operators).densified(), driver.converged().unstable_part.zero_count
-    if count and system.E is None:
+    system = matrices_of(driver.model.operators).densified()
+    integrator_count = driver.converged().unstable_part.zero_count
+    if integrator_count and system.E is None:
         poles = system.poles()
-        margin = stability_margin(poles[np.argsort(abs(poles - system.steady_point))[:count]], system.discrete).min()
-        if margin > _ROUNDINGS * EPS * norm(system.A):
+        supposed_integrators = poles[np.argsort(abs(poles - system.steady_point))[:integrator_count]]
+        margin = stability_margin(supposed_integrators, system.discrete).min()
+        if margin > _MAX_INTEGRATOR_ROUNDINGS * EPS * norm(system.A):
             return _driver(controller, ports, margin / 2)
     return driver
 
 
 def _dense_plant(plant: Any, ports: PortScaling) -> StateSpace:
-    if (model := ports.scaled(as_lti(plant))).order == 0:
+    """Return the scaled plant as a dense system with E = I."""
+    model = ports.scaled(as_lti(plant))
+    if model.order == 0:
         return replace(matrices_of(model), E=None).densified()
     return _realization(_driver(plant, ports).converged())
 
@@ -157,5 +183,6 @@ def _realization(intermediate: Intermediate) -> StateSpace:
     if intermediate.unstable_part.is_improper:
         raise ImproperModelError('The controller or the plant has a term in s. Give that term a fast pole.')
     system = intermediate.compressed.system
-    is_small = system is not None and system.order <= _SMALL
-    return intermediate.unstable_part.added_to(system) if system and is_small else intermediate.truncated()
+    if system is not None and system.order <= _MAX_UNTRUNCATED_ORDER:
+        return intermediate.unstable_part.added_to(system)
+    return intermediate.truncated()

@@ -19,28 +19,35 @@ from pymor_spa.models.transforms.s_plane import axis_points
 from pymor_spa.response.grids import Bands
 from pymor_spa.weighted.error import WeightedError
 
-#: The orders of the Butterworth filters. Steep flanks waste fewer states, and gentle ones break stability less often.
+#: The Butterworth filters have these orders. Steep flanks waste fewer states, and gentle ones lose stability less.
 _FILTER_ORDERS = (4, 2)
 
 
 def weighted_factors(measure: WeightedError) -> list[tuple[Array, Array]]:
     """Return factors of P and Q for each f. The first pair is for the weighting exactly as it was asked for."""
-    core, target, weighting = measure.core, measure.everywhere, measure.weighting
-    omega, inside = target.omega, weighting.contains(target.omega)
-    shares = [_trapezoid(omega, inside[1:] & inside[:-1])]
+    system = measure.stable_part
+    target = measure.everywhere
+    weighting = measure.weighting
+    omega = target.omega
+    inside = weighting.contains(omega)
+
+    # Each rule is f² times the weights of the trapezoid rule.
+    rules = [_trapezoid(omega, inside[1:] & inside[:-1])]
     if weighting.bands:
-        whole = _trapezoid(omega, np.ones(len(omega) - 1))
-        shares += [whole * _butterworth(omega, weighting.bands, order) for order in _FILTER_ORDERS]
-    roots = np.sqrt(np.array(shares) * (core.sampling_time or 1) / np.pi)
-    reach = _factors(core, omega, target.right, roots)
-    sight = _factors(core.dual(), omega, target.left.swapaxes(1, 2), roots)
-    return [(U, L[::-1]) for U, L in zip(reach, sight, strict=True)]
+        whole_axis = _trapezoid(omega, np.ones(len(omega) - 1))
+        rules += [whole_axis * _butterworth(omega, weighting.bands, order) for order in _FILTER_ORDERS]
+    roots = np.sqrt(np.array(rules) * (system.sampling_time or 1) / np.pi)
+
+    controllability = _controllability_factors(system, omega, target.right, roots)
+    observability = _controllability_factors(system.dual(), omega, target.left.swapaxes(1, 2), roots)
+    # The dual has its states in reverse order.
+    return [(U, L[::-1]) for U, L in zip(controllability, observability, strict=True)]
 
 
-def _trapezoid(omega: Array, counts: Array) -> Array:
-    """Return the rule's weights, for the intervals that count."""
-    halves = np.pad(np.diff(omega) * counts / 2, 1)
-    return halves[1:] + halves[:-1]
+def _trapezoid(omega: Array, is_included: Array) -> Array:
+    """Return the weights of the trapezoid rule over the included intervals."""
+    half_widths = np.pad(np.diff(omega) * is_included / 2, 1)
+    return half_widths[1:] + half_widths[:-1]
 
 
 def _butterworth(omega: Array, bands: Bands, order: int) -> Array:
@@ -49,10 +56,11 @@ def _butterworth(omega: Array, bands: Bands, order: int) -> Array:
     return 1 / (1 + abs(detuning).min(axis=0).clip(max=1 / EPS) ** (2 * order))
 
 
-def _factors(form: StateSpace, omega: Array, weights: Array, roots: Array) -> list[Array]:
+def _controllability_factors(form: StateSpace, omega: Array, input_weights: Array, roots: Array) -> list[Array]:
+    """Return a triangular factor of P for each row of `roots`, which are the square roots of quadrature weights."""
     triangles = [np.zeros((0, form.order)) for _ in roots]
     for chunk in form.batches(len(omega)):
-        X = (form.states(axis_points(omega[chunk], form.sampling_time)) @ weights[chunk]).swapaxes(1, 2)
+        X = (form.states(axis_points(omega[chunk], form.sampling_time)) @ input_weights[chunk]).swapaxes(1, 2)
         for k, root in enumerate(roots[:, chunk]):
             rows = (X[root > 0] * root[root > 0, None, None]).reshape(-1, form.order)
             triangles[k] = triangular_factor(np.vstack([triangles[k], rows.real, rows.imag]))

@@ -21,86 +21,117 @@ from pymor_spa.response.grids import covering_grid
 from pymor_spa.weighted.weighting import Weighting
 
 #: The margins are kept if the loop is stable, and each peak sensitivity is at most this much higher ...
-_HIGHER_PEAK = 1.05
-#: ... and each sensitivity changes by at most this share of its peak. An open loop has a low peak too.
-_LARGEST_CHANGE = 0.25
+_MAX_PEAK_RISE = 1.05
+#: ... and each sensitivity changes by at most this fraction of its peak. An open loop has a low peak too.
+_MAX_RELATIVE_CHANGE = 0.25
 #: A peak that is at most this much higher, 0.04 dB, is as good.
-_SAME_PEAK = 1.005
-#: An interval's length over its distance from the nearest pole. The grid then misses a peak by 0.3% at most.
-_FINENESS = 0.15
+_NEGLIGIBLE_PEAK_RISE = 1.005
+#: No interval is longer than this fraction of its distance from the nearest pole. The grid then misses a peak by 0.3%
+#: at most.
+_MAX_RELATIVE_SPACING = 0.15
 #: Osborne's iteration has settled to several digits after so many sweeps, unless some loops are uncoupled.
-_SWEEPS = 200
+_OSBORNE_SWEEPS = 200
 
 
 @dataclass(frozen=True)
 class Margins:
-    """The largest factor by which a peak sensitivity rises, and the largest change as a share of the peak."""
+    """How a reduced controller changes the sensitivities of the loop. The defaults are for an unstable loop."""
 
+    #: The largest factor by which a peak sensitivity rises.
     rise: float = np.inf
+    #: The largest change of a sensitivity, as a fraction of its peak.
     change: float = np.inf
-    complaint: str = 'the closed loop is unstable.'
+    #: The same in words, for a warning.
+    description: str = 'the closed loop is unstable.'
 
     @property
     def are_kept(self) -> bool:
-        return self.rise <= _HIGHER_PEAK and self.change <= _LARGEST_CHANGE
+        return self.rise <= _MAX_PEAK_RISE and self.change <= _MAX_RELATIVE_CHANGE
 
     @property
-    def rank(self) -> tuple[bool, float, float]:
-        """The peak comes first until it is as good as the original's, and then the change."""
-        return not self.are_kept, max(self.rise, _SAME_PEAK), self.change
+    def sort_key(self) -> tuple[bool, float, float]:
+        """A key that puts the best first. The peak decides until it is as good as the original's, then the change."""
+        return not self.are_kept, max(self.rise, _NEGLIGIBLE_PEAK_RISE), self.change
 
 
 class Loop:
+    """A plant with its `closed_loop` under the full controller, against which reduced controllers are measured."""
+
     def __init__(self, plant: StateSpace, system: StateSpace) -> None:
-        """`system` is the `closed_loop` with the full controller."""
-        self._plant, self._system, p = plant, system, len(plant.D)
-        self._ends = {'output': slice(p), 'input': slice(p, None)}
+        self._plant = plant
+        self._system = system
+        sensor_count = len(plant.D)
+        #: The ports of the closed loop that lie at the plant's output and at its input.
+        self._ports = {'output': slice(sensor_count), 'input': slice(sensor_count, None)}
 
     @cached_property
     def weightings(self) -> list[Weighting]:
-        loop, (y, u) = self._system, self._ends.values()
-        So, SP, Si = (replace(loop, B=loop.B[:, j], C=loop.C[i], D=loop.D[i, j]) for i, j in ((y, y), (y, u), (u, u)))
+        """The weightings for the errors Sₒ P ΔK Sₒ, Sₒ P ΔK, ΔK Sₒ P and Sᵢ ΔK Sₒ P of a controller."""
+        y = self._ports['output']
+        u = self._ports['input']
+        So = self._block(y, y)
+        SP = self._block(y, u)
+        Si = self._block(u, u)
         weightings = [Weighting(input=So, output=SP), Weighting(output=SP), Weighting(input=SP)]
-        return weightings + [Weighting(input=SP, output=Si)] * (SP.D.size > 1)
+        if SP.D.size > 1:  # in a single loop, the last equals the first
+            weightings.append(Weighting(input=SP, output=Si))
+        return weightings
 
     def even_units(self) -> Array:
         """Return a unit for each sensor, and then each actuator, in which the peak gains into and out of it agree."""
         peaks = abs(self._responses(self._system)[0]).max(axis=0)
         np.fill_diagonal(peaks, 0)
         units = np.ones(len(peaks))
-        for k in np.tile(np.flatnonzero(peaks.any(axis=0) & peaks.any(axis=1)), _SWEEPS):
+        for k in np.tile(np.flatnonzero(peaks.any(axis=0) & peaks.any(axis=1)), _OSBORNE_SWEEPS):
             units[k] = np.sqrt((peaks[k] @ units) / (peaks[:, k] @ (1 / units)))
         return units
 
     def margins(self, controller: StateSpace) -> Margins:
-        """Each loop counts by itself as well, since its peak is the same in all units."""
-        if (system := closed_loop(self._plant, controller)) is None:
+        """Compare the sensitivities under another controller with those under the full one."""
+        system = closed_loop(self._plant, controller)
+        if system is None:
             return Margins()
-        old, new = self._responses(self._system, system)
-        rises, changes = [], []
-        for end, k in self._ends.items():
-            S = old[:, k, k], new[:, k, k]
-            before, after = (np.append(gains(each).max(), abs(each).max(axis=0).diagonal()) for each in S)
-            worst = np.argmax(after / before)
-            rises.append((after[worst] / before[worst], end, before[worst], after[worst]))
-            changes.append(gains(S[1] - S[0]).max() / before[0])
-        (rise, end, before, after), change = max(rises), max(changes)
-        complaint = (
+        old_response, new_response = self._responses(self._system, system)
+        rises = []
+        changes = []
+        for end, ports in self._ports.items():
+            old = old_response[:, ports, ports]
+            new = new_response[:, ports, ports]
+            old_peaks = _peak_sensitivities(old)
+            new_peaks = _peak_sensitivities(new)
+            worst = np.argmax(new_peaks / old_peaks)
+            rises.append((new_peaks[worst] / old_peaks[worst], end, old_peaks[worst], new_peaks[worst]))
+            changes.append(gains(new - old).max() / old_peaks[0])
+
+        rise, end, before, after = max(rises)
+        change = max(changes)
+        description = (
             f"the peak sensitivity at the plant's {end} goes from {before:.3g} to {after:.3g}, "
             f'and a sensitivity changes by up to {change:.0%} of its peak.'
         )
-        return Margins(rise, change, complaint)
+        return Margins(rise, change, description)
+
+    def _block(self, outputs: slice, inputs: slice) -> StateSpace:
+        system = self._system
+        return replace(system, B=system.B[:, inputs], C=system.C[outputs], D=system.D[outputs, inputs])
 
     def _responses(self, *systems: StateSpace) -> list[Array]:
-        step = self._system.sampling_time
-        rates = to_s_plane(np.concatenate([block_eigenvalues(system.A) for system in systems]), step)
-        points = axis_points(covering_grid(rates, step, _FINENESS), step)
+        """Evaluate closed loops on one grid, which resolves the poles of them all."""
+        sampling_time = self._system.sampling_time
+        poles = to_s_plane(np.concatenate([block_eigenvalues(system.A) for system in systems]), sampling_time)
+        points = axis_points(covering_grid(poles, sampling_time, _MAX_RELATIVE_SPACING), sampling_time)
         return [system.response(points) for system in systems]
+
+
+def _peak_sensitivities(S: Array) -> Array:
+    """Return the peak gain of a sensitivity, and then that of each loop by itself, which is the same in all units."""
+    return np.append(gains(S).max(), abs(S).max(axis=0).diagonal())
 
 
 def closed_loop(P: StateSpace, K: StateSpace) -> StateSpace | None:
     """Return the four blocks in Schur form, or `None` if the loop is unstable or has no solution."""
-    (p, m), B = P.D.shape, np.block([[np.zeros((P.order, len(P.D))), P.B], [K.B, np.zeros((K.order, len(K.D)))]])
+    p, m = P.D.shape
+    B = np.block([[np.zeros((P.order, p)), P.B], [K.B, np.zeros((K.order, len(K.D)))]])
     coupling = np.block([[np.eye(p), -P.D], [K.D, np.eye(m)]])
     if np.linalg.cond(scaled(coupling, *two_sided_scaling(coupling))) > 1 / EPS:
         return None

@@ -21,24 +21,26 @@ from pymor_spa.weighted.error import Target
 from pymor_spa.weighted.search import Candidate, Search
 from pymor_spa.weighted.weighting import Weighting
 
-#: An intermediate model within this share of the weighted gain is good enough, however small the reduction's error.
-_TRUSTED = 1e-3
-#: A relative error that is spread evenly is of no use from this size on: it is 6 dB, or 30 degrees.
-_USELESS = 0.5
-#: Then a gain that rolls off is followed less far, down to the first of these shares of its peak ...
-_DEPTHS = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+#: An intermediate model within this fraction of the weighted gain is good enough, however small the reduction's error.
+_NEGLIGIBLE_UNCERTAINTY = 1e-3
+#: A relative error that is spread evenly is of no use beyond this size: it is 6 dB, or 30 degrees.
+_MAX_USEFUL_RELATIVE_ERROR = 0.5
+#: Then a gain that rolls off is followed less far, down to the first of these fractions of its peak ...
+_FALLBACK_DEPTHS = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 #: ... that gives such a relative error.
-_USEFUL = 0.1
+_FALLBACK_RELATIVE_ERROR = 0.1
 
 
 def search_on(intermediate: Intermediate, weighting: Weighting, depth: float | None = None) -> Search:
     """Return the search for the best weighted reductions of an intermediate model, which that model keeps."""
     key = weighting, depth
     if key not in intermediate.derived:
-        uncertainty = partial(_weighted_uncertainty, intermediate.uncertainty)
-        weighting = replace(weighting, depth=depth)
         intermediate.derived[key] = Search(
-            intermediate.balancing, intermediate.solves, weighting, intermediate.unstable_part, uncertainty
+            intermediate.balancing,
+            intermediate.solves,
+            replace(weighting, depth=depth),
+            intermediate.unstable_part,
+            uncertainty_at=partial(_weighted_uncertainty, intermediate.uncertainty),
         )
     return cast(Search, intermediate.derived[key])
 
@@ -56,36 +58,47 @@ class WeightedResult(Result):
     worst_frequency: float
 
     @property
+    def error_with_uncertainty(self) -> float:
+        """The largest error that the result may have against the original model."""
+        return self.error + self.search.largest_uncertainty
+
+    @property
     def has_claim(self) -> bool:
         return True
 
     def measure(self, points: list[complex]) -> Measurement:
-        """The claim is the error that the search has found, or the magnified bound of plain SPA if that is lower."""
+        """Measure the error against its claim: what the search found, or plain SPA's magnified bound if lower."""
         magnification = self.search.measure.magnification
         has_bound = not (self.search.weighting.relative or self.is_ambiguous)
-        bound = min(self.error + self.search.uncertainty, magnification * self.plain_bound if has_bound else np.inf)
+        magnified_bound = magnification * self.plain_bound if has_bound else np.inf
+        bound = min(self.error_with_uncertainty, magnified_bound)
         rounding = magnification * ROUNDING * self.intermediate.reference.gain
         return Measurement(max([self.error, *self._true_errors(points)]), bound, rounding)
 
     def _true_errors(self, points: list[complex]) -> Iterator[float]:
-        """A weighting holds on the axis alone, so the points move there. The first is the one with the worst error."""
+        """Yield weighted errors against the original model, less what its own solves and rounding can account for.
+
+        A weighting holds on the axis alone, so the points move there. The first is the one with the worst error.
+        """
         reference = self.intermediate.reference
         measure = self.search.measure
         if not reference.has_matrices:  # the user's solvers may be real ones
             return
-        omega = np.append(self.worst_frequency, abs(to_s_plane(np.array(points), measure.step)))
-        counts = self.search.weighting.contains(omega) & (omega * measure.step <= np.pi)
-        omega = omega[counts][: 1 + reference.point_count // 2]
+        omega = np.append(self.worst_frequency, abs(to_s_plane(np.array(points), measure.sampling_time)))
+        is_relevant = self.search.weighting.contains(omega) & (omega * measure.sampling_time <= np.pi)
+        omega = omega[is_relevant][: 1 + reference.point_count // 2]
         for frequency in omega[omega > self.intermediate.unstable_part.unreliable_below]:
             target = measure.target(np.array([frequency]))
             for sample in reference.at(measure.points(target.omega), all_inputs=True):
-                excused = gains(target.left) * gains(target.right) * (sample.allowance + gain(sample.uncertainty))
+                allowed = gains(target.left) * gains(target.right) * (sample.allowance + gain(sample.uncertainty))
                 errors = replace(target, values=sample.value[None]).errors(sample.value_of(self.reduction.system))
-                yield float((errors - excused)[0])
+                yield float((errors - allowed)[0])
 
 
 @dataclass(frozen=True)
 class WeightedRequest(Request):
+    """A request whose error is weighted, so that the reduced model comes from a `Search`."""
+
     weighting: Weighting = field(default_factory=Weighting)
 
     def is_served_by(self, intermediate: Intermediate) -> bool:
@@ -94,24 +107,18 @@ class WeightedRequest(Request):
         if is_too_coarse(intermediate, self.r, None):
             return False
         search, best = self._best(intermediate)
-        is_good = (
-            best.stable and not self._is_doubtful(search, best.error) and search.uncertainty < (self.tol or np.inf)
-        )
+        is_accurate = not self._is_too_uncertain(search, best.error)
+        leaves_room_for_tol = search.largest_uncertainty < (self.tol or np.inf)
+        if best.stable and is_accurate and leaves_room_for_tol:
+            return True
         # Where the gain is all rounding errors, a slower method would most likely only give other ones.
         inside = search.measure.inside
-        return is_good or not np.any(gains(inside.values) > intermediate.uncertainty.estimated_at(inside.omega))
+        return not np.any(gains(inside.values) > intermediate.uncertainty.estimated_at(inside.omega))
 
     def reduce(self, intermediate: Intermediate) -> Result:
         search, best = self._best(intermediate)
-        order = best.reduction.system.order
-        if self._has_too_few_states(search, best.error):
-            # A model that is right where the gain is high is better than one that is wrong everywhere.
-            for depth in _DEPTHS if search.measure.rolls_off else ():
-                shallower = search_on(intermediate, self.weighting, depth)
-                other, shallower = shallower.best(order, self.s0), shallower.for_order(order)
-                search, best = (shallower, other) if other.stable and other.error < best.error else (search, best)
-                if best.error <= _USEFUL * shallower.measure.weighted_peak:
-                    break
+        if self._has_too_few_states(search, best.error) and search.measure.rolls_off:
+            search, best = self._best_with_raised_floor(intermediate, search, best)
         reduction = self._finished(intermediate, best.reduction)
         return WeightedResult(intermediate, reduction, search=search, error=best.error, worst_frequency=best.frequency)
 
@@ -119,47 +126,74 @@ class WeightedRequest(Request):
         result = cast(WeightedResult, result)
         search = result.search
         tol = self.tol
-        if tol is not None and self.r is None and result.error + search.uncertainty > tol:
+        total_error = result.error_with_uncertainty
+        misses_tol = tol is not None and total_error > tol
+        if misses_tol and self.r is None:
             raise InputError(
                 f'tol = {tol:g} cannot be met: the smallest weighted error that can be trusted is '
-                f'{result.error + search.uncertainty:.3g}. Raise tol, or pass r.'
+                f'{total_error:.3g}. Raise tol, or pass r.'
             )
         report(result, failure)
-        warn_of_unmet_tol(tol, result.order, result.error + search.uncertainty, 'weighted error')
-        if self._is_doubtful(search, result.error):
+        warn_of_unmet_tol(tol, result.order, total_error, 'weighted error')
+
+        depth = search.weighting.depth
+        if self._is_too_uncertain(search, result.error):
             warn(
-                f'The weighted error is uncertain by up to {search.uncertainty:.1e}: where accuracy was asked for, '
-                'the gain is not much higher than the errors with which the model could be reproduced. '
+                f'The weighted error is uncertain by up to {search.largest_uncertainty:.1e}: where accuracy was asked '
+                'for, the gain is not much higher than the errors with which the model could be reproduced. '
                 'Check the result with compare(), or choose a band in which the gain is higher.'
             )
-        elif (depth := search.weighting.depth) or self._has_too_few_states(search, result.error):
-            outcome = f'the relative error is {result.error:.0%}'
+        elif depth or self._has_too_few_states(search, result.error):
             if depth:
-                outcome = (
-                    f'the model is within {result.error:.1%} only down to {-20 * np.log10(depth):.0f} dB below the peak'
-                )
+                decibels = -20 * np.log10(depth)
+                outcome = f'the model is within {result.error:.1%} only down to {decibels:.0f} dB below the peak'
+            else:
+                outcome = f'the relative error is {result.error:.0%}'
             warn(
                 f'{result.order} states are too few to follow the gain at every frequency: {outcome}. '
                 'Raise r, pass tol, or narrow the frequencies down with band.'
             )
 
     def _best(self, intermediate: Intermediate) -> tuple[Search, Candidate]:
-        search, kept, r, tol = (
-            search_on(intermediate, self.weighting),
-            intermediate.unstable_part.order,
-            self.r,
-            self.tol,
-        )
-        is_open = r is None or (tol is not None and r > intermediate.largest_order)
-        order = chosen_order(intermediate, intermediate.model.operators.order if is_open else r, None) - kept
-        if tol is not None and tol > search.uncertainty:
-            order = search.smallest_order(tol - search.uncertainty, self.s0, int(kept == 0), order)
+        """Choose the order from r and tol. Return the search that measures that order, and its best candidate."""
+        search = search_on(intermediate, self.weighting)
+        unstable_order = intermediate.unstable_part.order
+        tol = self.tol
+        tol_decides = self.r is None or (tol is not None and self.r > intermediate.largest_order)
+        r = intermediate.model.operators.order if tol_decides else self.r
+        order = chosen_order(intermediate, r, None) - unstable_order
+        if tol is not None and tol > search.largest_uncertainty:
+            lowest = 0 if unstable_order else 1  # a result has at least one state
+            order = search.smallest_order(tol - search.largest_uncertainty, self.s0, lowest, order)
         return search.for_order(order), search.best(order, self.s0)
 
-    def _is_doubtful(self, search: Search, error: float) -> bool:
+    def _best_with_raised_floor(
+        self, intermediate: Intermediate, search: Search, best: Candidate
+    ) -> tuple[Search, Candidate]:
+        """Raise the floor of a relative error step by step, until the same order gives a useful model.
+
+        A model that is right where the gain is high is better than one that is wrong everywhere.
+        """
+        order = best.reduction.system.order
+        for depth in _FALLBACK_DEPTHS:
+            shallower = search_on(intermediate, self.weighting, depth)
+            candidate = shallower.best(order, self.s0)
+            shallower = shallower.for_order(order)
+            if candidate.stable and candidate.error < best.error:
+                search = shallower
+                best = candidate
+            if best.error <= _FALLBACK_RELATIVE_ERROR * shallower.measure.weighted_peak:
+                break
+        return search, best
+
+    def _is_too_uncertain(self, search: Search, error: float) -> bool:
+        """Tell whether the intermediate model's own error may outweigh that of the reduction, and matter."""
         peak = search.measure.weighted_peak
-        return search.uncertainty > max(min(error, peak), _TRUSTED * peak, self.tol or 0)
+        return search.largest_uncertainty > max(min(error, peak), _NEGLIGIBLE_UNCERTAINTY * peak, self.tol or 0)
 
     def _has_too_few_states(self, search: Search, error: float) -> bool:
-        is_useless = self.weighting.relative and self.tol is None and error > _USELESS * search.measure.weighted_peak
-        return is_useless and not self._is_doubtful(search, error)
+        """Tell whether a given order leaves a relative error too large to be of use, and is to blame for that."""
+        if not self.weighting.relative or self.tol is not None:
+            return False
+        is_useless = error > _MAX_USEFUL_RELATIVE_ERROR * search.measure.weighted_peak
+        return is_useless and not self._is_too_uncertain(search, error)

@@ -13,7 +13,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
@@ -39,19 +38,24 @@ from pymor_spa.weighted.minimax import minimax_refinement
 from pymor_spa.weighted.weighting import Weighting
 
 #: A candidate can fail in these ways. The others remain.
-_FAILURES = np.linalg.LinAlgError, SingularModelError, ConvergenceError
-#: A rough error that is this much above the best one cannot win.
-_CONTENDER = 1.1
+_CANDIDATE_FAILURES = np.linalg.LinAlgError, SingularModelError, ConvergenceError
+#: A rough error may be too low by this factor. So one that is further above the best one cannot win.
+_ROUGH_ERROR_MARGIN = 1.1
 #: So many orders in a row have to miss a tolerance to end the descent. An odd one often does, for want of a pair.
-_MISSES = 2
+_MAX_MISSES = 2
 #: The states of a refined model are matched to the original's at about so many frequencies, ...
-_STATE_POINTS = 200
+_STATE_MATCHING_POINTS = 200
 #: ... in the directions that those excite at least this much.
-_EXCITED = 1e-6
+_MIN_EXCITATION = 1e-6
+
+#: Such a function estimates the weighted error of the stable part against the original, at a target's frequencies.
+UncertaintyFunction = Callable[[Target], Array]
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A reduced model of the stable part, with its weighted error."""
+
     reduction: Projection
     error: float
     stable: bool
@@ -60,43 +64,68 @@ class Candidate:
 
 
 class Search:
-    """`plain` is the Lyapunov balancing of a stable core, and `solves` are those with its model."""
+    """The search for the best reduced model of a stable part, under one weighting. It keeps what it finds by order.
+
+    Parameters
+    ----------
+    plain
+        The Lyapunov balancing of the stable part.
+    solves
+        The solves with that balancing's model.
+    weighting
+        The bands and weights, and whether the error is relative.
+    unstable_part
+        The unstable and polynomial part, whose gain counts in a relative error.
+    uncertainty_at
+        A function that tells, for each frequency of a target, how far the stable part may be from the original, with
+        the weights. Its maximum over the bands becomes the number `largest_uncertainty`. Without it, that number
+        follows from the balancing's rounding errors.
+    """
 
     def __init__(
         self,
         plain: Balancing,
         solves: Solves,
         weighting: Weighting,
-        kept: UnstablePart | None = None,
-        uncertainty: Callable[[Target], Array] | None = None,
+        unstable_part: UnstablePart | None = None,
+        uncertainty_at: UncertaintyFunction | None = None,
     ) -> None:
-        """`uncertainty` tells how far the core may be from the original, with the weights."""
-        self._plain, self._solves, self.weighting = plain, solves, weighting
+        self._plain = plain
+        self._solves = solves
+        self.weighting = weighting
+
         # States below the numerical rank would only cost time.
         minimal = truncate(plain.model, *plain.bases(plain.rank))
-        part = stable_schur_form(minimal.system)
-        self._V, self._W = minimal.V.lincomb(part.V), minimal.W.lincomb(part.W)
-        core = replace(part.system, D=minimal.system.D)
-        self.measure = WeightedError(core, weighting, kept)
+        schur = stable_schur_form(minimal.system)
+        #: The bases of that Schur form in the model that was balanced.
+        self._V = minimal.V.lincomb(schur.V)
+        self._W = minimal.W.lincomb(schur.W)
+        stable_part = replace(schur.system, D=minimal.system.D)
+        self.measure = WeightedError(stable_part, weighting, unstable_part)
+
         #: A smaller weighted error cannot be trusted, and is not worth refining.
-        self.uncertainty = (
-            self.measure.highest(self.measure.inside, uncertainty)[0]
-            if uncertainty
-            else plain.noise_floor * self.measure.magnification
-        )
-        self._slow = _SlowPoles.of(plain, minimal, part, weighting, kept or UnstablePart.none(core), uncertainty)
+        self.largest_uncertainty: float
+        if uncertainty_at is None:
+            self.largest_uncertainty = plain.noise_floor * self.measure.magnification
+        else:
+            self.largest_uncertainty = self.measure.highest(self.measure.inside, uncertainty_at)[0]
+
+        unstable_part = unstable_part or UnstablePart.none(stable_part)
+        self._slow = _SlowPoles.of(plain, minimal, schur, weighting, unstable_part, uncertainty_at)
         self._balanced: dict[tuple[int, float], list[Candidate]] = {}
         self._finalists: dict[tuple[int, float], list[Candidate]] = {}
 
     @property
     def values(self) -> Array:
         """The weighted Hankel values."""
-        return self._variants[0].values if self._variants else np.zeros(0)
+        return self._weighted_balancings[0].values if self._weighted_balancings else np.zeros(0)
 
     def for_order(self, r: int) -> 'Search':
         """Return the search that measures the models of this order."""
         slow = self._slow
-        return self if slow is None or r < slow.system.order else slow.rest.for_order(r - slow.system.order)
+        if slow is not None and r >= slow.order:
+            return slow.rest.for_order(r - slow.order)
+        return self
 
     def best(self, r: int, s0: float) -> Candidate:
         """Return the stable candidate with the smallest error, or plain SPA if none is stable."""
@@ -104,68 +133,107 @@ class Search:
 
     def smallest_order(self, tol: float, s0: float, lowest: int, highest: int) -> int:
         """Return an order that meets `tol` while the next lower ones do not, or else `highest`."""
-
-        def meets(r: int) -> bool:
-            return any(c.stable and _CONTENDER * c.error <= tol for c in self.balanced(r, s0))
-
-        failed, r = lowest - 1, min(max(lowest, 1), highest)
-        while r < highest and not meets(r):
-            failed, r = r, min(2 * r, highest)
-        while r - failed > 1:
-            middle = (r + failed) // 2
-            failed, r = (failed, middle) if meets(middle) else (middle, r)
+        r = self._order_by_rough_errors(tol, s0, lowest, highest)
         while r < highest and self.best(r, s0).error > tol:  # the rough error was too low
             r += 1
         # Refinement costs more than balancing, so it only starts from here.
         lower = r - 1
-        while lower >= max(lowest, r - _MISSES):
-            r, lower = lower if self.best(lower, s0).error <= tol else r, lower - 1
+        while lower >= max(lowest, r - _MAX_MISSES):
+            if self.best(lower, s0).error <= tol:
+                r = lower
+            lower -= 1
         return r
 
     def balanced(self, r: int, s0: float) -> list[Candidate]:
         """Return plain SPA, then the models of the weighted balancings, with rough errors."""
-        if (slow := self._slow) and r >= slow.system.order:
-            return slow.added_to(slow.rest.balanced(r - slow.system.order, s0))
+        slow = self._slow
+        if slow is not None and r >= slow.order:
+            return slow.added_to(slow.rest.balanced(r - slow.order, s0))
         if (r, s0) not in self._balanced:
-            found = [self._candidate(self._reduced(*self._plain.bases(r), s0))]
-            for variant in self._variants:
-                with suppress(*_FAILURES), np.errstate(all='ignore'):
-                    if 0 < r <= variant.rank:
-                        V, W = (basis.to_numpy() for basis in variant.bases(r))
-                        found.append(self._candidate(self._reduced(self._V.lincomb(V), self._W.lincomb(W), s0)))
-            self._balanced[r, s0] = found
+            self._balanced[r, s0] = self._find_balanced(r, s0)
         return self._balanced[r, s0]
 
     def finalists(self, r: int, s0: float) -> list[Candidate]:
         """Return the stable candidates that may be the best, refined ones included, with their exact errors."""
-        if (slow := self._slow) and r >= slow.system.order:
-            return slow.added_to(slow.rest.finalists(r - slow.system.order, s0))
+        slow = self._slow
+        if slow is not None and r >= slow.order:
+            return slow.added_to(slow.rest.finalists(r - slow.order, s0))
         if (r, s0) not in self._finalists:
-            ranked = sorted(self.balanced(r, s0), key=lambda c: c.error)
-            stable = [c for c in ranked if c.stable]
-            found = [c.reduction for c in stable if c.error <= _CONTENDER * stable[0].error]
-            for start in stable[:1] + ([] if ranked[0].stable else ranked[:1]):
-                with suppress(*_FAILURES), np.errstate(all='ignore'):
-                    is_noise = start.stable and start.error <= self.uncertainty
-                    rom = None if is_noise else minimax_refinement(start.reduction.system, self.measure, s0)
-                    if rom is not None and rom.is_stable:
-                        found.append(self._with_states(start.reduction, rom))
-            measured = ((each, *self.measure.worst_error(each.system)) for each in found)
-            self._finalists[r, s0] = [Candidate(each, error, True, frequency) for each, error, frequency in measured]
+            self._finalists[r, s0] = self._find_finalists(r, s0)
         return self._finalists[r, s0]
 
+    def _order_by_rough_errors(self, tol: float, s0: float, lowest: int, highest: int) -> int:
+        """Return an order at which balancing alone meets `tol`, or else `highest`, by doubling and then bisection."""
+
+        def meets_tol(r: int) -> bool:
+            return any(c.stable and _ROUGH_ERROR_MARGIN * c.error <= tol for c in self.balanced(r, s0))
+
+        failed = lowest - 1
+        r = min(max(lowest, 1), highest)
+        while r < highest and not meets_tol(r):
+            failed = r
+            r = min(2 * r, highest)
+        while r - failed > 1:
+            middle = (r + failed) // 2
+            if meets_tol(middle):
+                r = middle
+            else:
+                failed = middle
+        return r
+
+    def _find_balanced(self, r: int, s0: float) -> list[Candidate]:
+        found = [self._candidate(self._reduced(*self._plain.bases(r), s0))]
+        for balancing in self._weighted_balancings:
+            with suppress(*_CANDIDATE_FAILURES), np.errstate(all='ignore'):
+                if 0 < r <= balancing.rank:
+                    V, W = balancing.bases(r)
+                    reduction = self._reduced(self._V.lincomb(V.to_numpy()), self._W.lincomb(W.to_numpy()), s0)
+                    found.append(self._candidate(reduction))
+        return found
+
+    def _find_finalists(self, r: int, s0: float) -> list[Candidate]:
+        ranked = sorted(self.balanced(r, s0), key=lambda c: c.error)
+        stable = [c for c in ranked if c.stable]
+        reductions = [c.reduction for c in stable if c.error <= _ROUGH_ERROR_MARGIN * stable[0].error]
+
+        to_refine = stable[:1]
+        if not ranked[0].stable:
+            to_refine.append(ranked[0])
+        for candidate in to_refine:
+            if candidate.stable and candidate.error <= self.largest_uncertainty:
+                continue
+            with suppress(*_CANDIDATE_FAILURES), np.errstate(all='ignore'):
+                rom = minimax_refinement(candidate.reduction.system, self.measure, s0)
+                if rom is not None and rom.is_stable:
+                    reductions.append(self._with_states(candidate.reduction, rom))
+
+        finalists = []
+        for reduction in reductions:
+            error, frequency = self.measure.worst_error(reduction.system)
+            finalists.append(Candidate(reduction, error, stable=True, frequency=frequency))
+        return finalists
+
     @cached_property
-    def _variants(self) -> list[Balancing]:
-        core = self.measure.core
-        if core.order == 0:
+    def _weighted_balancings(self) -> list[Balancing]:
+        """The balancing of each pair of weighted Gramians, then of the first pair with one side left ordinary."""
+        stable_part = self.measure.stable_part
+        if stable_part.order == 0:
             return []
+        pairs = weighted_factors(self.measure)
+        weighted_U, weighted_L = pairs[0]
+
         # In balanced coordinates, both ordinary Gramians are the diagonal matrix of the Hankel values.
-        plain, pairs = self._plain, weighted_factors(self.measure)
-        (V, W), E, roots = plain.bases(plain.rank), plain.model.E, np.sqrt(plain.values[: plain.rank])
-        U, L = inner(self._W, E.apply(V)) * roots, inner(E.apply(self._V), W) * roots
-        pairs += [(pairs[0][0], L), (U, pairs[0][1])]
-        model, vectors = core.to_model(), NumpyVectorSpace(core.order).from_numpy
-        return [Balancing(model, vectors(U), vectors(L), DENSE_RESOLUTION) for U, L in pairs]
+        plain = self._plain
+        V, W = plain.bases(plain.rank)
+        E = plain.model.E
+        roots = np.sqrt(plain.values[: plain.rank])
+        ordinary_U = inner(self._W, E.apply(V)) * roots
+        ordinary_L = inner(E.apply(self._V), W) * roots
+        pairs += [(weighted_U, ordinary_L), (ordinary_U, weighted_L)]
+
+        model = stable_part.to_model()
+        space = NumpyVectorSpace(stable_part.order)
+        return [Balancing(model, space.from_numpy(U), space.from_numpy(L), DENSE_RESOLUTION) for U, L in pairs]
 
     def _reduced(self, V: VectorArray, W: VectorArray, s0: float) -> Projection:
         return reduce_onto(self._plain.model, V, W, s0, self._solves)
@@ -173,18 +241,28 @@ class Search:
     def _candidate(self, reduction: Projection) -> Candidate:
         return Candidate(reduction, self.measure.rough_error(reduction.system), reduction.system.is_stable)
 
-    def _with_states(self, start: Projection, rom: StateSpace) -> Projection:
+    def _with_states(self, unrefined: Projection, rom: StateSpace) -> Projection:
         """Give a refined model the basis V that takes its states to the original's, by least squares in the bands."""
-        model = self._plain.model
+        E = self._plain.model.E
         omega = self.measure.inside.omega
-        points = axis_points(omega[:: 1 + len(omega) // _STATE_POINTS], rom.sampling_time)
-        full, reduced = self.measure.core.states(points), rom.states(points)
+        stride = 1 + len(omega) // _STATE_MATCHING_POINTS
+        points = axis_points(omega[::stride], rom.sampling_time)
+        full = self.measure.stable_part.states(points)
+        reduced = rom.states(points)
         sizes = np.linalg.norm(full, axis=(1, 2), keepdims=True).clip(TINY)
-        full, reduced = (np.hstack([*(X / sizes).real, *(X / sizes).imag]) for X in (full, reduced))
-        misfit = full - inner(self._W, model.E.apply(start.V)) @ reduced
-        V = start.V + self._V.lincomb(np.linalg.lstsq(reduced.T, misfit.T, rcond=_EXCITED)[0].T)
-        W = start.W.lincomb(np.linalg.inv(inner(start.W, model.E.apply(V))).T)
+        full = _real_columns(full / sizes)
+        reduced = _real_columns(reduced / sizes)
+
+        misfit = full - inner(self._W, E.apply(unrefined.V)) @ reduced
+        correction = np.linalg.lstsq(reduced.T, misfit.T, rcond=_MIN_EXCITATION)[0].T
+        V = unrefined.V + self._V.lincomb(correction)
+        W = unrefined.W.lincomb(np.linalg.inv(inner(unrefined.W, E.apply(V))).T)  # so that WᵀE V = I again
         return Projection(rom, V, W)
+
+
+def _real_columns(blocks: Array) -> Array:
+    """Set the real parts of a stack of matrices side by side, and then their imaginary parts."""
+    return np.hstack([*blocks.real, *blocks.imag])
 
 
 @dataclass(frozen=True)
@@ -201,27 +279,33 @@ class _SlowPoles:
         cls,
         plain: Balancing,
         minimal: Projection,
-        part: Projection,
+        schur: Projection,
         weighting: Weighting,
-        kept: UnstablePart,
-        uncertainty: Any,
+        unstable_part: UnstablePart,
+        uncertainty_at: UncertaintyFunction | None,
     ) -> '_SlowPoles | None':
-        slow, rest = part.divided(abs(continuous_poles(part.system)) < plain.slow_below)
+        """Split the Schur form of the `minimal` model at the very slow poles. Return `None` if one side is empty."""
+        slow, rest = schur.divided(abs(continuous_poles(schur.system)) < plain.slow_below)
         if slow.order == 0 or rest.order == 0:
             return None
         balancing = lyapunov_balancing(replace(rest.system, D=minimal.system.D)).above(plain.noise_floor)
-        kept = replace(
-            kept, projection=replace(slow, system=parallel(kept.system, slow.system))
-        )  # only its gain counts
-        search, both = (
-            Search(balancing, solves_for(balancing.model), weighting, kept, uncertainty),
-            joined([slow, rest]),
-        )
+        # To the search for the rest, the slow poles belong to the unstable part. Only its gain counts, not its bases.
+        unreduced = replace(slow, system=parallel(unstable_part.system, slow.system))
+        unstable_part = replace(unstable_part, projection=unreduced)
+        search = Search(balancing, solves_for(balancing.model), weighting, unstable_part, uncertainty_at)
+        both = joined([slow, rest])
         return cls(slow.system, search, minimal.V.lincomb(both.V), minimal.W.lincomb(both.W))
 
+    @property
+    def order(self) -> int:
+        return self.system.order
+
     def added_to(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Complete candidates for the rest with the slow poles, whose states come first."""
+
         def whole(rest: Projection) -> Projection:
-            V, W = (spla.block_diag(np.eye(self.system.order), basis.to_numpy()) for basis in (rest.V, rest.W))
+            V = spla.block_diag(np.eye(self.order), rest.V.to_numpy())
+            W = spla.block_diag(np.eye(self.order), rest.W.to_numpy())
             return Projection(parallel(self.system, rest.system), self.V.lincomb(V), self.W.lincomb(W))
 
         return [replace(candidate, reduction=whole(candidate.reduction)) for candidate in candidates]

@@ -23,20 +23,25 @@ from pymor_spa.spa.prepare.dense.descriptor import standard_form
 from pymor_spa.spa.prepare.port_scaling import PortScaling
 
 #: A gain that rolls off to zero cannot be followed for ever, so a relative error ends 120 dB below the peak.
-_FLOOR = 1e-6
+_DEFAULT_DEPTH = 1e-6
 #: A band says how far to follow it. There the floor only keeps rounding errors from being divided by each other.
-_FLOOR_IN_A_BAND = 1e-9
+_DEPTH_IN_A_BAND = 1e-9
 #: Within this relative distance of an undamped pole, the gain tells more of the distance than of the model.
-_BESIDE_A_POLE = 0.05
-#: The ends of a narrower band differ only by rounding. Sampling times that are this close are the same.
-_SAME = 1e-9
+_MIN_POLE_DISTANCE = 0.05
+#: The ends of a band that is narrower than this, relatively, differ only by rounding.
+_MIN_RELATIVE_BANDWIDTH = 1e-9
+#: Sampling times that are this close, relatively, are the same.
+_SAMPLING_TIME_TOLERANCE = 1e-9
 #: Undoing a constant weight on the result may cost this many roundings.
-_WELL_CONDITIONED = 1e4
+_MAX_WEIGHT_CONDITION = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """The weights are stable and in Schur form. The bands are in rad/s, ascending and apart; none means all."""
+    """The bands and the weights of an error, and whether it is relative.
+
+    The weights are stable and in Schur form. The bands are in rad/s, ascending and apart; none means all.
+    """
 
     bands: Bands = ()
     input: StateSpace | None = None
@@ -51,6 +56,7 @@ class Weighting:
 
     @property
     def has_top(self) -> bool:
+        """Whether the bands end at a finite frequency."""
         return bool(self.bands) and self.bands[-1][1] < np.inf
 
     @property
@@ -60,6 +66,7 @@ class Weighting:
         return np.concatenate([np.zeros(0), *(to_s_plane(block_eigenvalues(w.A), w.sampling_time) for w in weights)])
 
     def contains(self, omega: Array) -> Array:
+        """Tell which frequencies lie in the bands."""
         return in_bands(omega, self.bands)
 
     def factors(self, omega: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -67,66 +74,85 @@ class Weighting:
         return _values(self.output, omega, shape[0]), _values(self.input, omega, shape[1])
 
     def weighted(self, omega: Array, values: Array) -> Array:
+        """Return Wₒ H Wᵢ at each frequency, given the values of H."""
         if not self.has_weights:
             return values
         left, right = self.factors(omega, values.shape[1:])
         return left @ values @ right
 
-    def floor(self, omega: Array, gains: Array, rates: Array) -> float:
+    def floor(self, omega: Array, gains: Array, poles: Array) -> float:
         """Return the least gain to divide by, given the original's gains and its poles in the s-plane."""
         usable = self.contains(omega) & np.isfinite(gains)
         # Beside integrators and undamped poles the gain has no limit, so the peak is sought away from them.
-        clear = omega >= (min(abs(rates[rates != 0]), default=1.0) if np.any(rates == 0) else 0)
-        for pole in rates[is_undamped(rates) & (rates.imag > 0)]:
-            clear &= abs(omega - pole.imag) > _BESIDE_A_POLE * pole.imag
-        peak = gains[usable & clear].max() if np.any(usable & clear) else min(gains[usable], default=0)
-        return max(TINY, peak * (self.depth or (_FLOOR_IN_A_BAND if self.has_top else _FLOOR)))
+        has_integrator = np.any(poles == 0)
+        lowest = min(abs(poles[poles != 0]), default=1.0) if has_integrator else 0
+        clear = usable & (omega >= lowest)
+        for pole in poles[is_undamped(poles) & (poles.imag > 0)]:
+            clear &= abs(omega - pole.imag) > _MIN_POLE_DISTANCE * pole.imag
+        peak = gains[clear].max() if np.any(clear) else min(gains[usable], default=0)
+        usual_depth = _DEPTH_IN_A_BAND if self.has_top else _DEFAULT_DEPTH
+        return max(TINY, peak * (self.depth or usual_depth))
 
     def separated(self, shape: tuple[int, ...]) -> tuple[PortScaling, 'Weighting | None']:
         """Return constant factors for the model's ports, and the weighting that is left for the scaled model."""
         if self.relative:  # its divisor is the gain in the user's units
             return PortScaling(), self
-        left, output = _constant_factor(self.output, shape[0])
-        right, input = _constant_factor(self.input and self.input.dual(), shape[1])
-        rest = replace(self, input=input and input.dual(), output=output)
-        return PortScaling(left, None if right is None else right.T), rest if rest.bands or rest.has_weights else None
+        left, output_weight = _constant_factor(self.output, shape[0])
+        # The transpose of an input weight is an output weight.
+        transposed_right, transposed_weight = _constant_factor(_dual(self.input), shape[1])
+        right = None if transposed_right is None else transposed_right.T
+        rest = replace(self, input=_dual(transposed_weight), output=output_weight)
+        has_rest = bool(rest.bands) or rest.has_weights
+        return PortScaling(left, right), (rest if has_rest else None)
 
     def reciprocal(self) -> 'Weighting':
-        """Return the same for H(1/s)."""
+        """Return the weighting that measures the same error on H(1/s)."""
         bands = tuple((1 / high, 1 / low if low else np.inf) for low, high in reversed(self.bands))
-        weights = (w and in_schur_form(reciprocal_matrices(w)) for w in (self.input, self.output))
-        return Weighting(bands, next(weights), next(weights), self.relative)
+        return Weighting(bands, _reciprocal(self.input), _reciprocal(self.output), self.relative)
 
 
 def checked_weighting(
     band: Any, input_weight: Any, output_weight: Any, relative: bool, shape: tuple[int, ...], step: float
 ) -> Weighting | None:
     """Check the user's options for a model of this shape and sampling time. Return `None` if none was given."""
-    if band is None and input_weight is None and output_weight is None and not relative:
+    has_weights = input_weight is not None or output_weight is not None
+    if band is None and not has_weights and not relative:
         return None
-    weights = (
-        _checked_weight('input', input_weight, shape[1], step),
-        _checked_weight('output', output_weight, shape[0], step),
-    )
-    return Weighting(() if band is None else _checked_bands(band, step), *weights, relative)
+    checked_input = _checked_weight('input', input_weight, shape[1], step)
+    checked_output = _checked_weight('output', output_weight, shape[0], step)
+    bands = () if band is None else _checked_bands(band, step)
+    return Weighting(bands, checked_input, checked_output, relative)
+
+
+def _dual(weight: StateSpace | None) -> StateSpace | None:
+    return None if weight is None else weight.dual()
+
+
+def _reciprocal(weight: StateSpace | None) -> StateSpace | None:
+    return None if weight is None else in_schur_form(reciprocal_matrices(weight))
 
 
 def _constant_factor(weight: StateSpace | None, size: int) -> tuple[Array | None, StateSpace | None]:
     """Return S and W with W S = `weight`. S is a regular constant weight itself, or else evens out the columns of W."""
-    if weight is None or (weight.order and weight.D.shape == (1, 1)):
+    if weight is None:
+        return None, None
+    is_scalar_filter = weight.order > 0 and weight.D.shape == (1, 1)
+    if is_scalar_filter:
         return None, weight
-    values = abs(_values(weight, np.append([0, np.inf], abs(Weighting(output=weight).s_plane_poles)), size))
-    sizes = values.max(axis=(0, 1))
+    omega = np.append([0, np.inf], abs(Weighting(output=weight).s_plane_poles))
+    sizes = abs(_values(weight, omega, size)).max(axis=(0, 1))
     if not sizes.all():
         return None, weight
     constant = _values(weight, np.full(1, np.inf), size)[0].real
-    if weight.order == 0 and len(constant) == size and np.linalg.cond(constant / sizes) <= _WELL_CONDITIONED:
+    is_square_constant = weight.order == 0 and len(constant) == size
+    if is_square_constant and np.linalg.cond(constant / sizes) <= _MAX_WEIGHT_CONDITION:
         return constant, None
     sizes = np.exp2(np.round(np.log2(sizes / sizes.max())))
     return np.diag(sizes), replace(weight, B=weight.B / sizes, D=weight.D / sizes)
 
 
 def _values(weight: StateSpace | None, omega: Array, size: int) -> Array:
+    """Evaluate a weight for `size` channels, also at ω = ∞. A scalar weight acts on each, and none is the identity."""
     if weight is None:
         return np.broadcast_to(np.eye(size), (len(omega), size, size))
     finite = np.isfinite(omega)
@@ -136,12 +162,14 @@ def _values(weight: StateSpace | None, omega: Array, size: int) -> Array:
 
 
 def _checked_bands(band: Any, step: float) -> Bands:
+    """Return a user's bands in ascending order, cut off at the Nyquist frequency, and merged where they overlap."""
     try:
         ends = np.atleast_2d(band)
     except ValueError:  # ragged
         ends = np.zeros(0)
-    is_pairs = ends.shape[1:] == (2,) and ends.size and ends.dtype.kind in 'iuf'
-    if not is_pairs or not np.all((ends[:, 0] >= 0) & (ends[:, 0] * (1 + _SAME) < ends[:, 1])):
+    is_pairs = ends.shape[1:] == (2,) and ends.size > 0 and ends.dtype.kind in 'iuf'
+    are_bands = is_pairs and np.all((ends[:, 0] >= 0) & (ends[:, 0] * (1 + _MIN_RELATIVE_BANDWIDTH) < ends[:, 1]))
+    if not are_bands:
         raise InputError(
             f'band must be (lowest, highest) in rad/s, with 0 <= lowest < highest, or a list of such pairs, '
             f'not {band!r}.'
@@ -155,41 +183,58 @@ def _checked_bands(band: Any, step: float) -> Bands:
     bands: list[tuple[float, float]] = []
     for low, high in sorted(np.minimum(ends, nyquist).tolist()):
         if bands and low <= bands[-1][1]:
-            low, high = bands[-1][0], max(high, bands.pop()[1])
-        bands.append((low, high))
+            last_low, last_high = bands[-1]
+            bands[-1] = (last_low, max(high, last_high))
+        else:
+            bands.append((low, high))
     return tuple(bands)
 
 
 def _checked_weight(side: str, weight: Any, size: int, step: float) -> StateSpace | None:
+    """Return a user's weight for the model's 'input' or 'output' in Schur form, or say what is wrong with it."""
     if weight is None:
         return None
     name = f'{side}_weight'
-    if is_state_space(weight):
-        try:
-            system = standard_form(matrices_of(as_lti(weight)))
-        except InputError as error:
-            raise type(error)(f'{name} cannot be used. {error}') from error
-    elif callable(weight):
-        raise TypeError(f'{name} must be a pyMOR or python-control system, a number or a matrix, not a function.')
+    system = _weight_as_system(name, weight)
+
+    # The inputs of an output weight take the model's outputs, and the other way round.
+    if side == 'output':
+        facing = 'inputs'
+        ports = system.D.shape[1]
     else:
-        D = dense(real_matrix(name, weight))
-        system = StateSpace(np.zeros((0, 0)), D[:0], D[:, :0], D)
-    ports = system.D.shape[side == 'output']
+        facing = 'outputs'
+        ports = system.D.shape[0]
     if ports != size and system.D.shape != (1, 1):
         raise InputError(
-            f'{name} has {ports} {"inputs" if side == "output" else "outputs"}, but the model has {size} {side}s. '
+            f'{name} has {ports} {facing}, but the model has {size} {side}s. '
             'Make them agree, or pass a scalar weight for all channels.'
         )
-    if system.order and not np.isclose(system.sampling_time, step, rtol=_SAME, atol=0):
+    if system.order and not np.isclose(system.sampling_time, step, rtol=_SAMPLING_TIME_TOLERANCE, atol=0):
         raise InputError(
             f'{name} has the sampling time {system.sampling_time:g} and the model {step:g}, where 0 is continuous '
             'time. Make them agree, for example with control.c2d.'
         )
-    if np.any(stability_margin(poles := system.poles(), system.discrete) <= 0):
+    poles = system.poles()
+    if np.any(stability_margin(poles, system.discrete) <= 0):
+        worst_pole = poles[np.argmin(stability_margin(poles, step > 0))]
         raise InputError(
-            f'{name} must be stable, but has a pole at {poles[np.argmin(stability_margin(poles, step > 0))]:.4g}. '
+            f'{name} must be stable, but has a pole at {worst_pole:.4g}. '
             'Mirror an unstable pole, which keeps the gain, and replace an integrator by a slow pole.'
         )
-    if not system.D.any() and not (system.B.any() and system.C.any()):
+    has_dynamics = system.B.any() and system.C.any()
+    if not has_dynamics and not system.D.any():
         raise InputError(f'{name} is zero, so every model would be as good as any other. Pass another weight.')
     return in_schur_form(replace(system, sampling_time=step))
+
+
+def _weight_as_system(name: str, weight: Any) -> StateSpace:
+    """Convert a model, a matrix or a number to a dense system with E = I."""
+    if is_state_space(weight):
+        try:
+            return standard_form(matrices_of(as_lti(weight)))
+        except InputError as error:
+            raise type(error)(f'{name} cannot be used. {error}') from error
+    if callable(weight):
+        raise TypeError(f'{name} must be a pyMOR or python-control system, a number or a matrix, not a function.')
+    D = dense(real_matrix(name, weight))
+    return StateSpace(np.zeros((0, 0)), D[:0], D[:, :0], D)
