@@ -19,11 +19,14 @@ def field_balancing(system: StateSpace, R: Array) -> Balancing:
     """Balance a stable dense system with E = I and a quasi-triangular A."""
     if system.order == 0:
         return lyapunov_balancing(system)
-    C, p = np.vstack([system.C, R]), len(system.C)
+    p = len(system.C)
+    C = np.vstack([system.C, R])
     extended = replace(system, C=C, D=np.zeros((len(C), system.B.shape[1])))
     response = extended.response(peak_points(system))
-    outputs, field = gains(response[:, :p]).max(), gains(response[:, p:]).max()
-    C[p:] *= outputs / field if outputs and field else 1
+    output_gain = gains(response[:, :p]).max()
+    field_gain = gains(response[:, p:]).max()
+    if output_gain and field_gain:
+        C[p:] *= output_gain / field_gain  # in place, since `extended` holds this array
     balancing = lyapunov_balancing(extended)
     balancing.model = system.to_model()
     return balancing

@@ -5,17 +5,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymor_spa.errors import (
-    ConvergenceError,
-    InputError,
-    warn,
-)
+from pymor_spa.errors import ConvergenceError, InputError, warn
 from pymor_spa.linalg.basics import Array
 from pymor_spa.models.convert.to_lti import check_positive
 from pymor_spa.models.state_space import StateSpace
 
-#: Closer values leave their singular vectors with less than half the digits.
-_EQUAL = 1e-8
+#: Values with a smaller relative gap count as equal, since their singular vectors keep less than half the digits.
+_MIN_RELATIVE_GAP = 1e-8
 
 
 def tail_sums(values: Array) -> Array:
@@ -26,9 +22,11 @@ def tail_sums(values: Array) -> Array:
 def check_request(
     r: Any, tol: Any, *, required: bool = True, name: str = 'The order r', model_order: int | None = None
 ) -> None:
+    """Raise unless the order r and the tolerance are valid. If `required`, one of them has to be given."""
     if required and r is None and tol is None:
         raise InputError('Pass the order r, the error tolerance tol, or both. hsv() helps to choose.')
-    if r is not None and (isinstance(r, bool) or not isinstance(r, Integral) or int(r) < 1):
+    is_positive_integer = isinstance(r, Integral) and not isinstance(r, bool) and int(r) >= 1
+    if r is not None and not is_positive_integer:
         raise InputError(f'{name} must be a positive integer, not {r!r}.')
     check_positive('tol', tol)
     if r is not None and model_order is not None and int(r) > model_order:
@@ -57,9 +55,9 @@ def choose_order(r: int | None, tol: float | None, bounds: Array, largest: int) 
     """
     _check_rank(largest)
     if tol is not None:
-        meeting = np.flatnonzero(bounds[:largest] <= tol) + 1
-        if len(meeting) and (r is None or meeting[0] <= r):
-            return int(meeting[0])
+        sufficient_orders = np.flatnonzero(bounds[:largest] <= tol) + 1
+        if len(sufficient_orders) and (r is None or sufficient_orders[0] <= r):
+            return int(sufficient_orders[0])
         if r is None:
             raise InputError(
                 f'tol = {tol:g} cannot be met: the smallest bound that can be trusted is {bounds[largest - 1]:.3g}, '
@@ -70,12 +68,16 @@ def choose_order(r: int | None, tol: float | None, bounds: Array, largest: int) 
 
 
 def warn_of_unmet_tol(tol: float | None, r: int, bound: float, name: str = 'bound') -> None:
+    """Warn if the bound, which the message calls `name`, is above the tolerance."""
     if tol is not None and bound > tol:
         warn(f'tol = {tol:g} is not met at r = {r}, where the {name} is {bound:.3g}. Raise r or tol.')
 
 
 def cuts_equal_values(values: Array, r: int) -> bool:
-    return bool(r < len(values) and np.isfinite(values[r - 1]) and values[r] >= (1 - _EQUAL) * values[r - 1])
+    """Tell whether the last value that the order r keeps equals the first that it drops."""
+    if r >= len(values) or not np.isfinite(values[r - 1]):
+        return False
+    return bool(values[r] >= (1 - _MIN_RELATIVE_GAP) * values[r - 1])
 
 
 def warn_of_equal_values(values: Array, r: int) -> None:

@@ -6,13 +6,14 @@ The controllability Gramian solves A P + P Aᵀ + (a term below) = 0, and the ob
     bounded real      B Bᵀ + (P Cᵀ + B Dᵀ)(γ²I − D Dᵀ)⁻¹(P Cᵀ + B Dᵀ)ᵀ
     LQG               B Bᵀ − P CᵀC P
 
-Gugercin and Antoulas, "A estimates of model reduction by balanced truncation and some new results", International
+Gugercin and Antoulas, "A survey of model reduction by balanced truncation and some new results", International
 Journal of Control 77, 2004; Jonckheere and Silverman, IEEE Transactions on Automatic Control 28, 1983, for LQG.
 """
 
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
@@ -34,9 +35,14 @@ from pymor_spa.spa.balance.square_root import Balancing
 
 #: pyMOR's solvers give the Gramians themselves, not factors, and so resolve fewer of the values.
 _RESOLUTION = 1e-10
-#: A feedthrough of this share of the peak gain leaves the solvers half their digits.
-_USEFUL_MARGIN = 1e-8
-_NEEDS = {'positive_real': 'strictly passive', 'bounded_real': 'below gamma', 'lqg': 'stabilizable and detectable'}
+#: A feedthrough of this fraction of the peak gain leaves the solvers half their digits.
+_MIN_RELATIVE_FEEDTHROUGH = 1e-8
+#: Each kind of balancing needs a model with this property.
+_REQUIRED_PROPERTIES = {
+    'positive_real': 'strictly passive',
+    'bounded_real': 'below gamma',
+    'lqg': 'stabilizable and detectable',
+}
 
 
 def riccati_balancing(
@@ -47,7 +53,10 @@ def riccati_balancing(
         U, L = _factors(system, balancing, gamma, solvers)
         return Balancing(system, U, L, _RESOLUTION)
     model = system.to_model()
-    U, L = _dense_factors(system, balancing, gamma, solvers) if system.order else [model.solution_space.empty()] * 2
+    if system.order == 0:
+        U = L = model.solution_space.empty()
+    else:
+        U, L = _dense_factors(system, balancing, gamma, solvers)
     return Balancing(model, U, L, _RESOLUTION)
 
 
@@ -58,9 +67,12 @@ def _dense_factors(
     system = in_continuous_time(system)
     _check_feedthrough(system.D, balancing, gamma, system)
     gain = {'lqg': 1.0, 'bounded_real': gamma, 'positive_real': norm(system.D)}[balancing]
-    rate, skew = np.linalg.norm(system.A, 1) or 1, np.sqrt((norm(system.B) or 1) / (norm(system.C) or 1))
-    unit = np.sqrt(rate * gain)
-    scaled = StateSpace(system.A / rate, system.B / (unit * skew), system.C * skew / unit, system.D / gain)
+    frequency = np.linalg.norm(system.A, 1) or 1
+    imbalance = np.sqrt((norm(system.B) or 1) / (norm(system.C) or 1))
+    unit = np.sqrt(frequency * gain)
+    scaled = StateSpace(
+        A=system.A / frequency, B=system.B / (unit * imbalance), C=system.C * imbalance / unit, D=system.D / gain
+    )
     try:
         U, L = _factors(scaled.to_model(), balancing, 1.0, solvers)
     except ConvergenceError as error:
@@ -68,13 +80,14 @@ def _dense_factors(
             raise
         raise _diagnosis(system, balancing, gamma) from error
     size = np.sqrt(gamma) if balancing == 'bounded_real' else 1.0
-    return [U * (size * skew), L * (size / skew)]
+    return [U * (size * imbalance), L * (size / imbalance)]
 
 
 def _factors(model: LTIModel, balancing: str, gamma: float, solvers: MatrixEquationSolvers) -> list[VectorArray]:
     """Return the controllability and the observability factor of a continuous-time model."""
     solver = solvers.riccati_lr if balancing == 'lqg' else solvers.positive_riccati_lr
-    if model.sampling_time > 0 or (model.order > SMALL_ORDER and type(solver) is DefaultPositiveRiccatiSolverLR):
+    is_too_large = model.order > SMALL_ORDER and type(solver) is DefaultPositiveRiccatiSolverLR
+    if model.sampling_time > 0 or is_too_large:
         raise InputError(
             f'pyMOR solves the Riccati equations of {balancing!r} balancing with dense matrices here, which needs a '
             f'matrix model with at most {SMALL_ORDER} states. '
@@ -83,21 +96,31 @@ def _factors(model: LTIModel, balancing: str, gamma: float, solvers: MatrixEquat
     _check_feedthrough(thin_matrix(model.D), balancing, gamma)
     factors = []
     for trans in (False, True):
-        equation = _equation(model, balancing, gamma, trans)
-        with suppress(np.linalg.LinAlgError, ArithmeticError), warnings.catch_warnings():
-            warnings.simplefilter('ignore')  # the residual decides
-            if relative_residual(equation, factor := solver.solve(equation)) <= SUSPECT_RESIDUAL:
-                factors.append(factor)
-                continue
-        raise ConvergenceError(
-            f'The Riccati equations of {balancing!r} balancing were not solved. They need a model that is '
-            f'{_NEEDS[balancing]}. Check that, or use the default balancing.'
-        )
+        factor = _solve_checked(solver, _equation(model, balancing, gamma, trans))
+        if factor is None:
+            raise ConvergenceError(
+                f'The Riccati equations of {balancing!r} balancing were not solved. They need a model that is '
+                f'{_REQUIRED_PROPERTIES[balancing]}. Check that, or use the default balancing.'
+            )
+        factors.append(factor)
     return factors
 
 
+def _solve_checked(solver: Any, equation: RiccatiEquation | PositiveRiccatiEquation) -> VectorArray | None:
+    """Return a factor of the solution, or `None` if the solver fails or leaves a large residual."""
+    with suppress(np.linalg.LinAlgError, ArithmeticError), warnings.catch_warnings():
+        warnings.simplefilter('ignore')  # the residual decides
+        factor = solver.solve(equation)
+        if relative_residual(equation, factor) <= SUSPECT_RESIDUAL:
+            return factor
+    return None
+
+
 def _diagnosis(system: StateSpace, balancing: str, gamma: float) -> Exception:
-    """The solver fails if the model lacks the property, but also if it only just has it. A direct test tells which."""
+    """Return the exception that explains a failure of the solver.
+
+    The solver fails if the model lacks the property, but also if it only just has it. A direct test tells which.
+    """
     if balancing == 'positive_real' and not is_passive(system, 'immittance'):
         return InputError('The model is not passive, so it has no positive-real Gramians. Use the default balancing.')
     if balancing == 'positive_real':
@@ -111,17 +134,22 @@ def _diagnosis(system: StateSpace, balancing: str, gamma: float) -> Exception:
 
 
 def _useful_feedthrough(system: StateSpace) -> float:
+    """Return the multiple of the identity that would be enough as D for positive-real balancing."""
     form = system.schur_form()[0]
-    return _USEFUL_MARGIN * gains(form.response(1j * abs(block_eigenvalues(form.A)))).max()
+    return _MIN_RELATIVE_FEEDTHROUGH * gains(form.response(1j * abs(block_eigenvalues(form.A)))).max()
 
 
 def _check_feedthrough(D: Array, balancing: str, gamma: float, system: StateSpace | None = None) -> None:
+    """Raise unless D suits the balancing. With the `system`, the advice can name a figure."""
     if balancing == 'bounded_real' and np.linalg.norm(D, 2) >= gamma:
         raise InputError(
             f'gamma = {gamma:g} is not above the norm of D, {np.linalg.norm(D, 2):g}. Choose a larger one.'
         )
     if balancing == 'positive_real' and (D.shape[0] != D.shape[1] or spla.eigvalsh(D + D.T)[0] <= 0):
-        size = f'{_USEFUL_MARGIN:g} of its peak gain' if system is None else f'{_useful_feedthrough(system):.0e}'
+        if system is None:
+            size = f'{_MIN_RELATIVE_FEEDTHROUGH:g} of its peak gain'
+        else:
+            size = f'{_useful_feedthrough(system):.0e}'
         raise InputError(
             'Positive-real balancing needs as many inputs as outputs, and a positive definite D + Dᵀ. '
             f'For a passive model without feedthrough, add {size} times the identity to D.'
@@ -129,14 +157,20 @@ def _check_feedthrough(D: Array, balancing: str, gamma: float, system: StateSpac
 
 
 def _equation(model: LTIModel, balancing: str, gamma: float, trans: bool) -> RiccatiEquation | PositiveRiccatiEquation:
-    A, E, B, C, D = model.A, mass_operator(model), input_vectors(model), output_vectors(model), thin_matrix(model.D)
+    """Return the equation of the controllability Gramian, or if `trans` that of the observability Gramian."""
+    A = model.A
+    E = mass_operator(model)
+    B = input_vectors(model)
+    C = output_vectors(model)
+    D = thin_matrix(model.D)
     if balancing == 'lqg':
         return RiccatiEquation(A, E, B, C, trans=trans)
     if balancing == 'bounded_real':
         # Unlike LTIModel.gramian, this includes D; without it the gain bound would not hold.
-        R = gamma**2 * np.eye(D.shape[trans]) - (D.T @ D if trans else D @ D.T)
-        return PositiveRiccatiEquation(A, E, B, C, R=R, S=C.lincomb(D) if trans else B.lincomb(D.T), trans=trans)
+        DD = D.T @ D if trans else D @ D.T
+        S = C.lincomb(D) if trans else B.lincomb(D.T)
+        return PositiveRiccatiEquation(A, E, B, C, R=gamma**2 * np.eye(len(DD)) - DD, S=S, trans=trans)
     zero = A.source.zeros()
-    return PositiveRiccatiEquation(
-        A, E, *((-B, zero) if trans else (zero, -C)), R=D + D.T, S=C if trans else B, trans=trans
-    )
+    if trans:
+        return PositiveRiccatiEquation(A, E, -B, zero, R=D + D.T, S=C, trans=True)
+    return PositiveRiccatiEquation(A, E, zero, -C, R=D + D.T, S=B, trans=False)
