@@ -29,16 +29,22 @@ from pymor_spa.models.transforms.reciprocal import reciprocal_matrices
 from pymor_spa.models.transforms.time_scales import NARROW_SPAN, NONSTIFF_SPAN, triangular_form
 from pymor_spa.response.solves import MatrixSolves, Resolvent, Solves
 
-#: Each round of grading sets ten decades apart, and double precision has no use for more than thirty.
-_GRADING_STEP, _MOST_ROUNDS = 1e-10, 3
+#: Each round of grading sets apart the singular values down to this fraction of the largest, or ten decades.
+_GRADING_STEP = 1e-10
+#: Double precision has no use for more than thirty decades.
+_MAX_GRADING_ROUNDS = 3
 
 
 def residualize(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solve: Resolvent) -> Projection:
     """Keep the states in the span of V, and let the others follow them at once. `solve` applies (A − s₀E)⁻¹."""
-    E, B, C, D = model.E, input_vectors(model), output_vectors(model), thin_matrix(model.D)
+    E = model.E
+    B = input_vectors(model)
+    C = output_vectors(model)
+    D = thin_matrix(model.D)
 
     # Step 4: project the reciprocal system.
-    A_V, B_A = solve(E.apply(V)), solve(B)
+    A_V = solve(E.apply(V))
+    B_A = solve(B)
     reciprocal = StateSpace(
         A=inner(W, E.apply(A_V)),
         B=inner(W, E.apply(B_A)),
@@ -59,12 +65,17 @@ def truncate(model: LTIModel, V: VectorArray, W: VectorArray) -> Projection:
     origin = float(model.sampling_time > 0)
     A = model.A - model.E if origin else model.A  # in discrete time, the slow poles are the small ones of A − E
     V, W = _graded(A.apply, V, W)
-    B, C = inner(W, input_vectors(model)), inner(output_vectors(model), V)
-    system = StateSpace(
-        inner(W, A.apply(V)), B, C, thin_matrix(model.D), inner(W, model.E.apply(V)), model.sampling_time
+    projected = StateSpace(
+        A=inner(W, A.apply(V)),
+        B=inner(W, input_vectors(model)),
+        C=inner(output_vectors(model), V),
+        D=thin_matrix(model.D),
+        E=inner(W, model.E.apply(V)),
+        sampling_time=model.sampling_time,
     )
-    reduction = _with_unit_mass(system, V, W)
-    return replace(reduction, system=replace(reduction.system, A=reduction.system.A + origin * np.eye(len(V))))
+    reduction = _with_unit_mass(projected, V, W)
+    rom = reduction.system
+    return replace(reduction, system=replace(rom, A=rom.A + origin * np.eye(len(V))))
 
 
 def reduce_onto(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solves: Solves) -> Projection:
@@ -76,24 +87,38 @@ def reduce_onto(model: LTIModel, V: VectorArray, W: VectorArray, s0: float, solv
     except SingularModelError:
         if not isinstance(solves, MatrixSolves) or solves.system.order > DENSE_LIMIT:
             raise
-        return _through_a_pole(solves.system.densified(), V, W, s0)
+        return _residualize_at_pole(solves.system.densified(), V, W, s0)
     E = model.E
-    reduction = residualize(model, *_graded(lambda V: E.apply(solve(E.apply(V))), V, W), s0, solve)
+
+    def apply_reciprocal_A(X: VectorArray) -> VectorArray:
+        return E.apply(solve(E.apply(X)))
+
+    V, W = _graded(apply_reciprocal_A, V, W)
+    reduction = residualize(model, V, W, s0, solve)
+
     # Beside a huge gain, D is a small difference of huge terms. It is also D + C Z for the states Z that follow the
     # input, and those have no part in the span of V but the rounding errors that are to blame.
-    rom, V, W = reduction.system, reduction.V, reduction.W
+    V = reduction.V
+    W = reduction.W
+    rom = reduction.system
     Z = solve(E.apply(V).lincomb(rom.B) - input_vectors(model))
     Z -= V.lincomb(inner(W, E.apply(Z)))
     return replace(reduction, system=replace(rom, D=thin_matrix(model.D) + inner(output_vectors(model), Z)))
 
 
-def _through_a_pole(system: StateSpace, V: VectorArray, W: VectorArray, s0: float) -> Projection:
-    """Moving the poles of the kept states moves the Schur complement alike, so they can step aside from s0."""
-    EV, EtW = system.mass @ V.to_numpy(), system.mass.T @ W.to_numpy()
-    rate = 2 * (norm(W.to_numpy().T @ system.A @ V.to_numpy()) + s0) or norm(system.A)
-    aside = replace(system, A=system.A - rate * EV @ EtW.T)
-    reduction = residualize(aside.to_model(), V, W, s0, MatrixSolves(aside).resolvent(s0))
-    return replace(reduction, system=replace(reduction.system, A=reduction.system.A + rate * np.eye(len(V))))
+def _residualize_at_pole(system: StateSpace, V: VectorArray, W: VectorArray, s0: float) -> Projection:
+    """Residualize a dense system that has a pole at s0.
+
+    Shifting the poles of the kept states shifts the Schur complement alike. So they are moved away from s0, and back.
+    """
+    EV = system.mass @ V.to_numpy()
+    EtW = system.mass.T @ W.to_numpy()
+    projected_A = W.to_numpy().T @ system.A @ V.to_numpy()
+    offset = 2 * (norm(projected_A) + s0) or norm(system.A)
+    shifted = replace(system, A=system.A - offset * EV @ EtW.T)
+    reduction = residualize(shifted.to_model(), V, W, s0, MatrixSolves(shifted).resolvent(s0))
+    rom = reduction.system
+    return replace(reduction, system=replace(rom, A=rom.A + offset * np.eye(len(V))))
 
 
 def _graded(
@@ -103,12 +128,16 @@ def _graded(
 
     Balanced states mix the time scales, so that rounding a fast pole would swamp a slow one.
     """
-    A, first = inner(W, operator(V)), 0
-    for _ in range(_MOST_ROUNDS * _is_stiff(A)):
-        Z, values, Yt = svd(A[first:, first:])
-        V, W = (basis.lincomb(spla.block_diag(np.eye(first), Q)) for basis, Q in ((V, Yt.T), (W, Z)))
-        first += int(np.sum(values > _GRADING_STEP * values[0]))
-        if first == len(V):
+    A = inner(W, operator(V))
+    if not _is_stiff(A):
+        return V, W
+    done = 0  # the leading columns, which are graded already
+    for _ in range(_MAX_GRADING_ROUNDS):
+        Z, values, Yt = svd(A[done:, done:])
+        V = V.lincomb(spla.block_diag(np.eye(done), Yt.T))
+        W = W.lincomb(spla.block_diag(np.eye(done), Z))
+        done += int(np.sum(values > _GRADING_STEP * values[0]))
+        if done == len(V):
             break
         A = inner(W, operator(V))  # anew, since the small entries were lost in the first one
     return V, W

@@ -1,4 +1,4 @@
-"""The reduced states and the inputs that `reconstruct` is given."""
+"""Checks and conversions of the reduced states and the inputs that `reconstruct` is given."""
 
 import re
 from typing import Any
@@ -13,16 +13,23 @@ from pymor_spa.linalg.basics import Array
 
 
 def checked_columns(name: str, values: Any, rows: int) -> Array:
+    """Return the argument called `name` as a matrix with so many rows, and a column for each instant."""
     given = values.to_numpy() if isinstance(values, VectorArray) else np.asarray(values)
     if given.dtype.kind not in 'biufc':
         raise InputError(f'{name} must hold numbers, not {type(given.flat[0]).__name__}.')
-    array = given if given.ndim > 1 else given.reshape((1, -1) if rows == 1 else (-1, 1))
+    if given.ndim > 1:
+        array = given
+    elif rows == 1:
+        array = given.reshape(1, -1)
+    else:
+        array = given.reshape(-1, 1)
     if array.ndim != 2 or len(array) != rows:
         raise InputError(f'{name} must have the shape ({rows},) or ({rows}, count), not {given.shape}.')
     return array
 
 
 def checked_inputs(u: Any, count: int, x: Array) -> Array:
+    """Return `count` inputs for each column of the states x. `None` stands for zeros."""
     u = checked_columns('u', np.zeros(count) if u is None else u, count)
     if u.shape[1] not in (1, x.shape[1]):
         raise InputError(
@@ -38,13 +45,10 @@ def input_values(model: Any, u: Any, input: Any, times: Any) -> Any:
     u = input if u is None else u
     if not isinstance(u, str | Function):
         return u
-    if isinstance(u, ConstantFunction) or (isinstance(u, str) and not re.search(r'\bt\b', u)):
+    if _is_constant(u):
         times = 0
     elif times is None:
-        steps = getattr(getattr(model, 'time_stepper', None), 'nt', None)
-        if not steps:
-            raise InputError('The input changes with time. Pass the time of each state, as times=.')
-        times = np.linspace(0, model.T, model.num_values or steps + 1)
+        times = _solution_times(model)
     try:
         mu = Parameters(input=model.dim_input).parse(u)
     except (ValueError, TypeError, AssertionError) as error:
@@ -52,3 +56,18 @@ def input_values(model: Any, u: Any, input: Any, times: Any) -> Any:
             f"The input must give {model.dim_input} values, as '[sin(t[0]), 1]' gives two, but it is {u!r}."
         ) from error
     return np.column_stack([mu.at_time(t)['input'] for t in checked_columns('times', times, 1)[0]])
+
+
+def _is_constant(u: str | Function) -> bool:
+    if isinstance(u, str):
+        return not re.search(r'\bt\b', u)
+    return isinstance(u, ConstantFunction)
+
+
+def _solution_times(model: Any) -> Array:
+    """Return the times of the states that `model.solve` gives."""
+    time_stepper = getattr(model, 'time_stepper', None)
+    steps = getattr(time_stepper, 'nt', None)
+    if not steps:
+        raise InputError('The input changes with time. Pass the time of each state, as times=.')
+    return np.linspace(0, model.T, model.num_values or steps + 1)

@@ -23,14 +23,15 @@ from pymor_spa.spa.prepare.port_scaling import PortScaling
 from pymor_spa.spa.prepare.unstable_part import UnstablePart
 from pymor_spa.spa.residualize.arguments import checked_columns, checked_inputs
 
+#: The reduced coordinates have the names that pyMOR's `BTReductor` gives them.
 PROJECTIONS = ('bfsr', 'sr', 'biorth')
-#: Orthonormal coordinates may cost the slowest pole this many roundings. Otherwise the balanced ones stay.
-_LARGEST_DISTORTION = 1e7
+#: Orthonormal coordinates may cost the slowest pole this many rounding errors. Otherwise the balanced ones stay.
+_MAX_ROUNDING_AMPLIFICATION = 1e7
 
 
 @dataclass(frozen=True)
 class StateMap:
-    """The way back from the model that was `balanced` to the user's."""
+    """The map from the states of the model that was `balanced` back to those of the user's model."""
 
     model: PreparedModel
     decomposition: Decomposition
@@ -50,7 +51,9 @@ class StateMap:
             return vectors
         basis = self.projection.W if transposed else self.projection.V
         z = vectors.to_numpy()
-        return basis.lincomb(z) if isinstance(basis, VectorArray) else self.fom.solution_space.from_numpy(basis @ z)
+        if isinstance(basis, VectorArray):
+            return basis.lincomb(z)
+        return self.fom.solution_space.from_numpy(basis @ z)
 
     def solve(self, s: Any, force: VectorArray, u: Array) -> VectorArray:
         """Return the user's states x with (A − sE) x + B u = `force`."""
@@ -60,7 +63,9 @@ class StateMap:
         solved = self.decomposition.solved or self.model.first_order
         rhs = solved.W.T @ force.to_numpy() - solved.system.B @ u
         states = solved.V @ resolvent(NumpyVectorSpace.from_numpy(rhs)).to_numpy()
-        return self.fom.solution_space.from_numpy(states if solved.lifting is None else states + solved.lifting @ u)
+        if solved.lifting is not None:
+            states = states + solved.lifting @ u
+        return self.fom.solution_space.from_numpy(states)
 
     def in_coordinates(self, reduction: Projection, projection: str) -> Projection:
         """Change from balanced coordinates to those of pyMOR's `projection`, unless that would cost digits."""
@@ -72,16 +77,21 @@ class StateMap:
             lengths = np.sqrt(abs(W.pairwise_inner(self.fom.E.apply(W))))
             return reduction.in_coordinates(np.diag(1 / np.where(lengths > 0, lengths, 1)))
         R = orthonormalized(self.embedded(reduction.V), needs_Q=False)[1]
-        if R.shape != rom.A.shape or np.linalg.cond(R) > _LARGEST_DISTORTION:
+        if R.shape != rom.A.shape or np.linalg.cond(R) > _MAX_ROUNDING_AMPLIFICATION:
             return reduction
         changed = reduction.in_coordinates(R)
         centred = changed.system.A - rom.steady_point * np.eye(rom.order)
-        return changed if np.linalg.cond(R) * np.linalg.cond(centred) <= _LARGEST_DISTORTION else reduction
+        amplification = np.linalg.cond(R) * np.linalg.cond(centred)
+        return changed if amplification <= _MAX_ROUNDING_AMPLIFICATION else reduction
 
 
 @dataclass(frozen=True)
 class ReducedStates:
-    """The states of the reduced core, then the kept ones, and last those of a term in s, which V and W lack."""
+    """The maps between the states of one reduced model and the user's.
+
+    The reduced states are those of the stable part, then those of the unstable part, and last those of the polynomial
+    part, which V and W lack.
+    """
 
     map: StateMap
     reduction: Projection
@@ -93,7 +103,7 @@ class ReducedStates:
 
     @cached_property
     def V(self) -> VectorArray:
-        return self._with_kept(self.map.embedded(self.reduction.V), self.map.unstable_part.projection.V)
+        return self._with_unstable_part(self.map.embedded(self.reduction.V), self.map.unstable_part.projection.V)
 
     @cached_property
     def W(self) -> VectorArray:
@@ -101,57 +111,67 @@ class ReducedStates:
 
     @cached_property
     def _biorthogonal_W(self) -> VectorArray:
-        return self._with_kept(
-            self.map.embedded(self.reduction.W, transposed=True), self.map.unstable_part.projection.W
-        )
+        W = self.map.embedded(self.reduction.W, transposed=True)
+        return self._with_unstable_part(W, self.map.unstable_part.projection.W)
 
     def restrict(self, x: VectorArray) -> Array:
-        kept = self.map.unstable_part
-        return np.pad(
-            inner(self._biorthogonal_W, self.map.fom.E.apply(x)), [(0, kept.order - kept.projection.order), (0, 0)]
-        )
+        """Return the reduced states WᵀE x, with zeros for the polynomial part."""
+        unstable_part = self.map.unstable_part
+        polynomial_order = unstable_part.order - unstable_part.projection.order
+        reduced = inner(self._biorthogonal_W, self.map.fom.E.apply(x))
+        return np.pad(reduced, [(0, polynomial_order), (0, 0)])
 
     @cached_property
     def rom(self) -> StateSpace:
-        """The reduced model with the scaled ports, less a term in s."""
+        """The reduced model with the scaled ports, less its polynomial part."""
         return parallel(self.reduction.system, self.map.unstable_part.system)
 
     def lift(self, x: Any, u: Any) -> VectorArray:
-        x = checked_columns('x', x, self.reduction.system.order + self.map.unstable_part.order)[: self.rom.order]
-        inputs = self.map.fom.dim_input - self.ports.initial_state_count
-        return self.lift_scaled(x, self.ports.scaled_inputs(checked_inputs(u, inputs, x)))
+        """Return the user's states for the reduced states x and the inputs u, both as the user gives them."""
+        x = checked_columns('x', x, self.reduction.system.order + self.map.unstable_part.order)
+        x = x[: self.rom.order]
+        input_count = self.map.fom.dim_input - self.ports.initial_state_count
+        return self.lift_scaled(x, self.ports.scaled_inputs(checked_inputs(u, input_count, x)))
 
     def lift_scaled(self, x: Array, u: Array) -> VectorArray:
         """Solve the state equation, with the derivative taken from the reduced model. That is exact at s0."""
         if not self.has_value:
             return self._lift_by_parts(x, u)
-        return self.map.solve(self.s0, self.map.fom.E.apply(self.V.lincomb(self._lag(self.rom, x, u))), u)
+        force = self.map.fom.E.apply(self.V.lincomb(self._shifted_derivative(self.rom, x, u)))
+        return self.map.solve(self.s0, force, u)
 
     def lift_to_balanced(self, x: Array, u: Array) -> VectorArray:
-        """Do the same for the reduced core, with the balanced model in the place of the original."""
-        maps = self.map
-        if np.isinf(self.s0) or maps.unstable_part is not maps.decomposition.unstable_part or maps.balanced.order == 0:
-            return self.reduction.V.lincomb(x)
-        force = maps.balanced.E.apply(self.reduction.V.lincomb(self._lag(self.reduction.system, x, u)))
-        return maps.solves.resolvent(self.s0)(force - input_vectors(maps.balanced).lincomb(u))
+        """Return the states of the balanced model for those of the reduced stable part, as `lift_scaled` finds them."""
+        balanced = self.map.balanced
+        V = self.reduction.V
+        # LQG balancing takes the unstable poles into the balanced model.
+        balances_unstable_part = self.map.unstable_part is not self.map.decomposition.unstable_part
+        if np.isinf(self.s0) or balances_unstable_part or balanced.order == 0:
+            return V.lincomb(x)
+        force = balanced.E.apply(V.lincomb(self._shifted_derivative(self.reduction.system, x, u)))
+        return self.map.solves.resolvent(self.s0)(force - input_vectors(balanced).lincomb(u))
 
     def _lift_by_parts(self, x: Array, u: Array) -> VectorArray:
-        maps, (x, kept) = self.map, np.vsplit(x, [self.reduction.system.order])
-        states = maps.embedded(self.lift_to_balanced(x, u))
-        lifting = None if maps.decomposition.stable is None else maps.decomposition.stable.lifting
-        for matrix, factor in ((maps.unstable_part.projection.V if len(kept) else None, kept), (lifting, u)):
-            if matrix is not None:
-                states = states + maps.fom.solution_space.from_numpy(matrix @ factor)
+        """Add up the states of the stable part, of the unstable part and of the lifting, with no solve of the whole."""
+        x_stable, x_unstable = np.vsplit(x, [self.reduction.system.order])
+        space = self.map.fom.solution_space
+        states = self.map.embedded(self.lift_to_balanced(x_stable, u))
+        if len(x_unstable):
+            states = states + space.from_numpy(self.map.unstable_part.projection.V @ x_unstable)
+        stable_part = self.map.decomposition.stable
+        if stable_part is not None and stable_part.lifting is not None:
+            states = states + space.from_numpy(stable_part.lifting @ u)
         return states
 
-    def _lag(self, rom: StateSpace, x: Array, u: Array) -> Array:
+    def _shifted_derivative(self, rom: StateSpace, x: Array, u: Array) -> Array:
+        """Return ẋ − s₀x."""
         return rom.A @ x + rom.B @ u - self.s0 * x
 
-    def _with_kept(self, vectors: VectorArray, kept: Array) -> VectorArray:
-        full = vectors.copy()
-        if kept.size:
-            full.append(self.map.fom.solution_space.from_numpy(kept))
-        return full
+    def _with_unstable_part(self, stable_basis: VectorArray, unstable_basis: Array) -> VectorArray:
+        basis = stable_basis.copy()
+        if unstable_basis.size:
+            basis.append(self.map.fom.solution_space.from_numpy(unstable_basis))
+        return basis
 
 
 @dataclass(frozen=True)
@@ -168,12 +188,16 @@ class ModalStates:
     W = V
 
     def lift(self, x: Any, u: Any) -> VectorArray:
+        """Return the displacements for the modal coordinates x and the loads u."""
         x = checked_columns('x', x, self.shapes.shape[1])
-        return NumpyVectorSpace.from_numpy(self.shapes @ x + self.static @ checked_inputs(u, self.static.shape[1], x))
+        u = checked_inputs(u, self.static.shape[1], x)
+        return NumpyVectorSpace.from_numpy(self.shapes @ x + self.static @ u)
 
 
 def orthonormalized(V: VectorArray, *, needs_Q: bool = True) -> tuple[VectorArray, Array]:
-    if not all(isinstance(space, NumpyVectorSpace) for space in getattr(V.space, 'subspaces', [V.space])):
+    """Return Q and R of the thin decomposition V = Q R. Unless it `needs_Q`, V may stand in the place of Q."""
+    subspaces = getattr(V.space, 'subspaces', [V.space])
+    if not all(isinstance(space, NumpyVectorSpace) for space in subspaces):
         return gram_schmidt(V, return_R=True, atol=0, rtol=0, check=False)
     if not needs_Q:
         with serial_blas():  # threads only slow down the QR decomposition of a thin matrix

@@ -20,20 +20,26 @@ from pymor_spa.models.transforms.time_scales import SEPARATED
 from pymor_spa.response.grids import resonances
 from pymor_spa.response.solves import accurate_value
 
-#: Each step doubles the digits.
+#: Each step of Newton's method doubles the digits, so these few are enough.
 _NEWTON_STEPS = 3
 #: A value is matched once it is within this fraction, a tenth of what the check allows for rounding.
-_MATCHED = 1e-10
+_MATCH_TOLERANCE = 1e-10
 
 
 def with_value(rom: StateSpace, s0: float, value: Array, harmless: float, allowed: float) -> StateSpace:
-    """An error of `harmless` does not show at any frequency, and one of `allowed` may occur at a resonance."""
+    """Return the reduced model, corrected so that its transfer function has this `value` at s0.
+
+    An error of `harmless` does not show at any frequency, and one of `allowed` may occur at a resonance.
+    """
     mismatch = _mismatch(rom, s0, value)
     if gain(mismatch) > harmless and rom.order:
         moved = _with_moved_poles(rom, s0, value)
         if moved.is_stable and _change_at_resonances(rom, moved) <= allowed + gain(mismatch):
-            rom, mismatch = moved, _mismatch(moved, s0, value)
-        mismatch = np.where((abs(mismatch) > harmless) & (abs(mismatch) <= _MATCHED * abs(value)), 0, mismatch)
+            rom = moved
+            mismatch = _mismatch(moved, s0, value)
+        would_harm = abs(mismatch) > harmless
+        is_matched = abs(mismatch) <= _MATCH_TOLERANCE * abs(value)
+        mismatch = np.where(would_harm & is_matched, 0, mismatch)
     return replace(rom, D=rom.D + mismatch)
 
 
@@ -42,17 +48,23 @@ def _mismatch(rom: StateSpace, s0: float, value: Array) -> Array:
 
 
 def _with_moved_poles(rom: StateSpace, s0: float, value: Array) -> StateSpace:
-    blocks = connected_components(rom.A != 0, directed=False)[1]  # the time scales of a stiff model stay apart
+    """Remove the mismatch at s0 by the least change of A, and what is then left of it by a change of B."""
+    _, blocks = connected_components(rom.A != 0, directed=False)
+    is_within_block = blocks[:, None] == blocks  # the time scales of a stiff model stay apart
     for _ in range(_NEWTON_STEPS):
-        inverse = np.linalg.inv(s0 * np.eye(rom.order) - rom.A)
-        left, right = (np.linalg.pinv(factor, 1 / SEPARATED) for factor in (rom.C @ inverse, inverse @ rom.B))
-        rom = replace(rom, A=rom.A + (blocks[:, None] == blocks) * (left @ _mismatch(rom, s0, value) @ right))
+        resolvent = np.linalg.inv(s0 * np.eye(rom.order) - rom.A)
+        Y_inverse = np.linalg.pinv(rom.C @ resolvent, 1 / SEPARATED)
+        X_inverse = np.linalg.pinv(resolvent @ rom.B, 1 / SEPARATED)
+        rom = replace(rom, A=rom.A + is_within_block * (Y_inverse @ _mismatch(rom, s0, value) @ X_inverse))
     # In discrete time a slow pole is 1 less a small number, which rounds it. The residue makes up for that.
-    left = np.linalg.pinv(rom.C @ np.linalg.inv(s0 * np.eye(rom.order) - rom.A), 1 / SEPARATED)
-    return replace(rom, B=rom.B + left @ _mismatch(rom, s0, value))
+    resolvent = np.linalg.inv(s0 * np.eye(rom.order) - rom.A)
+    Y_inverse = np.linalg.pinv(rom.C @ resolvent, 1 / SEPARATED)
+    return replace(rom, B=rom.B + Y_inverse @ _mismatch(rom, s0, value))
 
 
 def _change_at_resonances(rom: StateSpace, moved: StateSpace) -> float:
+    """Return the largest gain of the difference between the two models at the resonances of the first."""
     points = axis_points(resonances(to_s_plane(rom.poles(), rom.sampling_time)), rom.sampling_time)
-    before, after = (system.response(points) for system in (rom, moved))
+    before = rom.response(points)
+    after = moved.response(points)
     return float(gains(after - before).max(initial=0))
