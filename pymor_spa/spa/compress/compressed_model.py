@@ -1,7 +1,8 @@
 """What every method of compression yields, and how it follows from low-rank factors of the Gramians.
 
-It is then their balanced truncation at the numerical rank. Algorithm 2 could use the factors directly, but the
-reciprocal system weights fast modes down, so small errors in the factors would misplace those modes.
+From such factors, the compressed model is the balanced truncation at the numerical rank. Algorithm 2 could use the
+factors directly, but the reciprocal system weights fast modes down, so small errors in the factors would misplace those
+modes.
 """
 
 from dataclasses import dataclass, replace
@@ -21,8 +22,8 @@ from pymor_spa.spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.spa.balance.square_root import Balancing
 from pymor_spa.spa.residualize.algorithm import truncate
 
-#: The Hankel values of lightly damped models fall slowly, so their projections pause at these shares of the peak gain,
-#: or at these orders. The first serves most requests, and each further one costs several times as much.
+#: The Hankel values of lightly damped models fall slowly, so their projections pause at these fractions of the peak
+#: gain, or at these orders. The first serves most requests, and each further one costs several times as much.
 ACCURACIES = (1e-3, 600), (1e-5, SMALL_ORDER), (1e-8, SMALL_ORDER)
 
 
@@ -34,6 +35,7 @@ class ErrorEstimate(NamedTuple):
 
     @classmethod
     def uniform(cls, value: float) -> 'ErrorEstimate':
+        """Return the estimate that has this value at all frequencies."""
         return cls(np.zeros(1), np.array([value]))
 
     @property
@@ -43,7 +45,8 @@ class ErrorEstimate(NamedTuple):
     def at(self, omega: Array) -> Array:
         """Return the larger of the values on both sides of each frequency. They may be matrices."""
         after = np.searchsorted(self.omega, omega)
-        return np.maximum(*(self.values[k.clip(0, len(self.omega) - 1)] for k in (after - 1, after)))
+        last = len(self.omega) - 1
+        return np.maximum(self.values[(after - 1).clip(0, last)], self.values[after.clip(0, last)])
 
 
 _NO_ERROR = ErrorEstimate.uniform(0.0)
@@ -62,17 +65,17 @@ class Convergence(NamedTuple):
 class CompressedModel:
     """A stable dense model that stands in for the stable part of the user's, with what is known of its accuracy."""
 
-    #: It has E = I and a quasi-triangular A. It is `None` if the user's model is balanced as it is given.
+    #: The dense model, with E = I and a quasi-triangular A, or `None` if the user's model is balanced as it is given.
     projection: Projection | None
     #: What compression is estimated to have left out.
     error: ErrorEstimate = _NO_ERROR
-    #: Smaller Hankel values are not those of the core.
+    #: Smaller Hankel values are not those of the stable part.
     noise_floor: float = 0.0
-    #: Its Lyapunov balancing, if compression had to compute that, or the user brought the Gramians along.
+    #: The Lyapunov balancing, if compression had to compute that, or the user brought the Gramians along.
     known_balancing: Balancing | None = None
-    #: It is `None` unless this is an iterate, which the method only offers in case the request needs no more.
+    #: How to judge an iterate, which the method only offers in case the request needs no more. Otherwise `None`.
     convergence: Convergence | None = None
-    #: Whether the core is known to have no unstable poles but those that are kept.
+    #: Whether the model is known to have no unstable poles but those that were split off.
     is_proven: bool = True
     #: How large the error is likely to be, if `error` is a bound that may be far above it.
     likely_error: float | None = None
@@ -92,24 +95,29 @@ class CompressedModel:
 
     @cached_property
     def balancing(self) -> Balancing:
-        return (self.known_balancing or lyapunov_balancing(cast(StateSpace, self.system))).above(self.noise_floor)
+        """The Lyapunov balancing of `system`, with the noise floor that compression has left."""
+        balancing = self.known_balancing or lyapunov_balancing(cast(StateSpace, self.system))
+        return balancing.above(self.noise_floor)
 
     def beside(self, slow: Projection) -> 'CompressedModel':
         """Return the sum with the poles that were deflated for their slowness."""
         if slow.order == 0:
             return self
         projection = joined([slow, cast(Projection, self.projection)])
-        convergence = self.convergence and self.convergence._replace(neighbour=self.convergence.neighbour.beside(slow))
+        convergence = self.convergence
+        if convergence is not None:
+            convergence = convergence._replace(neighbour=convergence.neighbour.beside(slow))
         return replace(self, projection=projection, known_balancing=None, convergence=convergence)
 
 
 def from_factors(
     model: LTIModel, U: VectorArray, L: VectorArray, resolution: float, left_out: float = 0.0
 ) -> CompressedModel:
-    """`left_out` is the gain that the factors themselves lack."""
+    """Truncate the model at the numerical rank of its Gramian factors. `left_out` is the gain that they lack."""
     balancing = Balancing(model, U, L, resolution)
     truncation = truncate(model, *balancing.bases(balancing.rank))
-    error = ErrorEstimate.uniform(2 * (balancing.values[balancing.rank :].sum() + balancing.noise_floor) + left_out)
+    dropped = balancing.values[balancing.rank :].sum()
+    error = ErrorEstimate.uniform(2 * (dropped + balancing.noise_floor) + left_out)
     # The last states are as inexact as they are weak, and may be unstable. The check shows if they mattered.
     stable = stable_schur_form(truncation.system).embedded(truncation.V, truncation.W)
     stable = replace(stable, system=replace(stable.system, D=truncation.system.D))

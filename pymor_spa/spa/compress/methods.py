@@ -15,7 +15,7 @@ from pymor_spa.spa.compress.compressed_model import CompressedModel
 from pymor_spa.spa.compress.galerkin.rounds import galerkin_projections
 from pymor_spa.spa.compress.modal_iterates import modal_iterates
 from pymor_spa.spa.compress.pymor_solvers.factors import external_projection
-from pymor_spa.spa.compress.rational_krylov.projection import searched_krylov_projections
+from pymor_spa.spa.compress.rational_krylov.projection import krylov_with_stability_search
 from pymor_spa.spa.compress.second_order.projection import krylov_on_structure, structure_projections
 from pymor_spa.spa.prepare.decomposition import Decomposition, leave_as_given
 from pymor_spa.spa.prepare.dense.decomposition import decompose_dense
@@ -37,21 +37,22 @@ class Method:
     """A way from a prepared model to ever finer dense models of it."""
 
     name: str
-    #: Splits off what has to be kept. Methods in a row with the same function share its result.
+    #: Splits off the unstable and polynomial part. Methods in a row with the same function share its result.
     prepare: Callable[[PreparedModel], Any]
     #: Takes the model and that result. It yields nothing if it does not suit them.
     compress: Callable[[PreparedModel, Any], Approximations]
 
 
-def _uncompressed(_: PreparedModel, core: Decomposition) -> Approximations:
-    yield core, CompressedModel.complete(core.system)
+def _uncompressed(_: PreparedModel, decomposition: Decomposition) -> Approximations:
+    yield decomposition, CompressedModel.complete(decomposition.system)
 
 
-def _dense(model: PreparedModel, core: Decomposition) -> Approximations:
+def _dense(model: PreparedModel, decomposition: Decomposition) -> Approximations:
+    """Yield the stable part itself: first with cheap Gramian factors, if it has them, and then with exact ones."""
     if model.options.takes_iterates and not model.options.needs_modes:
-        for iterate in modal_iterates(cast(StateSpace, core.system)):
-            yield core, iterate
-    yield from _uncompressed(model, core)
+        for iterate in modal_iterates(cast(StateSpace, decomposition.system)):
+            yield decomposition, iterate
+    yield from _uncompressed(model, decomposition)
 
 
 def _galerkin(
@@ -63,10 +64,14 @@ def _galerkin(
 
 
 def _converged_galerkin(model: PreparedModel, sparse: SparseDecomposition) -> Approximations:
-    """On a small model the last rounds take no time worth saving, and give the digits of the dense method."""
-    for core, compressed in _galerkin(model, sparse, model.operators.order):  # a larger basis would compress nothing
+    """Yield only the converged Galerkin projection.
+
+    On a small model the last rounds take no time worth saving, and give the digits of the dense method.
+    """
+    max_columns = model.operators.order  # a larger basis would compress nothing
+    for decomposition, compressed in _galerkin(model, sparse, max_columns):
         if compressed.convergence is None:
-            yield core, compressed
+            yield decomposition, compressed
 
 
 def _adi(_: PreparedModel, sparse: SparseDecomposition, tolerance: float | None = None) -> Approximations:
@@ -75,14 +80,15 @@ def _adi(_: PreparedModel, sparse: SparseDecomposition, tolerance: float | None 
 
 
 def _rational_krylov(_: PreparedModel, sparse: SparseDecomposition) -> Approximations:
-    return _with_deflated_poles(sparse, searched_krylov_projections(sparse))
+    return _with_deflated_poles(sparse, krylov_with_stability_search(sparse))
 
 
 def _with_deflated_poles(sparse: SparseDecomposition, models: Iterator[CompressedModel]) -> Approximations:
+    """Yield each model of the deflated system together with the slow stable poles that deflation took out."""
     for compressed in models:
         if compressed.convergence is None or sparse.model.options.takes_iterates:
-            core, slow = sparse.divided(cast(StateSpace, compressed.system))
-            yield core, compressed.beside(slow)
+            decomposition, slow = sparse.divided(cast(StateSpace, compressed.system))
+            yield decomposition, compressed.beside(slow)
 
 
 DENSE = Method('dense Schur form', decompose_dense, _dense)
@@ -108,24 +114,24 @@ def lyapunov_solver_method(solver: Any, *, splits: bool) -> Method:
     return Method(type(solver).__name__, prepare, partial(_by_solver, solver))
 
 
-def _by_solver(solver: Any, model: PreparedModel, core: Decomposition) -> Approximations:
-    if core.system is not None and core.system.order == 0:
-        yield from _uncompressed(model, core)
+def _by_solver(solver: Any, model: PreparedModel, decomposition: Decomposition) -> Approximations:
+    if decomposition.system is not None and decomposition.system.order == 0:
+        yield from _uncompressed(model, decomposition)
         return
-    stable: LTIModel = model.operators if core.system is None else core.system.to_model()
-    yield core, external_projection(stable, solver)
+    stable_part: LTIModel = model.operators if decomposition.system is None else decomposition.system.to_model()
+    yield decomposition, external_projection(stable_part, solver)
 
 
 def _decompose_for_users_solver(model: PreparedModel) -> Decomposition:
-    """The user's solver gets the user's coordinates, unless something has to be split off."""
+    """Decompose the model if something has to be split off. Otherwise the user's solver gets the user's coordinates."""
     system = model.first_order.system
     if system.order <= SMALL_ORDER:
-        core = decompose_dense(model)
-        is_changed = cast(StateSpace, core.system).order < model.operators.order
+        decomposition = decompose_dense(model)
+        is_changed = cast(StateSpace, decomposition.system).order < model.operators.order
     elif system.sparse:
         sparse = SparseDecomposition(model, rescales=False)
-        core = sparse.without_deflation()
+        decomposition = sparse.without_deflation()
         is_changed = system.order < model.operators.order or sparse.has_infinite_poles
     else:
-        is_changed = False
-    return core if is_changed else leave_as_given(model)
+        return leave_as_given(model)
+    return decomposition if is_changed else leave_as_given(model)

@@ -1,6 +1,6 @@
-"""Iterates for a dense core of many modes that do not interact: the core itself, with Gramian factors of low rank.
+"""Iterates for a dense system of many uncoupled modes: the system itself, with Gramian factors of low rank.
 
-The singular value decomposition of full factors takes most of the time for such a core, and a low order needs only
+The singular value decomposition of full factors takes most of the time for such a system, and a low order needs only
 their leading columns. Fewer of those columns give the neighbour that the iterate is judged by.
 """
 
@@ -18,27 +18,32 @@ from pymor_spa.response.grids import peak_points
 from pymor_spa.spa.balance.lyapunov import lyapunov_balancing
 from pymor_spa.spa.compress.compressed_model import CompressedModel, Convergence, ErrorEstimate
 
-#: The factors lack this share of the gain without cancellation, which serves bounds from a tenth of that gain on.
-_SHARE = 3e-4
-#: The neighbour has this share of the columns.
-_FEWER = 0.75
-#: Factors with more columns than this share of the states would save less time than a failed try costs.
-_MOST_COLUMNS = 0.7
+#: The factors lack this fraction of the gain without cancellation, which serves bounds from a tenth of that gain on.
+_FACTOR_TOLERANCE = 3e-4
+#: The neighbour has this fraction of the columns.
+_NEIGHBOUR_FRACTION = 0.75
+#: Factors with more columns than this fraction of the states would save less time than a failed try costs.
+_MAX_COLUMN_FRACTION = 0.7
 
 
-def modal_iterates(core: StateSpace) -> Iterator[CompressedModel]:
-    if core.order <= TINY_ORDER or core.discrete or not is_modal(core.A):
+def modal_iterates(system: StateSpace) -> Iterator[CompressedModel]:
+    """Yield one iterate, or none if the system is small, discrete or not modal, or its factors have a high rank."""
+    if system.order <= TINY_ORDER or system.discrete or not is_modal(system.A):
         return
-    U, L = modal_factors(core.A, core.B, core.C, _SHARE)
-    if not 0 < min(U.shape[1], L.shape[1]) <= _MOST_COLUMNS * core.order:
+    U, L = modal_factors(system.A, system.B, system.C, _FACTOR_TOLERANCE)
+    if not 0 < min(U.shape[1], L.shape[1]) <= _MAX_COLUMN_FRACTION * system.order:
         return
-    fewer = U[:, : int(_FEWER * U.shape[1])], L[:, : int(_FEWER * L.shape[1])]
-    iterate, neighbour = in_threads(partial(lyapunov_balancing, core), [(U, L), fewer])
-    # The balancing's own gross gain leaves out very slow poles, but the share is one of all.
-    gross = float(np.linalg.norm(U, axis=1) @ np.linalg.norm(L, axis=1))
-    error, change = 2 * _SHARE * gross, 2 * (iterate.values.sum() - neighbour.values.sum())
-    ratio = min(1, error / max(change, TINY))
-    convergence = Convergence(CompressedModel.complete(core, known_balancing=neighbour), ratio, peak_points(core))
+    leading_U = U[:, : int(_NEIGHBOUR_FRACTION * U.shape[1])]
+    leading_L = L[:, : int(_NEIGHBOUR_FRACTION * L.shape[1])]
+    balancing, coarser = in_threads(partial(lyapunov_balancing, system), [(U, L), (leading_U, leading_L)])
+
+    # The balancing's own absolute scale leaves out very slow poles, but the tolerance refers to all of them.
+    absolute_gain = float(np.linalg.norm(U, axis=1) @ np.linalg.norm(L, axis=1))
+    error = 2 * _FACTOR_TOLERANCE * absolute_gain
+    change = 2 * (balancing.values.sum() - coarser.values.sum())
+    error_ratio = min(1, error / max(change, TINY))
+    neighbour = CompressedModel.complete(system, known_balancing=coarser)
+    convergence = Convergence(neighbour, error_ratio, peak_points(system))
     yield CompressedModel.complete(
-        core, error=ErrorEstimate.uniform(error), known_balancing=iterate, convergence=convergence
+        system, error=ErrorEstimate.uniform(error), known_balancing=balancing, convergence=convergence
     )

@@ -99,7 +99,7 @@ def plan_for(model: PreparedModel, limits: Sequence[int] = SIZE_LIMITS) -> Plan:
     """
     options = model.options
     structure = model.structure
-    if structure is not None and (structure.damping_ratio or options.needs_modes or options.rigid_modes is not None):
+    if structure is not None and _needs_modal_method(model, structure):
         if not structure.has_real_modes:
             raise InputError(
                 'M or K is not symmetric, so the structure has no real modes. Use reduce() without options.'
@@ -137,7 +137,13 @@ def following(plan: Plan | Planner) -> Iterator[None]:
         _planner.reset(token)
 
 
+def _needs_modal_method(model: PreparedModel, structure: SecondOrder) -> bool:
+    options = model.options
+    return bool(structure.damping_ratio or options.needs_modes or options.rigid_modes is not None)
+
+
 def _from_table(model: PreparedModel, limits: Sequence[int]) -> Plan:
+    """Return the model's entry of `TABLE`."""
     structure = model.structure
     if structure is not None and _is_mesh(structure):
         _check_damping(model, structure, limits)
@@ -161,7 +167,9 @@ def _kind_and_size(model: PreparedModel, limits: Sequence[int]) -> tuple[str, in
     if not system.sparse:
         return 'dense', system.order
     size = _dynamic_order(system, limits[-1])
-    if size < system.order or not limits[0] < size <= limits[-1]:  # in the outer columns, the sparse rows agree
+    has_constraints = size < system.order
+    is_in_middle_columns = limits[0] < size <= limits[-1]
+    if has_constraints or not is_in_middle_columns:  # in the outer columns, the sparse rows agree
         return 'sparse', size
     if system.E is not None and Pencil(system.mass).A_factorization is None:
         return 'singular E', size
@@ -172,15 +180,18 @@ def _kind_and_size(model: PreparedModel, limits: Sequence[int]) -> tuple[str, in
 
 
 def _is_mesh(structure: SecondOrder) -> bool:
+    """Tell a finite element model from a small realization that merely has the form of a structure."""
     return structure.order > _MAX_REALIZATION_ORDER or structure.precision > DOUBLE
 
 
 def _dynamic_order(system: StateSpace, dense_limit: int) -> int:
     """Return the order without semi-explicit constraints, if the dense method can afford to eliminate them."""
     dynamic = int(np.count_nonzero(abs(system.mass) @ np.ones(system.order)))
-    if dynamic == system.order or dynamic > dense_limit or dynamic * system.order > _MAX_ELIMINATION_ENTRIES:
+    is_affordable = dynamic <= dense_limit and dynamic * system.order <= _MAX_ELIMINATION_ENTRIES
+    if dynamic == system.order or not is_affordable:
         return system.order
-    return system.order if absorb_constraints(Projection.identity(system))[1] is None else dynamic
+    are_semi_explicit = absorb_constraints(Projection.identity(system))[1] is not None
+    return dynamic if are_semi_explicit else system.order
 
 
 def _solver_method(model: PreparedModel, limits: Sequence[int]) -> Method | None:
@@ -196,9 +207,11 @@ def _solver_method(model: PreparedModel, limits: Sequence[int]) -> Method | None
     if is_lyapunov and has_presets(operators):
         solver = solver or FastLyapunovSolver(memory_budget=model.options.memory_budget)
         return lyapunov_solver_method(solver, splits=False)
-    if solver is not None and (is_lyapunov or (model.structure or model.first_order).order > limits[1]):
-        return lyapunov_solver_method(solver, splits=True)
-    return None
+    if solver is None:
+        return None
+    # The other balancings need the solver only to compress a large model.
+    needs_solver = is_lyapunov or (model.structure or model.first_order).order > limits[1]
+    return lyapunov_solver_method(solver, splits=True) if needs_solver else None
 
 
 def _users_solver(model: LTIModel, *, is_small: bool) -> Any:

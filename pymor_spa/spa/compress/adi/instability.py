@@ -23,35 +23,47 @@ from pymor_spa.spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.spa.prepare.sparse.spectral_estimates import SpectralEstimates
 
 #: A Ritz value with less relative damping is a suspect, since it has only a few digits.
-_SUSPECT_DAMPING = 1e-7
-#: The largest misfit of a first suspect. Each false alarm costs factorizations, so the next has to be more convincing.
-_FIRST_MISFIT, _STRICTER, _LEAST_MISFIT = 0.1, 0.3, 1e-4
-#: A Ritz value that is near a pole gets there with these factorizations, and solves with each, ...
-_UPDATES, _SOLVES = 4, 8
+_SUSPECT_DAMPING_RATIO = 1e-7
+#: The first suspect is followed up only if its misfit is below this.
+_FIRST_MISFIT_LIMIT = 0.1
+#: Each false alarm costs factorizations, so it lowers the limit for the next suspect by this factor, ...
+_MISFIT_LIMIT_FACTOR = 0.3
+#: ... down to this.
+_MIN_MISFIT_LIMIT = 1e-4
+#: A Ritz value that is near a pole gets there with so many factorizations, ...
+_MAX_RAYLEIGH_UPDATES = 4
+#: ... and so many solves with each, ...
+_SOLVES_PER_UPDATE = 8
 #: ... to this relative accuracy, which is finer than what counts as undamped.
-_FOUND = 1e-12
-#: A mode's share in the squared norm of a random vector of length n is below this over n in one case of a thousand.
-_UNLIKELY_SHARE = 1e-6
-#: The search alternates between so many cycles of real shifts, with this ratio, and shifts from Ritz values.
-_CYCLES, _SPACING = 12, 4
-#: It ends after so many rounds, which take out some thousand modes with 0.1% of damping.
+_POLE_TOLERANCE = 1e-12
+#: A mode's fraction of the squared norm of a random vector of length n is below this over n in one case of a thousand.
+_UNLIKELY_FRACTION = 1e-6
+#: The search alternates between so many cycles of real shifts and shifts from Ritz values.
+_CYCLES_PER_ROUND = 12
+#: Neighbouring real shifts have this ratio.
+_SHIFT_SPACING = 4
+#: The search ends after so many rounds, which take out some thousand modes with 0.1% of damping.
 _MOST_ROUNDS = 400
 
 
 def search_for_unstable_poles(estimates: SpectralEstimates) -> bool:
     """Run ADI on a random right-hand side. Tell whether that has proven stability, or raise `UnstablePoleFound`."""
-    pencil, cache, uniform = estimates.pencil, estimates.cache, np.ones(estimates.pencil.order)
-    probe = Iteration(pencil, estimates.probe, False, estimates.constraints, None)
-    monitor, watch = ResidualEstimator(probe, 0.0, estimates.static), InstabilityDetector(pencil, estimates.discrete)
+    pencil = estimates.pencil
+    cache = estimates.cache
+    unit_weights = np.ones(pencil.order)
+    probe = Iteration(pencil, estimates.probe, transposed=False, constraints=estimates.constraints, factor=None)
+    estimator = ResidualEstimator(probe, 0.0, estimates.static)
+    detector = InstabilityDetector(pencil, estimates.discrete)
     slowest = min(estimates.slowest_magnitudes[0], estimates.fastest / 2)
-    cycle = [complex(p) for p in wachspress_shifts(slowest, estimates.fastest, _SPACING)]
+    cycle = [complex(p) for p in wachspress_shifts(slowest, estimates.fastest, _SHIFT_SPACING)]
     for _ in range(_MOST_ROUNDS):
-        for shift in cycle * _CYCLES:
+        for shift in cycle * _CYCLES_PER_ROUND:
             probe.step(shift, cache[shift])
-        watch.inspect(residual := monitor.ritz_residual(uniform))
-        if residual.size <= _UNLIKELY_SHARE / pencil.order:
+        residual = estimator.ritz_residual(unit_weights)
+        detector.inspect(residual)
+        if residual.size <= _UNLIKELY_FRACTION / pencil.order:
             return True
-        for shift in next_shifts([residual], (), 0):
+        for shift in next_shifts([residual], factorized=(), cost=0):
             probe.step(shift, cache[shift])
     return False
 
@@ -60,33 +72,36 @@ class InstabilityDetector:
     """Follows up Ritz values in the right half-plane."""
 
     def __init__(self, pencil: Pencil, discrete: bool) -> None:
-        self._pencil, self._discrete = pencil, discrete
-        self._misfit = _FIRST_MISFIT
+        self._pencil = pencil
+        self._discrete = discrete
+        self._misfit_limit = _FIRST_MISFIT_LIMIT
 
     def inspect(self, residual: RitzResidual) -> None:
         """Raise `UnstableModelError` if a Ritz value leads to an unstable pole."""
-        poles, misfits = residual.poles, residual.misfits
-        suspect = (poles.real > -_SUSPECT_DAMPING * abs(poles)) & (misfits < self._misfit)
-        if not suspect.any():
+        poles = residual.poles
+        misfits = residual.misfits
+        is_suspect = (poles.real > -_SUSPECT_DAMPING_RATIO * abs(poles)) & (misfits < self._misfit_limit)
+        if not is_suspect.any():
             return
-        pole = self._inverse_iteration(complex(poles[suspect][np.argmin(misfits[suspect])]))
+        pole = self._inverse_iteration(complex(poles[is_suspect][np.argmin(misfits[is_suspect])]))
         if pole is not None and pole.real >= -undamped_ratio(self._pencil.precision) * abs(pole):
             place = f'z = {to_disc(pole):.4g}' if self._discrete else f's = {pole:.4g}'
             raise found_unstable(f'it has a pole at {place}', pole)
-        self._misfit = max(_STRICTER * self._misfit, _LEAST_MISFIT)
+        self._misfit_limit = max(_MISFIT_LIMIT_FACTOR * self._misfit_limit, _MIN_MISFIT_LIMIT)
 
     def _inverse_iteration(self, guess: complex) -> complex | None:
+        """Return the pole that the guess leads to, or `None` if the iteration does not converge."""
         x = random_block(self._pencil.order, 1)
-        for _ in range(_UPDATES):
+        for _ in range(_MAX_RAYLEIGH_UPDATES):
             try:
                 factorization = self._pencil.factorize(1, -guess)
             except SingularModelError:
                 return guess
-            for _ in range(_SOLVES):
+            for _ in range(_SOLVES_PER_UPDATE):
                 previous = x / norm(x)
                 x = factorization.solve(self._pencil.E @ previous)
             correction = complex(np.vdot(x, previous) / np.vdot(x, x))
             guess += correction
-            if norm(previous - correction * x) * abs(correction) < _FOUND * abs(guess):
+            if norm(previous - correction * x) * abs(correction) < _POLE_TOLERANCE * abs(guess):
                 return guess
         return None

@@ -23,15 +23,19 @@ from pymor_spa.pencils.pencil import Pencil
 
 #: Most runs need fewer columns, and never compress.
 _FIRST_CAPACITY = 512
-#: The latest columns of the factor that go into the choice of shifts, and the fewest steps that they come from.
-_HISTORY, _FEWEST_STEPS_REMEMBERED = 24, 4
+#: So many of the latest columns of the factor go into the choice of shifts, ...
+_HISTORY_COLUMNS = 24
+#: ... but they come from so many steps at least.
+_MIN_HISTORY_STEPS = 4
 
 
 class GrowingFactor:
     """The columns of a Gramian factor, compressed whenever their number has doubled."""
 
     def __init__(self, rows: int, accuracy: float) -> None:
-        self._basis, self._accuracy, self._capacity = Basis(rows), accuracy, _FIRST_CAPACITY
+        self._basis = Basis(rows)
+        self._accuracy = accuracy
+        self._capacity = _FIRST_CAPACITY
 
     def append(self, block: Array) -> None:
         if self._basis.size and self._basis.size + block.shape[1] > self._capacity:
@@ -41,7 +45,8 @@ class GrowingFactor:
 
     def release(self) -> Array:
         """Return the factor as one array, and free its blocks."""
-        basis, self._basis = self._basis, Basis(self._basis.shape[0])
+        basis = self._basis
+        self._basis = Basis(basis.shape[0])
         return basis.rows()
 
     def _compress(self) -> None:
@@ -51,17 +56,22 @@ class GrowingFactor:
             # Normalized rows make the outcome independent of the states' units.
             R = triangular_factor(np.vstack([R, rows / np.sqrt(row_energy(rows)).clip(TINY)[:, None]]))
         _, values, Vt = spla.svd(R, full_matrices=False)
-        self._basis = Basis(self._basis.shape[0], [self._basis @ Vt[values >= self._accuracy * values[0]].T])
+        directions = Vt[values >= self._accuracy * values[0]].T
+        self._basis = Basis(self._basis.shape[0], [self._basis @ directions])
 
 
 class Iteration:
-    """ADI for A X Eᵀ + E X Aᵀ + B Bᵀ = 0, or for the transposed pencil. The residual is W Wᵀ."""
+    """ADI for A X Eᵀ + E X Aᵀ + B Bᵀ = 0, or for the transposed pencil. The residual is W Wᵀ.
+
+    `constraints` are the indices of the algebraic equations. Without a `factor`, only the residual is followed.
+    """
 
     def __init__(
         self, pencil: Pencil, B: Array, transposed: bool, constraints: Array | None, factor: GrowingFactor | None
     ) -> None:
-        flip = transposed and not pencil.symmetric
-        self.A, self.E = (pencil.A.T, pencil.E.T) if flip else (pencil.A, pencil.E)
+        needs_transposes = transposed and not pencil.symmetric
+        self.A = pencil.A.T if needs_transposes else pencil.A
+        self.E = pencil.E.T if needs_transposes else pencil.E
         self.transposed = transposed
         self.factor = factor
         self._constraints = constraints
@@ -70,16 +80,18 @@ class Iteration:
         #: The diagonal of X so far.
         self.diagonal = np.zeros(len(B))
         #: The latest blocks of the factor, unscaled, newest first.
-        self.history: deque[Array] = deque(maxlen=max(_FEWEST_STEPS_REMEMBERED, _HISTORY // B.shape[1]))
+        self.history: deque[Array] = deque(maxlen=max(_MIN_HISTORY_STEPS, _HISTORY_COLUMNS // B.shape[1]))
 
     def step(self, shift: complex, factorization: Factorization) -> None:
         """Apply a real shift, or a complex one with its conjugate. `factorization` holds A + shift·E."""
         V = factorization.solve(self.W, transposed=self.transposed)
         if shift.imag == 0:
-            blocks, weight = [V], -2 * shift.real
+            blocks = [V]
+            weight = -2 * shift.real
         else:
             ratio = shift.real / shift.imag
-            blocks, weight = [V.real + ratio * V.imag, np.hypot(ratio, 1) * V.imag], -4 * shift.real
+            blocks = [V.real + ratio * V.imag, np.hypot(ratio, 1) * V.imag]
+            weight = -4 * shift.real
         update = self._constrained(self.E @ blocks[0])
         update *= weight
         self.W += update

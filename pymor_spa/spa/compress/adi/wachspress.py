@@ -14,14 +14,14 @@ from scipy.special import ellipj, ellipkm1
 
 from pymor_spa.linalg.basics import Array
 
-#: Beyond this ratio m rounds to 1, where the shifts are evenly spaced in the logarithm.
-_WIDEST_ELLIPTIC = 1e9
+#: Beyond this ratio b/a, m rounds to 1, where the shifts are evenly spaced in the logarithm.
+_MAX_ELLIPTIC_SPAN = 1e9
 
 
 def wachspress_shifts(slowest: float, fastest: float, spacing: float) -> Array:
     """Return the best negative shifts for [-fastest, -slowest], so many that neighbours have about this ratio."""
     count = max(2, int(np.ceil(np.log(fastest / slowest) / np.log(spacing))))
-    if fastest > _WIDEST_ELLIPTIC * slowest:
+    if fastest > _MAX_ELLIPTIC_SPAN * slowest:
         return -fastest * (slowest / fastest) ** ((np.arange(count) + 0.5) / count)
     complement = (slowest / fastest) ** 2
     # The elliptic function is accurate in the upper half only; the lower half is its mirror image.

@@ -31,6 +31,7 @@ class EnergyModes(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, E: Array) -> 'EnergyModes':
+        """Return the modes of a projected pencil, without the directions that rounding errors have spoiled."""
         # The basis is far from orthogonal, and a Gram matrix resolves only half the digits of its span.
         scale = 1 / np.sqrt(abs(A.diagonal()).clip(TINY**2))
         energies, vectors = np.linalg.eigh(-scale[:, None] * (A + A.T) / 2 * scale)
@@ -49,7 +50,7 @@ def dissipative_schur_form(projected: StateSpace, symmetric: bool) -> Projection
 
 
 def schur_form_in(modes: EnergyModes, projected: StateSpace, symmetric: bool) -> Projection:
-    """Do the same with the modes at hand. The A of `projected` is that of the continuous-time pencil."""
+    """Return the Schur form of a system with these modes. Its A is that of the continuous-time pencil."""
     V = W = modes.vectors
     if symmetric:
         poles = -modes.decay_rates

@@ -94,14 +94,14 @@ logger = getLogger('pymor.spa.ADI')
 
 
 def galerkin_projections(
-    core: SparseDecomposition, tolerance: float, step_limit: int, max_columns: int
+    sparse: SparseDecomposition, tolerance: float, step_limit: int, max_columns: int
 ) -> Iterator[CompressedModel]:
     """Yield an iterate after each round, and last the converged model. End early if the rounds do not settle."""
-    has_ports = core.system.B.any() and core.system.C.any()
-    suits = tolerance >= _ROUNDING_FLOOR and has_ports and core.is_strictly_dissipative
-    if not suits or core.estimates.span > _MAX_STIFFNESS:
+    has_ports = sparse.system.B.any() and sparse.system.C.any()
+    suits = tolerance >= _ROUNDING_FLOOR and has_ports and sparse.is_strictly_dissipative
+    if not suits or sparse.estimates.span > _MAX_STIFFNESS:
         return
-    rounds = _Rounds(core.system, core.estimates, tolerance, step_limit, max_columns)
+    rounds = _Rounds(sparse.system, sparse.estimates, tolerance, step_limit, max_columns)
     if not rounds.is_affordable(_USUAL_ROUNDS):
         return
     while compressed := rounds.next_model():
@@ -330,9 +330,10 @@ def shift_offset(step: int) -> float:
 
 def _partial_fractions(shifts: list[complex]) -> Array:
     """Return the weights of the real columns: cⱼ for a real shift, and 2 Re cⱼ and −2 Im cⱼ for a pair."""
-    closed, weights = np.array(shifts + [p.conjugate() for p in shifts if p.imag]), []
+    with_conjugates = np.array(shifts + [p.conjugate() for p in shifts if p.imag])
+    weights = []
     for j, p in enumerate(shifts):
-        others = np.delete(closed, j)
+        others = np.delete(with_conjugates, j)
         c = -2 * p * np.prod((others + p) / (p - others))
         weights += [2 * c.real, -2 * c.imag] if p.imag else [c.real]
     return np.array(weights)

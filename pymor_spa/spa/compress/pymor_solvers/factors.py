@@ -19,36 +19,39 @@ from pymor_spa.spa.balance.square_root import DENSE_RESOLUTION, Balancing
 from pymor_spa.spa.compress.compressed_model import CompressedModel, from_factors
 
 #: ADI updates its residual by a recurrence, which may drift from the true one by this factor.
-_DRIFT = 100
+_MAX_RESIDUAL_DRIFT = 100
 
 
 def has_presets(model: LTIModel) -> bool:
+    """Tell whether the model brings a Gramian along, or a factor of one."""
     return any(name in model.presets for name in ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
 
 
 def external_projection(model: LTIModel, solver: Any) -> CompressedModel:
     """Compress with pyMOR's or the user's solver. With the user's own Gramians, the model stays as it is."""
-    U, L = _factors(model, solver)
+    U = _factor(model, solver, 'c', input_vectors(model))
+    L = _factor(model, solver, 'o', output_vectors(model))
     resolution = max(getattr(solver, 'adi_tol', 0), DENSE_RESOLUTION)
     if has_presets(model):
         return CompressedModel.complete(None, known_balancing=Balancing(model, U, L, resolution))
     return from_factors(model, U, L, resolution)
 
 
-def _factors(model: LTIModel, solver: Any) -> tuple[VectorArray, VectorArray]:
-    """Return the model's presets, and solve for the factors that it has none for."""
-    factors = []
-    for kind, rhs in (('c', input_vectors(model)), ('o', output_vectors(model))):
-        equation = LyapunovEquation(model.A, mass_operator(model), rhs, kind == 'o', model.sampling_time == 0)
-        if {f'{kind}_lr', f'{kind}_dense'} & model.presets.keys():
-            factors.append(model.gramian(f'{kind}_lr'))
-            _check(relative_residual(_continuous(equation), factors[-1]), None)
-        else:
-            factors.append(checked_factor(solver, equation))
-    return factors[0], factors[1]
+def _factor(model: LTIModel, solver: Any, kind: str, rhs: VectorArray) -> VectorArray:
+    """Return a factor of the Gramian of the kind 'c' or 'o': the model's preset, or else the solver's."""
+    equation = LyapunovEquation(
+        model.A, mass_operator(model), rhs, trans=kind == 'o', cont_time=model.sampling_time == 0
+    )
+    is_preset = f'{kind}_lr' in model.presets or f'{kind}_dense' in model.presets
+    if not is_preset:
+        return checked_factor(solver, equation)
+    factor = model.gramian(f'{kind}_lr')
+    _check_residual(relative_residual(_continuous(equation), factor), None)
+    return factor
 
 
 def checked_factor(solver: Any, equation: LyapunovEquation) -> VectorArray:
+    """Solve with a dense or a low-rank pyMOR solver, and return a factor whose residual has been checked."""
     if not np.isfinite(equation.B.norm()).all():
         raise InputError('B or C contains NaN or inf. Check how the model was assembled.')
     try:
@@ -61,13 +64,15 @@ def checked_factor(solver: Any, equation: LyapunovEquation) -> VectorArray:
     if not isinstance(factor, VectorArray):
         values, vectors = np.linalg.eigh(factor)
         factor = equation.A.source.from_numpy(vectors * np.sqrt(values.clip(0)))
-    _check(relative_residual(_continuous(equation), factor), solver)
+    _check_residual(relative_residual(_continuous(equation), factor), solver)
     return factor
 
 
-def _check(residual: float, solver: Any) -> None:
+def _check_residual(residual: float, solver: Any) -> None:
+    """Raise if the solver has failed, and warn of any other large residual. `solver` is `None` for a preset."""
     is_adi = isinstance(solver, ADILyapunovSolver)
-    if not np.isfinite(residual) or (is_adi and residual > max(_DRIFT * solver.adi_tol, SUSPECT_RESIDUAL)):
+    adi_has_failed = is_adi and residual > max(_MAX_RESIDUAL_DRIFT * solver.adi_tol, SUSPECT_RESIDUAL)
+    if adi_has_failed or not np.isfinite(residual):
         source = 'in the presets' if solver is None else f'with {type(solver).__name__}'
         raise not_converged(residual, solver.adi_tol if is_adi else SUSPECT_RESIDUAL, source)
     if residual > SUSPECT_RESIDUAL:

@@ -59,8 +59,9 @@ class FastLyapunovSolver(LyapunovSolverLR):
         self.memory_budget = memory_budget
 
     def _solve(self, equation: LyapunovEquation) -> VectorArray:
-        ports = VectorArrayOperator(equation.B), VectorArrayOperator(equation.B, adjoint=True)
-        model = LTIModel(equation.A, *ports, E=equation.E, sampling_time=float(not equation.cont_time))
+        B = VectorArrayOperator(equation.B)
+        C = VectorArrayOperator(equation.B, adjoint=True)
+        model = LTIModel(equation.A, B, C, E=equation.E, sampling_time=float(not equation.cont_time))
         if not has_matrices(model) or users_linear_solver(model) is not None:
             return checked_factor(CheckedADISolver(shifted_system_solver=users_linear_solver(model)), equation)
         system = matrices_of(model).compact()
@@ -73,23 +74,25 @@ class FastLyapunovSolver(LyapunovSolverLR):
         return equation.A.source.from_numpy(_dense_factor(system.densified(), equation.trans))
 
     def _sparse_factor(self, system: StateSpace, transposed: bool) -> Array:
-        options = ADILyapunovSolver()
-        scaled = equilibrate_pencil(Projection.identity(system))
-        core = scaled.system
-        block = core.C.T if transposed else core.B
+        """Solve by ADI in equilibrated coordinates, and scale the factor back."""
+        defaults = ADILyapunovSolver()
+        scaling = equilibrate_pencil(Projection.identity(system))
+        scaled = scaling.system
+        rhs = scaled.C.T if transposed else scaled.B
         with serial_blas():
-            estimates = SpectralEstimates(continuous_pencil(core), core.discrete, block.shape[1], self.memory_budget)
-            (factor,), _ = adi_factors(estimates, [(block, transposed)], options.adi_tol, options.adi_maxiter)
-        factor *= (scaled.W if transposed else scaled.V).diagonal()[:, None]
+            estimates = SpectralEstimates(continuous_pencil(scaled), scaled.discrete, rhs.shape[1], self.memory_budget)
+            (factor,), _ = adi_factors(estimates, [(rhs, transposed)], defaults.adi_tol, defaults.adi_maxiter)
+        factor *= (scaling.W if transposed else scaling.V).diagonal()[:, None]
         return factor
 
 
 def _dense_factor(system: StateSpace, transposed: bool) -> Array:
+    """Solve by Hammarling's method on the Schur form."""
     if system.E is not None and Pencil(system.E).A_factorization is None:
         raise SingularModelError('E is singular, so the Lyapunov equation has no unique solution. Use LRSPAReductor.')
     stable = divide_spectrum(system, None, False).stable
     if stable.order < system.order:
         raise unstable(f'{system.order - stable.order} of its poles are not stable', 'LRSPAReductor keeps such poles.')
-    twin = in_continuous_time(stable.system)
-    U, L = gramian_factors(twin.A, twin.B, twin.C)
+    continuous = in_continuous_time(stable.system)
+    U, L = gramian_factors(continuous.A, continuous.B, continuous.C)
     return stable.W @ L if transposed else stable.V @ U

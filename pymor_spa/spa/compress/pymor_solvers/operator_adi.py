@@ -15,9 +15,9 @@ from pymor_spa.linalg.basics import triangular_factor
 from pymor_spa.models.operators import inner
 
 #: The iterates of a stable model may grow for a while, but not by this factor.
-_DIVERGED = 1e30
+_MAX_GROWTH = 1e30
 #: A Ritz pair with a smaller relative residual is an eigenpair.
-_CONVERGED_MISFIT = 1e-8
+_EIGENPAIR_TOLERANCE = 1e-8
 
 
 class CheckedADISolver(ADILyapunovSolver):
@@ -33,18 +33,20 @@ class CheckedADISolver(ADILyapunovSolver):
         return super()._solve(equation)
 
     def projection_shifts(self, A: Operator, E: Operator, V: VectorArray, Z: VectorArray, prev_shifts: Any) -> Any:
+        """Return pyMOR's next shifts, unless the latest iterates show that the model is unstable."""
         latest = Z[-self.projection_shifts_subspace_columns * len(V) :]
-        if not np.all(latest.norm() <= _DIVERGED * Z[: len(V)].norm().max()):
+        if not np.all(latest.norm() <= _MAX_GROWTH * Z[: len(V)].norm().max()):
             raise unstable('the ADI iteration diverges')
         Q = gram_schmidt(latest, atol=0)
         poles, vectors = spla.eig(inner(Q, A.apply(Q)), inner(Q, E.apply(Q)))
-        suspect = np.isfinite(poles) & (poles.real >= 0)
-        if suspect.any():
+        is_suspect = np.isfinite(poles) & (poles.real >= 0)
+        if is_suspect.any():
             # It is not known here which Gramian this is, so the vector may be a right or a left one.
-            poles, modes = poles[suspect], Q.lincomb(vectors[:, suspect])
+            poles = poles[is_suspect]
+            modes = Q.lincomb(vectors[:, is_suspect])
             for apply_A, apply_E in ((A.apply, E.apply), (A.apply_adjoint, E.apply_adjoint)):
                 image = apply_A(modes)
                 misfits = (image - apply_E(modes) * poles).norm() / image.norm()
-                if misfits.min() < _CONVERGED_MISFIT:
+                if misfits.min() < _EIGENPAIR_TOLERANCE:
                     raise unstable(f'ADI found the eigenvalue {poles[np.argmin(misfits)]:.4g}')
         return super().projection_shifts(A, E, V, Z, prev_shifts)

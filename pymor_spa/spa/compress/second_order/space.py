@@ -14,8 +14,8 @@ For Rayleigh damping ζ(ω) is known. Otherwise it is estimated from the project
 directions of S and T, which for Rayleigh damping is the block Krylov method for K⁻¹M. Where that is slow, as for ports
 that excite high modes, it grows by Z(s)⁻¹M, with a real s at the frequency where the error is largest.
 
-A free structure has K + σM in place of K. Rigid, soft and negative modes stand in front of Q, and negative
-dampers count as further ports.
+A structure with rigid-body modes has K + σM in place of K. The slow modes, which are the rigid-body, soft and negative
+ones, stand in front of Q. Negative dampers count as further ports.
 
 The bound is derived here. Its form, a product of two residuals, is the usual one of reduced basis methods: see Rozza,
 Huynh and Patera, Archives of Computational Methods in Engineering 15, 2008.
@@ -36,131 +36,187 @@ from pymor_spa.spa.compress.second_order.error_bound import ErrorBound
 from pymor_spa.spa.prepare.structure.stability import PreparedStructure
 
 #: Directions of a residual that are weaker than this, beside the strongest, wait for a later step.
-_STRONG = 1e-6
+_MIN_DIRECTION_STRENGTH = 1e-6
 #: So many random combinations for each direction that is sought will find it.
-_SKETCH = 2
-#: What this share of the vectors has changed tells the likely error.
-_NEWEST = 0.25
+_SKETCH_OVERSAMPLING = 2
+#: What this fraction of the vectors, the newest, has changed tells the likely error.
+_NEWEST_FRACTION = 0.25
 #: A pass over the basis takes as long for twice so many vectors, so such blocks take two shifted steps at once.
-_NARROW = 3
+_MAX_DOUBLE_STEP_WIDTH = 3
 
 
 class StructureSpace:
     """The projected matrices, and Q, S and T as coordinates in one basis U with UᵀK U = I.
 
-    U stays M-orthogonal to the rigid, soft and negative modes.
+    U stays M-orthogonal to the slow modes.
     """
 
-    def __init__(self, core: PreparedStructure) -> None:
-        structure = core.structure
-        slow = core.modes
-        self._core = core
+    def __init__(self, prepared: PreparedStructure) -> None:
+        structure = prepared.structure
+        slow = prepared.modes
+        self._prepared = prepared
         self._basis = Basis(len(structure.B))
-        self._K = structure.K + core.shift * structure.M if core.shift else structure.K
-        self._slow_inertia = structure.M @ slow
-        self._ports = np.hstack([structure.B, structure.Cp.T, structure.Cv.T, core.negative_dampers])
-        self._shifted: tuple[float, Factorization | None] = 0, None
+        self._K = structure.K + prepared.shift * structure.M if prepared.shift else structure.K
+        self._M_times_slow = structure.M @ slow
+        self._ports = np.hstack([structure.B, structure.Cp.T, structure.Cv.T, prepared.negative_dampers])
+        #: The latest expansion point other than 0, and the factorization of Z there.
+        self._point: float = 0
+        self._point_factorization: Factorization | None = None
+
+        # The projected ports and D have rows for the slow modes, and M has none. Rayleigh damping needs no D or T.
         self._projected_ports = slow.T @ self._ports
-        self._Q, self._M, self._D = np.zeros((0, 0)), np.zeros((0, 0)), slow.T @ (structure.D @ slow)
-        self._S, self._T = np.zeros((0, slow.shape[1])), np.zeros((0, 0))
-        if core.rayleigh is None:
+        self._M = np.zeros((0, 0))
+        self._D = slow.T @ (structure.D @ slow)
+        self._Q = np.zeros((0, 0))
+        self._S = np.zeros((0, slow.shape[1]))
+        self._T = np.zeros((0, 0))
+        if prepared.rayleigh is None:
             self._T = self._absorb_response(structure.D @ slow)
-        first = self._spanned(self._absorb_response(self._ports))
-        self.width = max(1, first.shape[1])
-        self._append(first)
+
+        first_block = self._independent_directions(self._absorb_response(self._ports))
+        #: The number of independent ports, and so of the vectors in a block.
+        self.width = max(1, first_block.shape[1])
+        self._append(first_block)
 
     @property
     def size(self) -> int:
+        """The number of vectors that the structure is projected on, with the slow modes."""
         return len(self._projected_ports)
 
     def in_modes(self) -> tuple[NormalModes, ErrorBound]:
-        core, modes, rayleigh = self._core, self._modes(self.size), self._core.rayleigh
-        p, m = core.structure.feedthrough.shape
+        """Return the modes of the projected structure, and the bound on its error."""
+        prepared = self._prepared
+        modes = self._modes(self.size)
+        p, m = prepared.structure.feedthrough.shape
         # S and T have few directions, and the bound needs no other coordinates.
         outside = np.linalg.qr(self._padded(self._Q), 'complete')[0][:, self._elastic_count :]
         dampers = modes.coordinates.T @ self._projected_ports[:, m + 2 * p :]
         S = outside.T @ self._padded(self._S) @ modes.coordinates
-        if rayleigh is None:
+        if prepared.rayleigh is None:
             T = outside.T @ self._padded(self._T) @ modes.coordinates
         else:
-            T = (rayleigh[0] - core.shift * rayleigh[1]) * S
-        coarser = self._modes(self.size - int(_NEWEST * self._elastic_count)).form
-        return modes, ErrorBound(core, modes.form, modes.is_slow, dampers, S, T, coarser)
+            alpha, beta = prepared.rayleigh
+            T = (alpha - prepared.shift * beta) * S
+        coarser = self._modes(self.size - int(_NEWEST_FRACTION * self._elastic_count)).form
+        return modes, ErrorBound(prepared, modes.form, modes.is_slow, dampers, S, T, coarser)
 
     def _modes(self, size: int) -> NormalModes:
         """Project on so many vectors. The slow modes have the mass 1, and the others the stiffness 1 in K + σM."""
-        core, first, rayleigh = self._core, len(self._core.stiffness), self._core.rayleigh
-        masses, vectors = np.linalg.eigh(self._M[: size - first, : size - first])
-        Y, mass = spla.block_diag(np.eye(first), vectors[:, ::-1]), np.append(np.ones(first), masses[::-1])
-        stiffness = np.append(core.stiffness_as_found, 1 - core.shift * mass[first:])
-        damping = Y.T @ self._D[:size, :size] @ Y if rayleigh is None else rayleigh_damping(mass, stiffness, rayleigh)
-        (p, m), is_slow = core.structure.feedthrough.shape, np.arange(size) < first
+        prepared = self._prepared
+        slow_count = len(prepared.stiffness)
+        elastic_count = size - slow_count
+        elastic_masses, vectors = np.linalg.eigh(self._M[:elastic_count, :elastic_count])
+        Y = spla.block_diag(np.eye(slow_count), vectors[:, ::-1])  # the lowest frequency first
+
+        mass = np.append(np.ones(slow_count), elastic_masses[::-1])
+        stiffness = np.append(prepared.stiffness_as_found, 1 - prepared.shift * mass[slow_count:])
+        if prepared.rayleigh is None:
+            damping = Y.T @ self._D[:size, :size] @ Y
+        else:
+            damping = rayleigh_damping(mass, stiffness, prepared.rayleigh)
+        p, m = prepared.structure.feedthrough.shape
         B, Cp, Cv = np.hsplit(Y.T @ self._projected_ports[:size, : m + 2 * p], [m, m + p])
-        found = ModalForm(mass, stiffness, damping, B, Cp.T, Cv.T, core.structure.feedthrough)
-        is_rigid = np.pad(core.stiffness == 0, (0, len(masses)))
-        is_massless = ~is_slow & (mass <= DOUBLE * masses.max(initial=0))
-        Q = lazy_product(self._basis, self._padded(self._Q)[:, : size - first])
-        modes = NormalModes(found, found, lazy_hstack(core.modes, Q) if first else Q, Y, is_slow, core.warning)
-        return modes.with_exact_zeros(core.structure, is_rigid, is_massless)
+        form = ModalForm(mass, stiffness, damping, B, Cp.T, Cv.T, prepared.structure.feedthrough)
+
+        is_slow = np.arange(size) < slow_count
+        is_rigid = np.pad(prepared.stiffness == 0, (0, len(elastic_masses)))
+        is_massless = ~is_slow & (mass <= DOUBLE * elastic_masses.max(initial=0))
+        Q = lazy_product(self._basis, self._padded(self._Q)[:, :elastic_count])
+        basis = lazy_hstack(prepared.modes, Q) if slow_count else Q
+        modes = NormalModes(form, form, basis, Y, is_slow, prepared.warning)
+        return modes.with_exact_zeros(prepared.structure, is_rigid, is_massless)
 
     def extend(self, size: float, s: float = 0) -> bool:
         """Add Krylov vectors of Z(s)⁻¹M, or for s = 0 the strongest directions of S and T. Tell if any are left."""
-        if s and s != self._shifted[0]:
-            self._shifted = s, self._core.pencil.quadratic(s)
+        if s and s != self._point:
+            self._point_factorization = self._prepared.pencil.quadratic(s)
+            self._point = s
+        factorization = self._point_factorization if s else None
         while self.size < size:
-            factorization, directions = self._shifted[1] if s else None, self._Q[:, :0]
             if factorization is not None:
-                X = factorization.solve(self._inertia[:, -self.width :])
-                if self.width <= _NARROW:
-                    X = np.hstack([X, factorization.solve(narrow_product(self._core.structure.M, X))])
-                directions = self._spanned(self._absorb_solutions(X))
-            # If D is αM + βK, then K⁻¹M takes such vectors back into the basis.
-            is_closed = directions.size > 0 and self._core.rayleigh is not None
-            directions = directions if directions.size else self._strongest()
+                directions = self._krylov_directions(factorization)
+                if directions.size:
+                    # If D is αM + βK, then K⁻¹M takes such vectors back into the basis.
+                    self._append(directions, is_closed=self._prepared.rayleigh is not None)
+                    continue
+            directions = self._strongest_directions()
             if directions.size == 0:
                 return False
-            self._append(directions, is_closed=is_closed)
+            self._append(directions)
         return True
 
-    def _strongest(self) -> Array:
+    def _krylov_directions(self, factorization: Factorization) -> Array:
+        """Return what Z(s)⁻¹M times the latest block adds to Q."""
+        X = factorization.solve(self._M_times_latest[:, -self.width :])
+        if self.width <= _MAX_DOUBLE_STEP_WIDTH:
+            X = np.hstack([X, factorization.solve(narrow_product(self._prepared.structure.M, X))])
+        return self._independent_directions(self._absorb_solutions(X))
+
+    def _strongest_directions(self) -> Array:
+        """Return the leading directions of S and T, two blocks of them at most."""
         parts = np.hstack([self._padded(part) / (abs(part).max(initial=0) or 1) for part in (self._S, self._T)])
-        most = 2 * self.width
-        if parts.shape[1] > _SKETCH * most:  # a random mix has the strongest directions too
-            parts = parts @ random_block(parts.shape[1], _SKETCH * most)
-        return self._new(parts / (np.linalg.norm(parts, axis=0).max(initial=0) or 1), _STRONG)[:, :most]
+        count = 2 * self.width
+        if parts.shape[1] > _SKETCH_OVERSAMPLING * count:  # a random mix has the strongest directions too
+            parts = parts @ random_block(parts.shape[1], _SKETCH_OVERSAMPLING * count)
+        longest = np.linalg.norm(parts, axis=0).max(initial=0) or 1
+        return self._directions_outside(parts / longest, _MIN_DIRECTION_STRENGTH)[:, :count]
 
-    def _spanned(self, coordinates: Array) -> Array:
-        return self._new(coordinates / np.linalg.norm(coordinates, axis=0).clip(TINY), DEPENDENCE_TOLERANCE)
+    def _independent_directions(self, coordinates: Array) -> Array:
+        """Return all that these columns add to the span of Q, however short they are."""
+        lengths = np.linalg.norm(coordinates, axis=0).clip(TINY)
+        return self._directions_outside(coordinates / lengths, DEPENDENCE_TOLERANCE)
 
-    def _new(self, coordinates: Array, least: float) -> Array:
-        """Return the directions outside Q in which the columns are longer than `least`, the strongest first."""
+    def _directions_outside(self, coordinates: Array, min_length: float) -> Array:
+        """Return the directions outside Q in which the columns are longer than `min_length`, the strongest first."""
         Q = self._padded(self._Q)
         directions, values, _ = svd(coordinates - Q @ (Q.T @ coordinates))
-        directions = directions[:, : min(int(np.sum(values > least)), self._basis.size - self._elastic_count)]
+        count = min(int(np.sum(values > min_length)), self._basis.size - self._elastic_count)
+        directions = directions[:, :count]
         return np.linalg.qr(directions - Q @ (Q.T @ directions))[0]
 
     @property
     def _elastic_count(self) -> int:
-        return self.size - self._core.modes.shape[1]
+        """The number of columns of Q."""
+        return self.size - self._prepared.modes.shape[1]
 
     def _append(self, directions: Array, *, is_closed: bool = False) -> None:
-        structure = self._core.structure
-        slow = self._core.modes
-        X, Q = self._basis @ directions, np.hstack([self._padded(self._Q), directions])
-        self._inertia = narrow_product(structure.M, X)
-        forces = [self._inertia] + ([structure.D @ X, structure.D.T @ X] if self._core.rayleigh is None else [])
-        known = np.hsplit(self._basis.inner(forces)[0], len(forces))
-        self._M = bordered(self._M, Q.T @ known[0])
+        """Add directions to Q, and update the projected matrices, S and T.
+
+        `is_closed` says that K⁻¹M maps the directions into the span of U, which saves the solves with K.
+        """
+        structure = self._prepared.structure
+        slow = self._prepared.modes
+        has_general_damping = self._prepared.rayleigh is None
+        X = self._basis @ directions
+        Q = np.hstack([self._padded(self._Q), directions])
+
+        # The forces are M X, D X and DᵀX. One pass over U gives all their overlaps with it.
+        self._M_times_latest = narrow_product(structure.M, X)
+        forces = [self._M_times_latest]
+        if has_general_damping:
+            forces += [structure.D @ X, structure.D.T @ X]
+        overlaps = np.hsplit(self._basis.inner(forces)[0], len(forces))
+
+        self._M = bordered(self._M, Q.T @ overlaps[0])
         self._projected_ports = np.vstack([self._projected_ports, X.T @ self._ports])
-        S, T = known[0] if is_closed else self._absorb_response(forces[0], known[0]), Q[:, :0]
-        if self._core.rayleigh is None:
-            self._D = bordered(self._D, *(np.vstack([slow.T @ forces[k], Q.T @ known[k]]) for k in (1, 2)))
-            T = self._absorb_response(forces[1])
-        self._Q, directions, S, T = map(self._padded, (Q, directions, S, T))
-        self._S, self._T = (
-            np.hstack([old - directions @ (directions.T @ old), new - self._Q @ (self._Q.T @ new)])
-            for old, new in ((self._padded(self._S), S), (self._padded(self._T), T))
-        )
+        new_S = overlaps[0] if is_closed else self._absorb_response(forces[0], overlaps[0])
+        new_T = Q[:, :0]
+        if has_general_damping:
+            columns = np.vstack([slow.T @ forces[1], Q.T @ overlaps[1]])
+            transposed_rows = np.vstack([slow.T @ forces[2], Q.T @ overlaps[2]])
+            self._D = bordered(self._D, columns, transposed_rows)
+            new_T = self._absorb_response(forces[1])
+
+        self._Q = self._padded(Q)
+        directions = self._padded(directions)
+        self._S = self._joined_outside(self._S, new_S, directions)
+        self._T = self._joined_outside(self._T, new_T, directions)
+
+    def _joined_outside(self, old: Array, new: Array, directions: Array) -> Array:
+        """Return the part of [old, new] outside Q. The old columns lie outside all of it but the latest directions."""
+        old = self._padded(old)
+        new = self._padded(new)
+        return np.hstack([old - directions @ (directions.T @ old), new - self._Q @ (self._Q.T @ new)])
 
     def _padded(self, coordinates: Array) -> Array:
         """Extend coordinates from when U was smaller."""
@@ -169,11 +225,11 @@ class StructureSpace:
 
     def _absorb_response(self, forces: Array, overlap: Array | None = None) -> Array:
         """Extend U by the elastic response K⁻¹f, and return its coordinates. The `overlap` Uᵀf may be known."""
-        forces = forces - self._slow_inertia @ (self._core.modes.T @ forces)
+        forces = forces - self._M_times_slow @ (self._prepared.modes.T @ forces)
         X = np.zeros_like(forces)
-        loaded = forces.any(axis=0)
-        if loaded.any():
-            X[:, loaded] = self._elastic_part(self._core.factorization.solve(forces[:, loaded]))
+        is_loaded = forces.any(axis=0)
+        if is_loaded.any():
+            X[:, is_loaded] = self._elastic_part(self._prepared.factorization.solve(forces[:, is_loaded]))
         return self._absorb(X, forces, overlap)
 
     def _absorb_solutions(self, X: Array) -> Array:
@@ -182,6 +238,7 @@ class StructureSpace:
         return self._absorb(X, narrow_product(self._K, X), None)
 
     def _absorb(self, X: Array, KX: Array, overlap: Array | None) -> Array:
+        """Extend U by X, given K X, and return the coordinates of X."""
         energies = np.einsum('ij,ij->j', X, KX)
         if energies.min(initial=0) < -DEPENDENCE_TOLERANCE * energies.max(initial=0):
             raise ConvergenceError('K is not positive semidefinite, so projection from one side may lose stability.')
@@ -190,5 +247,6 @@ class StructureSpace:
         return coordinates
 
     def _elastic_part(self, X: Array) -> Array:
-        slow = self._core.modes
-        return X - slow @ (self._slow_inertia.T @ X) if slow.size else X
+        """Remove the slow modes from X."""
+        slow = self._prepared.modes
+        return X - slow @ (self._M_times_slow.T @ X) if slow.size else X
