@@ -1,4 +1,7 @@
-"""What a reductor has done to a structure before reducing it. A result remembers that, so that it can be judged."""
+"""The damping and the rigid-body modes that a reductor has given a structure.
+
+A result remembers them, so that `compare` and the plots can hold it against the structure that was really reduced.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,29 +15,40 @@ from pymor_spa.spa.verify.intermediate import Intermediate
 
 
 class AddedDamping(NamedTuple):
+    """The reductor's options that change a structure, as plain numbers, which a model's metadata can hold."""
+
     #: The `damping_size` of the structure as it was given, which tells it from one that the user has damped alike.
     own_damping: float
     damping_ratio: float
+    #: The coefficients of Rayleigh damping, αM + βK.
     alpha: float
     beta: float
-    #: That option, or −1 if it was not given.
+    #: The option `rigid_modes`, or −1 if it was not given.
     rigid_modes: float
 
     @classmethod
     def of(cls, intermediate: Intermediate) -> 'AddedDamping | None':
-        options, damping = intermediate.options, intermediate.options.damping
-        is_free = intermediate.decomposition.modes is not None and intermediate.unstable_part.zero_count > 0
-        if damping is None and options.rigid_modes is None and not is_free:
+        """Return what was done to the structure behind an intermediate model, or `None` if it was left as it is."""
+        options = intermediate.options
+        damping = options.damping
+        has_rigid_modes = intermediate.decomposition.modes is not None and intermediate.unstable_part.zero_count > 0
+        if damping is None and options.rigid_modes is None and not has_rigid_modes:
             return None
-        added = (0.0, 0.0, 0.0) if damping is None else (damping.ratio, damping.alpha, damping.beta)
-        return cls(intermediate.model.own_damping, *added, -1 if options.rigid_modes is None else options.rigid_modes)
+        own_damping = intermediate.model.own_damping
+        rigid_modes = -1 if options.rigid_modes is None else options.rigid_modes
+        if damping is None:
+            return cls(own_damping, 0.0, 0.0, 0.0, rigid_modes)
+        return cls(own_damping, damping.ratio, damping.alpha, damping.beta, rigid_modes)
 
     @classmethod
-    def behind(cls, rom: Any, structure: SecondOrder) -> 'AddedDamping | None':
-        """Return the treatment that a reduced model remembers, if it was given to this structure."""
+    def remembered_by(cls, rom: Any, structure: SecondOrder) -> 'AddedDamping | None':
+        """Return the added damping that a reduced model remembers, if it was added to this structure."""
         numbers = metadata_of(rom).get(ADDED_DAMPING, ())
-        is_same = len(numbers) == len(cls._fields) and np.isclose(numbers[0], structure.damping_size, atol=0)
-        return cls(*numbers) if is_same else None
+        if len(numbers) != len(cls._fields):
+            return None
+        added = cls(*numbers)
+        is_same_structure = np.isclose(added.own_damping, structure.damping_size, atol=0)
+        return added if is_same_structure else None
 
     def keywords(self) -> dict[str, Any]:
         """Return the options with which a reductor does the same."""
@@ -46,6 +60,11 @@ class AddedDamping(NamedTuple):
 
 
 def structure_of(model: Any, mu: Any) -> SecondOrder | None:
-    if not is_state_space(model) or not has_matrices(lti := as_lti(model, mu)):
+    """Return the second-order matrices of a user's model, or `None` if it has none."""
+    if not is_state_space(model):
         return None
-    return system if isinstance(system := system_of(lti), SecondOrder) else None
+    lti = as_lti(model, mu)
+    if not has_matrices(lti):
+        return None
+    system = system_of(lti)
+    return system if isinstance(system, SecondOrder) else None

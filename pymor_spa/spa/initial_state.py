@@ -16,35 +16,48 @@ from pymor_spa.spa.driver import Driver
 from pymor_spa.spa.prepare.model import Options, prepare
 from pymor_spa.spa.prepare.port_scaling import PortScaling
 
-#: A start with less of the largest gain than this, at the same length, is one that no output sees. Its gain is rounding
-#: errors, which no weight must magnify.
-_UNSEEN = 1e-9
-#: A start gets this many times the peak gain of the inputs. A hot spot excites all time scales at once, and is judged
-#: by the peak of a short pulse.
-_PRIORITY = 5
+#: No output sees an initial state whose input has less than this fraction of the largest gain, at the same length.
+#: That gain is rounding error, which no weight must magnify.
+_MIN_OBSERVABLE_GAIN = 1e-9
+#: The input for an initial state gets this many times the peak gain of the model's own inputs. A hot spot excites all
+#: time scales at once, and is judged by the peak of a short pulse.
+_INITIAL_STATE_WEIGHT = 5
 
 
 def with_initial_state_inputs(ports: PortScaling, model: LTIModel, x: VectorArray, options: Options) -> PortScaling:
-    """The gains come from a first, rough compression."""
-    starts, m = _columns(model, x), model.dim_input
-    lengths = starts.norm()
-    if not lengths.any():  # it is a steady state without an input
+    """Add the inputs for the initial state x to `ports`. Their weights come from a first, rough compression."""
+    columns = _input_columns(model, x)
+    lengths = columns.norm()
+    if not lengths.any():  # x is a steady state without an input
         return ports
-    size = input_vectors(ports.scaled(model)).norm().max() or 1.0
-    starts = starts.lincomb(np.diag(size / np.where(lengths > 0, lengths, 1))[:, lengths > 0])
-    rough = Driver(prepare(replace(ports, starts=starts).scaled(model), replace(options, field=False))).first()
-    form = rough.compressed.system
-    if form is not None and form.order:
-        response = form.response(peak_points(form)) - form.D
-        own, peaks = peak_gains(response, m)
-        if own > 0:
-            starts = starts.lincomb(np.diag(np.where(peaks > _UNSEEN * own, _PRIORITY * own / peaks.clip(TINY), 1)))
-    return replace(ports, starts=starts)
+
+    # Drop the zero columns, and make the others as long as the longest column of B.
+    longest = input_vectors(ports.scaled(model)).norm().max() or 1.0
+    is_nonzero = lengths > 0
+    columns = columns.lincomb(np.diag(longest / np.where(is_nonzero, lengths, 1))[:, is_nonzero])
+
+    extended = replace(ports, starts=columns).scaled(model)
+    rough = Driver(prepare(extended, replace(options, field=False))).first()
+    system = rough.compressed.system
+    if system is not None and system.order:
+        response = system.response(peak_points(system)) - system.D
+        own_peak, peaks = peak_gains(response, model.dim_input)
+        if own_peak > 0:
+            is_observable = peaks > _MIN_OBSERVABLE_GAIN * own_peak
+            weights = np.where(is_observable, _INITIAL_STATE_WEIGHT * own_peak / peaks.clip(TINY), 1)
+            columns = columns.lincomb(np.diag(weights))
+    return replace(ports, starts=columns)
 
 
-def _columns(model: LTIModel, x: VectorArray) -> VectorArray:
-    """A structure stays one if it is driven by forces: one that held its displacement, and a blow for its velocity."""
-    if has_matrices(model) and isinstance(structure := system_of(model), SecondOrder):
-        q, v = np.vsplit(x.to_numpy(), 2)
-        return x.space.from_numpy(np.pad(np.hstack([structure.K @ q, structure.M @ v]), [(len(q), 0), (0, 0)]))
-    return initial_state_input(model, x).as_range_array()
+def _input_columns(model: LTIModel, x: VectorArray) -> VectorArray:
+    """Return the columns of B that stand for the initial state x.
+
+    A structure keeps its second-order form only if it is driven by forces. So it gets two: the force K q that held its
+    displacement, and the impulse M v that gave it its velocity.
+    """
+    system = system_of(model) if has_matrices(model) else None
+    if not isinstance(system, SecondOrder):
+        return initial_state_input(model, x).as_range_array()
+    q, v = np.vsplit(x.to_numpy(), 2)
+    forces = np.hstack([system.K @ q, system.M @ v])
+    return x.space.from_numpy(np.pad(forces, [(len(q), 0), (0, 0)]))

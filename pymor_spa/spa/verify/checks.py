@@ -12,7 +12,8 @@ from pymor_spa.spa.balance.order import cuts_equal_values
 from pymor_spa.spa.verify.intermediate import Intermediate
 from pymor_spa.spa.verify.reference import ROUNDING
 
-#: The bound is attained by some models, and the Hankel values in it have errors of their own.
+#: An error may exceed its bound by this factor. Some models attain the bound, and the Hankel values in it have errors
+#: of their own.
 _BOUND_SLACK = 1.001
 
 
@@ -26,7 +27,7 @@ class Measurement(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    """A reduced core, and what is claimed of it."""
+    """The reduced stable part, and what is claimed of it."""
 
     intermediate: Intermediate
     reduction: Projection
@@ -35,13 +36,14 @@ class Result:
 
     @property
     def order(self) -> int:
+        """The order of the whole reduced model, counting the unstable and polynomial part."""
         return self.reduction.system.order + self.intermediate.unstable_part.order
 
     @property
     def is_ambiguous(self) -> bool:
         """Whether its order cuts between equal Hankel values."""
-        order = self.order
-        return 0 < order < self.intermediate.largest_order and cuts_equal_values(self.intermediate.values, order)
+        has_cut = 0 < self.order < self.intermediate.largest_order
+        return has_cut and cuts_equal_values(self.intermediate.values, self.order)
 
     @property
     def has_claim(self) -> bool:
@@ -54,7 +56,7 @@ class Result:
         intermediate = self.intermediate
         if self.bound is not None:
             return self.bound
-        if self.order == 0:  # that for order 1 still holds if the first value is added
+        if self.order == 0:  # the bound for order 1 still holds if the first value is added
             return float(intermediate.bounds[0] + 2 * intermediate.values[0])
         return float(intermediate.bounds[self.order - 1])
 
@@ -62,9 +64,9 @@ class Result:
         """Compare the result with the original, at the known samples and at these new points."""
         rom = self.reduction.system
         reference = self.intermediate.reference
-        at_infinity = gain(rom.D - thin_matrix(self.intermediate.balancing.model.D))
+        error_at_infinity = gain(rom.D - thin_matrix(self.intermediate.balancing.model.D))
         errors = [sample.error(sample.value_of(rom)) for sample in reference.samples + reference.at(points)]
-        return Measurement(max([at_infinity, *errors]), self.plain_bound, ROUNDING * reference.gain)
+        return Measurement(max([error_at_infinity, *errors]), self.plain_bound, ROUNDING * reference.gain)
 
 
 def verify(result: Result) -> str | None:
@@ -83,7 +85,8 @@ def verify(result: Result) -> str | None:
             return 'The gain of the reduced model is not below gamma.'
 
     reference = result.intermediate.reference
-    error, bound, rounding = result.measure(reference.beside(rom.poles(), 1 + reference.point_count // 2))
+    points = reference.points_beside(rom.poles(), 1 + reference.point_count // 2)
+    error, bound, rounding = result.measure(points)
     if error <= _BOUND_SLACK * bound + rounding:
         return None
     return f'The reduced model is off by {error:.2e}, against an error bound of {bound:.2e}.'

@@ -26,41 +26,61 @@ from pymor_spa.spa.residualize.reconstruction import StateMap, orthonormalized
 from pymor_spa.spa.verify.reference import Reference, spread_factorizations
 from pymor_spa.spa.verify.uncertainty import Uncertainty
 
-#: A result from an iterate may differ by this share of its bound from that of the converged projection. Some models
+#: A result from an iterate may differ by this fraction of its bound from that of the converged projection. Some models
 #: attain their bound, so the bounds of all compressed models allow for it.
-ITERATE_SHARE = 1e-3
+ITERATE_TOLERANCE = 1e-3
 #: If the intermediate model is off by more than this fraction of the gain, for no known reason, a finer one is sought.
-_ACCURATE = 1e-7
+_MAX_UNEXPLAINED_ERROR = 1e-7
 #: The bound of a structure's projection may rise by this factor while its basis grows. More is a breakdown.
-_SETBACK = 10
+_MAX_BOUND_GROWTH = 10
 
 
 class Intermediate:
+    """A decomposed, compressed and balanced model, from which a reduced model of any order follows cheaply.
+
+    Its orders, values and bounds count the states of the unstable and polynomial part, which come first.
+    """
+
     def __init__(
         self, model: PreparedModel, decomposition: Decomposition, compressed: CompressedModel, check_budget: float
     ) -> None:
+        self.model = model
+        self.options = model.options
+        self.decomposition = decomposition
+        self.compressed = compressed
         self._check_budget = check_budget
-        self.model, self.options, self.decomposition, self.compressed = model, model.options, decomposition, compressed
-        self.balancing, self.unstable_part = self._balanced()
+        self.balancing, self.unstable_part = self._balance()
         #: What requests have derived from it, and later ones may use again.
         self.derived: dict[Hashable, Any] = {}
 
-    def _balanced(self) -> tuple[Balancing, UnstablePart]:
-        """Also return the part that stays as it is. LQG balancing takes in the unstable poles."""
-        options, kept, system = self.options, self.decomposition.unstable_part, self.compressed.system
-        if options.field and system is not None:
-            return field_balancing(system, self.field_factor).above(self.compressed.noise_floor), kept
+    def _balance(self) -> tuple[Balancing, UnstablePart]:
+        """Return the balancing, and the part that is left out of it. LQG balancing takes in the unstable poles."""
+        options = self.options
+        stable_part = self.compressed.system
+        unstable_part = self.decomposition.unstable_part
+        if options.field and stable_part is not None:
+            return field_balancing(stable_part, self.field_factor).above(self.compressed.noise_floor), unstable_part
         if options.balancing == 'lyapunov':
-            return self.compressed.balancing, kept
-        if kept.is_improper:
+            return self.compressed.balancing, unstable_part
+
+        # The other balancings solve Riccati equations, for the whole model.
+        if unstable_part.is_improper:
             raise improper(1, discrete=False)
-        if kept.order and (options.balancing != 'lqg' or kept.system.discrete):
-            raise unstable_pole(kept.system.poles()[0], kept.system.discrete)
-        whole = self.model.operators if system is None else parallel(system, kept.system)
-        balancing = riccati_balancing(
-            whole, options.balancing, options.gamma, self.model.operators.matrix_equation_solvers
-        )
-        return balancing, UnstablePart.none(kept.system) if kept.order else kept
+        unstable = unstable_part.system
+        takes_unstable_poles = options.balancing == 'lqg' and not unstable.discrete
+        if unstable_part.order and not takes_unstable_poles:
+            raise unstable_pole(unstable.poles()[0], unstable.discrete)
+        operators = self.model.operators
+        whole = operators if stable_part is None else parallel(stable_part, unstable)
+        balancing = riccati_balancing(whole, options.balancing, options.gamma, operators.matrix_equation_solvers)
+        if unstable_part.order:
+            return balancing, UnstablePart.none(unstable)
+        return balancing, unstable_part
+
+    @property
+    def balances_unstable_part(self) -> bool:
+        """Whether the balancing has taken in the unstable poles, so that none is kept exactly."""
+        return self.unstable_part is not self.decomposition.unstable_part
 
     @property
     def is_compressed(self) -> bool:
@@ -73,21 +93,27 @@ class Intermediate:
     @property
     def is_accurate(self) -> bool:
         """Whether it agrees with the original as closely as compression claims."""
-        return self.uncertainty.unexplained <= _ACCURATE * self.reference.gain
+        return self.uncertainty.unexplained <= _MAX_UNEXPLAINED_ERROR * self.reference.gain
 
-    def supersedes(self, other: 'Intermediate') -> bool:
-        if not other.is_converged or other.compressed.is_preliminary:
+    def supersedes(self, earlier: 'Intermediate') -> bool:
+        """Tell whether this model is to take the place of an earlier one."""
+        if not earlier.is_converged or earlier.compressed.is_preliminary:
             return True
-        if None not in (self.compressed.likely_error, other.compressed.likely_error):  # the same basis has grown
-            return self.compressed.error.largest <= _SETBACK * other.compressed.error.largest
-        return self.is_converged and self.bounds[-1] <= max(other.bounds[-1], _ACCURATE * self.reference.gain)
+        basis_has_grown = self.compressed.likely_error is not None and earlier.compressed.likely_error is not None
+        if basis_has_grown:
+            return self.compressed.error.largest <= _MAX_BOUND_GROWTH * earlier.compressed.error.largest
+        if not self.is_converged:
+            return False
+        return self.bounds[-1] <= max(earlier.bounds[-1], _MAX_UNEXPLAINED_ERROR * self.reference.gain)
 
     @cached_property
     def reference(self) -> Reference:
-        """It costs solves, which an iterate that is too coarse anyway does not need."""
+        """The original's values to check against. They cost solves, which an iterate that is too coarse never needs."""
         shifts = self.decomposition.shifts
-        ready = spread_factorizations(shifts.release() if shifts else {}, self.unstable_part.system.discrete)
-        return Reference(self.decomposition, self.compressed, self.balancing, ready, self._check_budget)
+        discrete = self.unstable_part.system.discrete
+        # The factorizations that are not chosen are freed before the reference makes its own.
+        factorizations = spread_factorizations(shifts.release(), discrete) if shifts else {}
+        return Reference(self.decomposition, self.compressed, self.balancing, factorizations, self._check_budget)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -95,28 +121,30 @@ class Intermediate:
 
     @property
     def largest_order(self) -> int:
+        """The numerical rank: the highest order whose last Hankel value is above the rounding errors."""
         return self.unstable_part.order + self.balancing.rank
 
     @cached_property
     def values(self) -> Array:
         """The characteristic values, with ∞ for each kept state. Those that compression left out are missing."""
-        values, n = (
-            np.append(np.full(self.unstable_part.order, np.inf), self.balancing.values),
-            self.model.operators.order,
-        )
-        is_complete = self.compressed.system is not None and not self.is_compressed
-        length = n if is_complete else min(n, max(len(values), self.largest_order + 1))
+        values = np.append(np.full(self.unstable_part.order, np.inf), self.balancing.values)
+        n = self.model.operators.order
+        has_all_states = self.compressed.system is not None and not self.is_compressed
+        length = n if has_all_states else min(n, max(len(values), self.largest_order + 1))
         return np.pad(values, (0, max(0, length - len(values))))[:length]
 
     @cached_property
     def tails(self) -> Array:
         """Twice the sum of the discarded values, for the orders from 1 on. It bounds the error of the last stages."""
         values = np.append(self.values, 0)
-        tails = tail_sums(values / np.hypot(1, values) if self.options.balancing == 'lqg' else values)
-        return tails * (1 + ITERATE_SHARE * self.is_compressed)
+        if self.options.balancing == 'lqg':
+            values = values / np.hypot(1, values)
+        tails = tail_sums(values)
+        return tails * (1 + ITERATE_TOLERANCE) if self.is_compressed else tails
 
     @property
     def bounds(self) -> Array:
+        """The bounds on the error against the original, for the orders from 1 on."""
         return self.tails + self.uncertainty.largest
 
     @cached_property
@@ -124,12 +152,11 @@ class Intermediate:
         """Solves with the model that was balanced."""
         return self.decomposition.original if self.compressed.system is None else solves_for(self.balancing.model)
 
-    def truncated(self, most_states: int = DENSE_LIMIT) -> StateSpace:
-        """Return the whole model, with only so many of the strongest states of the core."""
+    def truncated(self, max_states: int = DENSE_LIMIT) -> StateSpace:
+        """Return the whole model, with its stable part cut to `max_states` by balanced truncation."""
         balancing = self.balancing
-        return self.unstable_part.added_to(
-            truncate(balancing.model, *balancing.bases(min(balancing.rank, most_states))).system
-        )
+        V, W = balancing.bases(min(balancing.rank, max_states))
+        return self.unstable_part.added_to(truncate(balancing.model, V, W).system)
 
     @cached_property
     def field_factor(self) -> Array:
@@ -141,10 +168,9 @@ class Intermediate:
 
     @cached_property
     def state_map(self) -> StateMap:
+        """The way back from the states of the balanced model to the user's."""
         projection = self._in_users_states
-        if (
-            projection is not None and self.unstable_part is not self.decomposition.unstable_part
-        ):  # its states were balanced along with the others
+        if projection is not None and self.balances_unstable_part:
             projection = joined([projection, self.decomposition.unstable_part.projection])
         return StateMap(
             self.model, self.decomposition, self.balancing.model, self.solves, projection, self.unstable_part
@@ -152,6 +178,7 @@ class Intermediate:
 
     @property
     def _in_users_states(self) -> Projection | None:
+        """The compressed model, with its bases in the states of the user's model."""
         projection = self.compressed.projection
         if projection is None or self.decomposition.stable is None:
             return projection
