@@ -17,9 +17,10 @@ from pymor_spa.spa.prepare.dense.descriptor import standard_form
 
 #: The point at which each method matches the transfer function. `None` is the steady state.
 _MATCHING_POINTS = {'matchdc': None, 'truncate': np.inf}
+#: These options of `balred` go to `reduce`, and all others to the reductor.
 _REDUCE_OPTIONS = ('tol', 'projection', 's0')
 #: A dense A of this order takes nearly a gigabyte.
-_LARGEST_ORDER = 10_000
+_MAX_DENSE_ORDER = 10_000
 
 
 def balred(sys: Any, orders: Any = None, method: str = 'matchdc', alpha: float | None = None, **options: Any) -> Any:
@@ -63,21 +64,26 @@ def balred(sys: Any, orders: Any = None, method: str = 'matchdc', alpha: float |
     if alpha is not None and 'stability_margin' in options:
         raise InputError('alpha and stability_margin both set the boundary of stability. Leave out one of the two.')
     if alpha is not None:
-        options['stability_margin'] = _margin(alpha, model.sampling_time > 0)
+        options['stability_margin'] = _stability_margin(alpha, model.sampling_time > 0)
     reductor = LRSPAReductor(sys, **options)
     is_list = isinstance(orders, Iterable) and not isinstance(orders, str)
+    all_orders = orders if is_list else [orders]
     with progress('Reducing'):
-        systems = [to_control(reductor.reduce(r, **request)) for r in (orders if is_list else [orders])]
+        systems = [to_control(reductor.reduce(r, **request)) for r in all_orders]
     return systems if is_list else systems[0]
 
 
-def _margin(alpha: Any, discrete: bool) -> float | None:
-    """The usual boundary needs no margin, and then keeps the poles that only rounding has moved inside it."""
-    lowest, boundary = (0, 1) if discrete else (-np.inf, 0)
-    if not (isinstance(alpha, Real) and np.isfinite(float(alpha)) and lowest <= float(alpha) <= boundary):
+def _stability_margin(alpha: Any, discrete: bool) -> float | None:
+    """Return the `stability_margin` that means the same as `alpha`."""
+    lowest = 0 if discrete else -np.inf
+    boundary = 1 if discrete else 0
+    is_finite_number = isinstance(alpha, Real) and np.isfinite(float(alpha))
+    if not (is_finite_number and lowest <= float(alpha) <= boundary):
         allowed = 'a modulus from 0 to 1 in discrete' if discrete else 'a real part of at most 0 in continuous'
         raise InputError(f'alpha must be {allowed} time, not {alpha!r}.')
-    return boundary - float(alpha) or None
+    margin = boundary - float(alpha)
+    # The usual boundary needs no margin, and then keeps the poles that only rounding has moved inside it.
+    return margin or None
 
 
 def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
@@ -111,7 +117,7 @@ def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
     import control  # slow to import, and not needed elsewhere
 
     model = as_lti(model, mu)
-    if model.order > _LARGEST_ORDER:
+    if model.order > _MAX_DENSE_ORDER:
         raise InputError(
             f'python-control stores dense matrices, and {model.order} states are too many. Reduce the model first.'
         )
@@ -123,6 +129,5 @@ def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
             'A python-control StateSpace has no matrix E, so its gain always tends to D. Add a fast pole first: '
             f'{fast_pole(model, "to_control")} Do so once for each power by which the gain grows.'
         ) from error
-    return control.ss(
-        system.A, system.B, system.C, system.D, **{'dt': system.sampling_time, **control_keywords(model), **kwargs}
-    )
+    keywords = {'dt': system.sampling_time, **control_keywords(model), **kwargs}
+    return control.ss(system.A, system.B, system.C, system.D, **keywords)

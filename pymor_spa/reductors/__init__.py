@@ -1,1 +1,1 @@
-"""The public reductors. They check their arguments, and leave the work to the packages above."""
+"""The public reductors. They check their arguments, and leave the work to the other packages."""

@@ -10,7 +10,7 @@ from pymor_spa.spa.balance.order import check_request
 from pymor_spa.weighted.controller import reduce_in_loop
 
 #: Sampling times this close, relatively, differ only by rounding.
-_SAME_STEP = 1e-9
+_SAMPLING_TIME_TOLERANCE = 1e-9
 
 
 def reduce_controller(controller: Any, plant: Any, r: int | None = None, *, sign: int = -1) -> Any:
@@ -62,22 +62,24 @@ def reduce_controller(controller: Any, plant: Any, r: int | None = None, *, sign
     check_request(r, None, required=False)
     if sign not in (-1, 1):
         raise InputError(f'sign must be -1 for negative feedback or 1 for positive feedback, not {sign!r}.')
-    _check_fit(as_lti(controller), as_lti(plant))
+    _check_loop(as_lti(controller), as_lti(plant))
     K = reduce_in_loop(controller, plant, r, sign)
-    names = {}
+    keywords = {'dt': K.sampling_time}
     if is_control(controller, 'StateSpace', 'TransferFunction'):
-        names = {'inputs': controller.input_labels, 'outputs': controller.output_labels, 'dt': controller.dt}
-    return control.ss(K.A, K.B, K.C, K.D, **{'dt': K.sampling_time, **names})
+        keywords = {'dt': controller.dt, 'inputs': controller.input_labels, 'outputs': controller.output_labels}
+    return control.ss(K.A, K.B, K.C, K.D, **keywords)
 
 
-def _check_fit(K: Any, P: Any) -> None:
+def _check_loop(K: Any, P: Any) -> None:
+    """Raise unless the controller K and the plant P can be joined in a loop."""
     if (K.dim_input, K.dim_output) != (P.dim_output, P.dim_input):
         raise InputError(
             f'The plant has {P.dim_input} inputs and {P.dim_output} outputs, so the controller needs {P.dim_output} '
             f'inputs and {P.dim_input} outputs, not {K.dim_input} and {K.dim_output}. '
             'Pass only the channels that are in the loop.'
         )
-    if P.order and K.order and not np.isclose(K.sampling_time, P.sampling_time, rtol=_SAME_STEP, atol=0):
+    both_have_states = P.order > 0 and K.order > 0  # a static gain goes with any sampling time
+    if both_have_states and not np.isclose(K.sampling_time, P.sampling_time, rtol=_SAMPLING_TIME_TOLERANCE, atol=0):
         raise InputError(
             f'The controller has the sampling time {K.sampling_time:g} and the plant {P.sampling_time:g}, where 0 is '
             'continuous time. Make them agree, for example with control.c2d.'

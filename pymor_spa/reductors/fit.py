@@ -82,9 +82,10 @@ def fit(
     array([2.])
     """
     _check_options(r, tol, stable, passive)
-    response = _samples(s, Hs, dc_gain, weights)
+    response = _averaged_samples(s, Hs, dc_gain, weights)
     system = fit_samples(response, r, tol, stable=stable, passive=passive, has_weights=weights is not None)
-    return with_metadata(system.to_model(name='fit'), network_metadata(getattr(s, 'network', None), response.shape))
+    metadata = network_metadata(getattr(s, 'network', None), response.shape)
+    return with_metadata(system.to_model(name='fit'), metadata)
 
 
 def _check_options(r: int | None, tol: float | None, stable: bool, passive: str | None) -> None:
@@ -97,10 +98,12 @@ def _check_options(r: int | None, tol: float | None, stable: bool, passive: str 
         raise InputError('A passive model is stable. Leave out either passive or stable=False.')
 
 
-def _samples(s: Any, Hs: Any, dc_gain: Any, weights: Any) -> Response:
+def _averaged_samples(s: Any, Hs: Any, dc_gain: Any, weights: Any) -> Response:
+    """Return the samples with their weights and their DC gain, and warn if repeated sweeps disagree."""
     response = weighted_response(s, Hs, weights, needs_dc=dc_gain is None)
-    sweeps = np.size(unpack(s, Hs)[0]) / len(response.omega)
-    if (mismatch := np.sqrt(sweeps) * sweep_mismatch(response)) > DOUBTFUL:
+    sweep_count = np.size(unpack(s, Hs)[0]) / len(response.omega)
+    mismatch = np.sqrt(sweep_count) * sweep_mismatch(response)
+    if mismatch > DOUBTFUL:
         warn(
             f'The repeated sweeps differ from their mean by {mismatch:.0%}, which noise does not explain. '
             'They are averaged all the same. If they show different conditions, fit them one by one.'

@@ -1,4 +1,8 @@
-"""Singular perturbation approximation from the model's operators, in five stages."""
+"""Singular perturbation approximation from the model's operators.
+
+The reductor checks the arguments, and hands a `Request` to the `Driver` of `spa.driver`, which runs the five stages.
+From the driver's `Result` it makes a pyMOR model.
+"""
 
 import copy
 from collections.abc import Callable
@@ -33,6 +37,7 @@ from pymor_spa.spa.prepare.port_scaling import PortScaling
 from pymor_spa.spa.request import Request
 from pymor_spa.spa.residualize.arguments import input_values
 from pymor_spa.spa.residualize.reconstruction import PROJECTIONS, ModalStates, ReducedStates
+from pymor_spa.spa.verify.checks import Result
 from pymor_spa.spa.verify.intermediate import Intermediate
 from pymor_spa.spa.verify.report import warn_of_inaccuracy
 from pymor_spa.spa.verify.states import field_error, warn_of_lost_response
@@ -40,25 +45,6 @@ from pymor_spa.weighted.request import WeightedRequest, search_on
 from pymor_spa.weighted.weighting import Weighting, checked_weighting
 
 logger = getLogger('pymor.spa.verify')
-
-
-class _Packed(NamedTuple):
-    """The arguments that make a python-control `StateSpace` again."""
-
-    matrices: tuple
-    names: dict[str, Any]
-
-    @classmethod
-    def of(cls, value: Any) -> Any:
-        if not is_control(value, 'StateSpace'):
-            return value
-        labels = {'inputs': value.input_labels, 'outputs': value.output_labels, 'states': value.state_labels}
-        return cls((value.A, value.B, value.C, value.D, value.dt), {'name': value.name, **labels})
-
-    def unpacked(self) -> Any:
-        import control
-
-        return control.ss(*self.matrices, **self.names)
 
 
 class LRSPAReductor(BasicObject):
@@ -171,27 +157,29 @@ class LRSPAReductor(BasicObject):
             is_realization=is_transfer_function(fom),
         )
         self._model = _checked_model(fom, mu)
-        self._ports, self._weighting = self._checked_weights()
-        self._start = initial_state_of(self._model, initial_state)
+        self._constant_weights, self._weighting = self._checked_weights()
+        self._initial_state = initial_state_of(self._model, initial_state)
         self._check_field()
-        if self._options.damping is not None and self._start is None:
+        if self._options.damping is not None and self._initial_state is None:
             _ = self._driver  # a model that cannot be damped is refused at once
+
+        # These three belong to the last result. The error of the field is a function until it is first asked for.
         self._states: ReducedStates | ModalStates | None = None
         self._field_error: Callable[[], float] | float | None = None
         self.modes: ModeTable | None = None
 
     def __getstate__(self) -> bytes:
         # pyMOR's models hold local functions, which only its own pickler takes. It fails on python-control's.
-        return pickle.dumps({name: _Packed.of(value) for name, value in self.__dict__.items()})
+        return pickle.dumps({name: _packed(value) for name, value in self.__dict__.items()})
 
     def __setstate__(self, state: bytes) -> None:
         for name, value in pickle.loads(state).items():
-            self.__dict__[name] = value.unpacked() if isinstance(value, _Packed) else value
+            self.__dict__[name] = value.unpacked() if isinstance(value, _PackedStateSpace) else value
 
     def __deepcopy__(self, memo: dict[int, Any]) -> 'LRSPAReductor':
-        twin = object.__new__(type(self))
-        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
-        return twin
+        duplicate = object.__new__(type(self))
+        duplicate.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return duplicate
 
     @property
     def V(self) -> VectorArray | None:
@@ -224,7 +212,8 @@ class LRSPAReductor(BasicObject):
         """
         if not getattr(self.fom, 'parametric', False):
             raise InputError('The model has no parameters. Pass a parametric pyMOR model, or make a new reductor.')
-        return type(self)(self.fom, mu, **{name: getattr(self, name) for name in _OPTIONS})
+        options = {name: getattr(self, name) for name in _OPTION_NAMES}
+        return type(self)(self.fom, mu, **options)
 
     @progress('Reducing')
     def hsv(self) -> Array:
@@ -234,13 +223,13 @@ class LRSPAReductor(BasicObject):
         With a Riccati balancing, a band, weights or `'relative'`, these are the characteristic values of that choice.
         """
         intermediate = self._driver.converged()
-        warn_of_inaccuracy(intermediate, 0)
+        warn_of_inaccuracy(intermediate, reduction_error=0)
         values = intermediate.values.copy()
         if self._weighting is not None:
+            # The weighted values take the place of the finite ones, and zeros make up for any that are missing.
             weighted = search_on(intermediate, self._weighting).values
-            values[intermediate.unstable_part.order :] = np.pad(weighted, (0, len(values)))[
-                : len(values) - intermediate.unstable_part.order
-            ]
+            first = intermediate.unstable_part.order
+            values[first:] = np.pad(weighted, (0, len(values)))[: len(values) - first]
         return values
 
     @progress('Reducing')
@@ -301,34 +290,10 @@ class LRSPAReductor(BasicObject):
             If r cuts between equal Hankel values or does not meet `tol`, the check against the original fails,
             an output or input is lost beside far larger ones, or much of the response to the initial state is.
         """
-        s0 = self._checked_point(s0)
-        if projection not in PROJECTIONS:
-            raise InputError(f'projection must be one of {PROJECTIONS}, not {projection!r}.')
-        check_request(r, tol, model_order=self._model.order)
-        if tol is not None:
-            self._require_bound()
-
-        has_weights = self.input_weight is not None or self.output_weight is not None
-        arguments = r, tol, s0, projection, has_weights, self._all_ports.initial_state_count
-        request = WeightedRequest(*arguments, self._weighting) if self._weighting else Request(*arguments)
+        request = self._checked_request(r, tol, projection, s0)
         result = self._driver.reduce(request)
-        intermediate = result.intermediate
-        # The original's matrices lack the modal damping.
-        has_value = bool(np.isfinite(s0) and not self.damping_ratio and intermediate.reference.matched(s0))
-        states = self._states = ReducedStates(
-            intermediate.state_map, result.reduction, projection, self._all_ports, s0, has_value
-        )
-        self._field_error = partial(field_error, intermediate, states, warns=self.field)
-        if self.field:
-            logger.info(f'reconstruct() is within {self.field_error:.1e} of the peak of the field.')
-        rom = self._all_ports.unscaled(intermediate.unstable_part.added_to(result.reduction.system))
-        model = rom.to_model(name=f'{self._model.name}_reduced', **time_stepping(self._model))
-        if self._start is not None:
-            initial = states.restrict(self._start)
-            remedy = 'Raise r' + ', or leave out the options that keep the start from counting' * (not self._is_plain)
-            warn_of_lost_response(states, self._start, initial, self.damping_ratio, f'{remedy}.')
-            model = starting_from(model, initial, states.rom)
-        return with_metadata(model, self._signals(intermediate))
+        states = self._remember_states(request, result)
+        return self._as_model(result, states)
 
     @progress('Reducing')
     def reduce_to_modes(self, count: int | None = None, tol: float | None = None) -> SecondOrderModel:
@@ -363,24 +328,13 @@ class LRSPAReductor(BasicObject):
         >>> reductor.reduce_to_modes(3).order, reductor.modes.frequencies.round()
         (3, array([ 522.,  896., 3256.]))
         """
-        if count is None and tol is None:
-            raise InputError('Pass the number of modes as count, the error tolerance tol, or both.')
-        check_request(count, tol, name='count')
-        weighting = self._weighting or Weighting()
-        if self.balancing != 'lyapunov' or weighting.has_weights or self.stability_margin is not None:
-            raise InputError(
-                'reduce_to_modes takes a band and regular constant weights, but no other weights, balancing or '
-                'stability_margin. Leave those out, or use reduce().'
-            )
-        if self.field or self.initial_state is not None:
-            raise InputError('reduce_to_modes takes no field or initial_state. Leave those out, or use reduce().')
-        request = ModesRequest(count, tol, 0.0, bands=weighting.bands)
+        request = self._checked_modes_request(count, tol)
         intermediate = self._modal_driver.reduce(request).intermediate
-        model, self.modes, self._states = request.ranking(intermediate).result(request.count(intermediate), self._ports)
+        ranking = request.ranking(intermediate)
+        model, self.modes, self._states = ranking.result(request.count(intermediate), self._constant_weights)
         self._field_error = None
-        return with_metadata(
-            model.with_(name=f'{self._model.name}_modes'), self._signals(intermediate) | {MODES: (1.0,)}
-        )
+        model = model.with_(name=f'{self._model.name}_modes')
+        return with_metadata(model, self._metadata(intermediate) | {MODES: (1.0,)})
 
     def reconstruct(
         self, x: VectorArray | Array, u: Any = None, *, input: Any = None, times: Any = None
@@ -420,31 +374,101 @@ class LRSPAReductor(BasicObject):
         """
         if not isinstance(self._states, ReducedStates):
             raise InputError('restrict() needs a result of reduce(). Call that first.')
-        reduced = self._states.restrict(x := full_states(self._model, 'x', x))
+        x = full_states(self._model, 'x', x)
+        reduced = self._states.restrict(x)
         remedy = 'Pass the state to the reductor as initial_state, or raise r.'
         warn_of_lost_response(self._states, x, reduced, self.damping_ratio, remedy)
         return NumpyVectorSpace.from_numpy(reduced)
 
     @cached_property
-    def _all_ports(self) -> PortScaling:
-        """Those with the inputs for the start."""
-        if self._start is None or not self._is_plain:
-            return self._ports
-        return with_initial_state_inputs(self._ports, self._model, self._start, self._options)
-
-    @cached_property
     def _driver(self) -> Driver:
-        return Driver(prepare(self._all_ports.scaled(self._model), self._options))
+        """The driver for `reduce`, which keeps what it has computed from one request to the next."""
+        return Driver(prepare(self._port_scaling.scaled(self._model), self._options))
 
     @cached_property
     def _modal_driver(self) -> Driver:
-        """Some methods know nothing of modes, so this request has a driver of its own."""
-        return Driver(prepare(self._ports.scaled(self._model), replace(self._options, needs_modes=True)))
+        """The driver for `reduce_to_modes`. That needs its own, since some methods know nothing of modes."""
+        return Driver(prepare(self._constant_weights.scaled(self._model), replace(self._options, needs_modes=True)))
+
+    @cached_property
+    def _port_scaling(self) -> PortScaling:
+        """The constant weights, together with the inputs that stand for the initial state if that counts."""
+        if self._initial_state is None or not self._has_plain_gramians:
+            return self._constant_weights
+        return with_initial_state_inputs(self._constant_weights, self._model, self._initial_state, self._options)
 
     @property
-    def _is_plain(self) -> bool:
-        """Whether the Gramians are the usual ones and our own, so that a start or the whole field can join them."""
+    def _has_plain_gramians(self) -> bool:
+        """Whether the Gramians are the usual ones and our own, so that an initial state or the field can join them."""
         return self.balancing == 'lyapunov' and self._weighting is None and not self._model.presets
+
+    def _checked_request(self, r: int | None, tol: float | None, projection: str, s0: float | None) -> Request:
+        """Return the request for these arguments of `reduce`, or say what is wrong with one."""
+        s0 = self._checked_matching_point(s0)
+        if projection not in PROJECTIONS:
+            raise InputError(f'projection must be one of {PROJECTIONS}, not {projection!r}.')
+        check_request(r, tol, model_order=self._model.order)
+        if tol is not None:
+            self._require_bound()
+
+        has_weights = self.input_weight is not None or self.output_weight is not None
+        initial_state_count = self._port_scaling.initial_state_count
+        if self._weighting is None:
+            return Request(r, tol, s0, projection, has_weights, initial_state_count)
+        return WeightedRequest(r, tol, s0, projection, has_weights, initial_state_count, self._weighting)
+
+    def _remember_states(self, request: Request, result: Result) -> ReducedStates:
+        """Keep and return the maps between the full and the reduced states, for `reconstruct` and `restrict`."""
+        intermediate = result.intermediate
+        s0 = request.s0
+        # The original's matrices lack the modal damping, and it may have a pole at s0.
+        can_solve_at_s0 = bool(np.isfinite(s0) and not self.damping_ratio and intermediate.reference.matched(s0))
+        states = ReducedStates(
+            intermediate.state_map, result.reduction, request.projection, self._port_scaling, s0, can_solve_at_s0
+        )
+        self._states = states
+        self._field_error = partial(field_error, intermediate, states, warns=self.field)
+        if self.field:
+            logger.info(f'reconstruct() is within {self.field_error:.1e} of the peak of the field.')
+        return states
+
+    def _as_model(self, result: Result, states: ReducedStates) -> LTIModel:
+        """Return a result as a pyMOR model: with the unstable and polynomial part, and without the constant weights."""
+        whole = result.intermediate.unstable_part.added_to(result.reduction.system)
+        system = self._port_scaling.unscaled(whole)
+        model = system.to_model(name=f'{self._model.name}_reduced', **time_stepping(self._model))
+        if self._initial_state is not None:
+            reduced_state = states.restrict(self._initial_state)
+            if self._has_plain_gramians:
+                remedy = 'Raise r.'
+            else:
+                remedy = 'Raise r, or leave out the options that keep the start from counting.'
+            warn_of_lost_response(states, self._initial_state, reduced_state, self.damping_ratio, remedy)
+            model = starting_from(model, reduced_state, states.rom)
+        return with_metadata(model, self._metadata(result.intermediate))
+
+    def _metadata(self, intermediate: Intermediate) -> dict[str, Any]:
+        """Return what a result remembers: the original's metadata, such as its port names, and any added damping."""
+        metadata = {key: value for key, value in metadata_of(self._model).items() if key != MODES}
+        added_damping = AddedDamping.of(intermediate)
+        if added_damping is not None:
+            metadata[ADDED_DAMPING] = tuple(added_damping)
+        return metadata
+
+    def _checked_modes_request(self, count: int | None, tol: float | None) -> ModesRequest:
+        """Return the request for these arguments of `reduce_to_modes`, or say what is wrong with it."""
+        if count is None and tol is None:
+            raise InputError('Pass the number of modes as count, the error tolerance tol, or both.')
+        check_request(count, tol, name='count')
+        weighting = self._weighting or Weighting()
+        if self.balancing != 'lyapunov' or weighting.has_weights or self.stability_margin is not None:
+            raise InputError(
+                'reduce_to_modes takes a band and regular constant weights, but no other weights, balancing or '
+                'stability_margin. Leave those out, or use reduce().'
+            )
+        if self.field or self.initial_state is not None:
+            raise InputError('reduce_to_modes takes no field or initial_state. Leave those out, or use reduce().')
+        return ModesRequest(count, tol, s0=0.0, bands=weighting.bands)
 
     def _checked_weights(self) -> tuple[PortScaling, Weighting | None]:
         """Return the constant factors on the inputs and outputs, and the weighting that is left after them."""
@@ -463,16 +487,11 @@ class LRSPAReductor(BasicObject):
         return weighting.separated(shape)
 
     def _check_field(self) -> None:
-        if self.field and not self._is_plain:
+        if self.field and not self._has_plain_gramians:
             raise InputError(
                 'field=True does not go with a band, a dynamic weight, another balancing or preset Gramians. '
                 'Leave one of them out.'
             )
-
-    def _signals(self, intermediate: Intermediate) -> dict[str, Any]:
-        signals = {key: value for key, value in metadata_of(self._model).items() if key != MODES}
-        treatment = AddedDamping.of(intermediate)
-        return signals if treatment is None else signals | {ADDED_DAMPING: tuple(treatment)}
 
     def _require_bound(self) -> None:
         if self.balancing == 'positive_real':
@@ -480,16 +499,19 @@ class LRSPAReductor(BasicObject):
                 'Positive-real balancing has no error bound. Choose r from hsv(), and check with compare().'
             )
 
-    def _checked_point(self, s0: float | None) -> float:
-        steady = 1.0 if self._model.sampling_time > 0 else 0.0
-        if s0 is not None and not (isinstance(s0, Real) and s0 >= steady):
+    def _checked_matching_point(self, s0: float | None) -> float:
+        steady_point = 1.0 if self._model.sampling_time > 0 else 0.0
+        if s0 is None:
+            return steady_point
+        if not (isinstance(s0, Real) and s0 >= steady_point):
             raise InputError(
-                f's0 must be a real number of at least {steady:g} for this model, or numpy.inf, not {s0!r}.'
+                f's0 must be a real number of at least {steady_point:g} for this model, or numpy.inf, not {s0!r}.'
             )
-        return steady if s0 is None else float(s0)
+        return float(s0)
 
 
-_OPTIONS = tuple(LRSPAReductor.__init__.__kwdefaults__ or ())
+#: The constructor's keyword arguments, which `at` passes on.
+_OPTION_NAMES = tuple(LRSPAReductor.__init__.__kwdefaults__ or ())
 
 
 def _checked_model(fom: Any, mu: Any) -> LTIModel:
@@ -501,13 +523,35 @@ def _checked_model(fom: Any, mu: Any) -> LTIModel:
 
 
 def intermediate_of(reductor: LRSPAReductor) -> tuple[Intermediate, PortScaling]:
-    """Give the rest of the package what a reductor has computed, which is no part of its public interface."""
+    """Return a reductor's converged intermediate model and the scaling of its ports, for the rest of the package."""
     if isinstance(reductor._states, ModalStates):
-        return reductor._modal_driver.converged(), reductor._ports
-    return reductor._driver.converged(), reductor._all_ports
+        return reductor._modal_driver.converged(), reductor._constant_weights
+    return reductor._driver.converged(), reductor._port_scaling
 
 
 def bounds_of(reductor: LRSPAReductor) -> Array:
     """Return the bounds for all orders, the model's own included."""
-    intermediate, weighting = reductor._driver.converged(), reductor._weighting
-    return intermediate.bounds * (1 if weighting is None else search_on(intermediate, weighting).measure.magnification)
+    intermediate = reductor._driver.converged()
+    if reductor._weighting is None:
+        return intermediate.bounds
+    return intermediate.bounds * search_on(intermediate, reductor._weighting).measure.magnification
+
+
+class _PackedStateSpace(NamedTuple):
+    """The arguments that make a python-control `StateSpace` again."""
+
+    matrices: tuple
+    names: dict[str, Any]
+
+    def unpacked(self) -> Any:
+        import control
+
+        return control.ss(*self.matrices, **self.names)
+
+
+def _packed(value: Any) -> Any:
+    """Return a python-control `StateSpace` in a form that can be pickled, and any other value as it is."""
+    if not is_control(value, 'StateSpace'):
+        return value
+    labels = {'inputs': value.input_labels, 'outputs': value.output_labels, 'states': value.state_labels}
+    return _PackedStateSpace((value.A, value.B, value.C, value.D, value.dt), {'name': value.name, **labels})

@@ -76,10 +76,14 @@ class ParametricReductor(BasicObject):
         if initial_state is None and fom.T is not None and fom.initial_data.parametric:
             raise InputError(f'The initial_data depends on the parameters. Pass one initial_state. Or else: {USE_AT}')
         check_port_count(fom)
-        self.fom, self.parameter_space, self.initial_state = fom, parameter_space, initial_state
-        self._range, self._start = ParameterRange(fom.parameters, parameter_space), initial_state_of(fom, initial_state)
+        self.fom = fom
+        self.parameter_space = parameter_space
+        self.initial_state = initial_state
+
+        self._range = ParameterRange(fom.parameters, parameter_space)
+        self._initial_state = initial_state_of(fom, initial_state)
         self._typical = self._range.typical()
-        self._family = AffineModel(fom, self._typical, self._start)
+        self._family = AffineModel(fom, self._typical, self._initial_state)
         self._driver = ParametricDriver(self._family, self._range)
         self.V: VectorArray | None = None
         self.check: RangeCheck | None = None
@@ -106,17 +110,16 @@ class ParametricReductor(BasicObject):
         check_request(r, tol, model_order=self.fom.order)
         if tol is not None and not MIN_TOL <= tol < 1:
             raise InputError(f'tol is relative to the peak gain. It must be from {MIN_TOL:g} to below 1, not {tol:g}.')
-        V, small, result = self._driver.reduce(r, tol)
+        V, system, check = self._driver.reduce(r, tol)
         order = V.shape[1]
-        if tol is not None and not result.meets(tol):
-            warn(
-                f'tol = {tol:g} is not met at r = {order}. {result} Raise {"r or " * (order == r)}tol, '
-                'or narrow the range.'
-            )
+        if tol is not None and not check.meets(tol):
+            limits = 'r or tol' if order == r else 'tol'
+            warn(f'tol = {tol:g} is not met at r = {order}. {check} Raise {limits}, or narrow the range.')
         elif tol is None and order < r:
             raise InputError(f'r = {r} is above the numerical rank. The largest usable r is {order}.')
-        self.V, self.check = self.fom.solution_space.from_numpy(V), result
-        return self._projected(self.V, small)
+        self.V = self.fom.solution_space.from_numpy(V)
+        self.check = check
+        return self._projected(self.V, system)
 
     def reconstruct(
         self, x: VectorArray | Array, u: Any = None, *, input: Any = None, times: Any = None
@@ -128,16 +131,21 @@ class ParametricReductor(BasicObject):
         """
         if self.V is None:
             raise InputError('There is no reduced model yet. Call reduce() before reconstruct().')
-        x, u = checked_columns('x', x, len(self.V)), input_values(self.fom, u, input, times)
-        states, u, lifting = self.V.lincomb(x), checked_inputs(u, self.fom.dim_input, x), self._family.lifting
+        x = checked_columns('x', x, len(self.V))
+        u = checked_inputs(input_values(self.fom, u, input, times), self.fom.dim_input, x)
+        states = self.V.lincomb(x)
+        lifting = self._family.lifting
         return states if lifting is None else states + states.space.from_numpy(lifting @ u)
 
-    def _projected(self, V: VectorArray, small: AffineSystem) -> LTIModel:
-        fom = self._family.fom
-        sides = {'A': (V, V), 'B': (V, None), 'C': (None, V), 'D': (None, None), 'E': (V, V)}
-        operators = {name: project(expand(getattr(fom, name)), *bases) for name, bases in sides.items()}
+    def _projected(self, V: VectorArray, system: AffineSystem) -> LTIModel:
+        """Project the user's operators onto V, which keeps their parameters. `system` is the same as matrices."""
+        affine_model = self._family
+        fom = affine_model.fom
+        bases = {'A': (V, V), 'B': (V, None), 'C': (None, V), 'D': (None, None), 'E': (V, V)}
+        operators = {name: project(expand(getattr(fom, name)), left, right) for name, (left, right) in bases.items()}
         rom = LTIModel(**operators, sampling_time=fom.sampling_time, name=f'{fom.name}_reduced', **time_stepping(fom))
-        if self._start is not None:
-            start = np.zeros((self._family.free.shape[1], 1)) if self._family.start is None else self._family.start
-            rom = starting_from(rom, V.to_numpy().T @ (self._family.free @ start), small.at(self._typical))
+        if self._initial_state is not None:
+            free_state = np.zeros((affine_model.free.shape[1], 1)) if affine_model.start is None else affine_model.start
+            reduced_state = V.to_numpy().T @ (affine_model.free @ free_state)
+            rom = starting_from(rom, reduced_state, system.at(self._typical))
         return with_metadata(rom, {RANGES: self._range.ranges})

@@ -33,25 +33,32 @@ _TOL_SLACK = 1.001
 class _QuadReductor(BasicObject):
     """Balanced truncation of samples of H(s), or of H(1/s) if the limit to match is that at 0."""
 
+    #: The value that the result keeps: H(∞) or H(0).
     _limit: Limit
     _network: Network | None
 
     def __init__(
-        self, response: Response, rules: Rules, known: Any, gramians: str, weights: tuple[Any, Any, Any]
+        self, response: Response, rules: Rules, limit_value: Any, gramians: str, weights: tuple[Any, Any, Any]
     ) -> None:
-        """`weights` are the user's band, input weight and output weight."""
+        """Set up the Gramians. `weights` are the user's band, input weight and output weight."""
         weighting = checked_weighting(*weights, False, response.shape, 0.0)
         if self._limit.at_zero:
-            weighting = weighting and weighting.reciprocal()
-            response, rules = response.reciprocal(), (rules[0].reciprocal(), rules[1].reciprocal())
-        if known is not None:
-            response = replace(response, at_infinity=checked_constant(self._limit.argument, known, response.shape))
-        self._response, self._gramians_name = response, gramians
-        arguments = response, rules, self._limit
-        self._gramians = WeightedGramians(*arguments, weighting) if weighting else GRAMIAN_KINDS[gramians](*arguments)
+            weighting = None if weighting is None else weighting.reciprocal()
+            response = response.reciprocal()
+            rules = (rules[0].reciprocal(), rules[1].reciprocal())
+        if limit_value is not None:
+            at_infinity = checked_constant(self._limit.argument, limit_value, response.shape)
+            response = replace(response, at_infinity=at_infinity)
+        self._response = response
+        self._gramians_name = gramians
+        if weighting is None:
+            self._gramians = GRAMIAN_KINDS[gramians](response, rules, self._limit)
+        else:
+            self._gramians = WeightedGramians(response, rules, self._limit, weighting)
 
     def __repr__(self) -> str:
-        count, shape = len(self._response.omega), self._response.shape
+        count = len(self._response.omega)
+        shape = self._response.shape
         return f'{type(self).__name__}(<{count} samples of shape {shape}>, gramians={self._gramians_name!r})'
 
     def hsv(self) -> Array:
@@ -88,9 +95,11 @@ class _QuadReductor(BasicObject):
         if r is not None and tol is None:
             check_data_order(self._gramians.data, r)
         system = self._gramians.truncate(r, tol, stable)
-        if tol is not None and (r is None or system.order < r):
+        is_limited_by_r = r is not None and system.order >= r
+        if tol is not None and not is_limited_by_r:
             self._compare_with_samples(system, tol)
-        system = from_reciprocal(system) if self._limit.at_zero else system
+        if self._limit.at_zero:
+            system = from_reciprocal(system)
         model = system.to_model(name=type(self).__name__.removesuffix('Reductor'))
         return with_metadata(model, network_metadata(self._network, system.D.shape))
 
@@ -142,7 +151,8 @@ class QuadBTReductor(_QuadReductor):
     ) -> None:
         weights = band, input_weight, output_weight
         _check_gramians(gramians, weights)
-        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=False), feedthrough, gramians, weights)
+        response, rules = gather(s, Hs, dHs, rules, mu, pool, needs_dc=False)
+        super().__init__(response, rules, feedthrough, gramians, weights)
         self._network = getattr(s, 'network', None)
 
 
@@ -207,7 +217,8 @@ class QuadSPAReductor(_QuadReductor):
     ) -> None:
         weights = band, input_weight, output_weight
         _check_gramians(gramians, weights)
-        super().__init__(*gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None), dc_gain, gramians, weights)
+        response, rules = gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None)
+        super().__init__(response, rules, dc_gain, gramians, weights)
         self._network = getattr(s, 'network', None)
 
 
