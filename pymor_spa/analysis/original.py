@@ -1,4 +1,4 @@
-"""The original that a reduced model is held against. A structure gets the treatment that the reductor gave it."""
+"""The original that a reduced model is held against. A structure gets the damping that the reductor added to it."""
 
 import warnings
 from typing import Any, cast
@@ -7,7 +7,7 @@ import numpy as np
 from pymor.core.logger import log_levels
 from pymor.models.iosys import SecondOrderModel
 
-from pymor_spa.analysis.response import ModelResponse, as_samples, listed
+from pymor_spa.analysis.response import ModelResponse, as_model_list, as_samples
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array
 from pymor_spa.models.convert.to_lti import as_lti, is_state_space
@@ -23,61 +23,87 @@ from pymor_spa.spa.prepare.structure.decomposition import ModalSolves
 
 
 def source_of(original: Any, roms: Any, mu: Any, reductor: Any = None) -> Samples | ModelResponse:
-    """A caller that has the `reductor` at hand spares a second reduction."""
+    """Return the original as samples, or as a model in the form in which it was reduced to the `roms`.
+
+    A caller that has the `reductor` at hand spares a second reduction.
+    """
     if isinstance(original, ModelResponse):
         return original
-    if (samples := as_samples(original)) is not None:
+    samples = as_samples(original)
+    if samples is not None:
         return samples
-    roms = listed(roms)
-    if not getattr(original, 'parametric', False) and any(getattr(rom, 'parametric', False) for rom in roms):
-        mu = None  # it is meant for those
-    is_treated = any(ADDED_DAMPING in metadata_of(rom) for rom in roms)
-    structure = structure_of(original, mu) if is_treated or isinstance(original, SecondOrderModel) else None
-    treatments = {AddedDamping.behind(rom, structure) for rom in roms} - {None} if structure else set()
-    if len(treatments) > 1:
-        raise InputError('The reduced models were given different damping or rigid-body modes. Plot them one by one.')
-    if not treatments:
+
+    roms = as_model_list(roms)
+    if not _is_parametric(original) and any(map(_is_parametric, roms)):
+        mu = None  # it is meant for the reduced models
+    remembers_damping = any(ADDED_DAMPING in metadata_of(rom) for rom in roms)
+    structure = structure_of(original, mu) if remembers_damping or isinstance(original, SecondOrderModel) else None
+    added_damping = None if structure is None else _added_damping(structure, roms)
+    if added_damping is None:
         if structure is not None and structure.is_undamped and any(map(_is_damped, roms)):
             warn(
                 'The original has no damping, but the reduced model has. If the reductor added that, pass the model '
                 'that it returned, which remembers it. Convert that model only afterwards.'
             )
         return ModelResponse(original, mu, reductor)
+
     with warnings.catch_warnings(), log_levels({'pymor': 'ERROR'}):
         warnings.simplefilter('ignore')  # the user has heard all that
-        reductor = reductor or LRSPAReductor(original, mu, **cast(AddedDamping, treatments.pop()).keywords())
-        return _treated(reductor)
+        return _damped_response(reductor or LRSPAReductor(original, mu, **added_damping.keywords()))
+
+
+def _is_parametric(model: Any) -> bool:
+    return getattr(model, 'parametric', False)
+
+
+def _added_damping(structure: SecondOrder, roms: list[Any]) -> AddedDamping | None:
+    """Return the damping that the reduced models remember to have been added to this structure, if any."""
+    remembered = {AddedDamping.remembered_by(rom, structure) for rom in roms} - {None}
+    if len(remembered) > 1:
+        raise InputError('The reduced models were given different damping or rigid-body modes. Plot them one by one.')
+    return remembered.pop() if remembered else None
 
 
 def _is_damped(rom: Any) -> bool:
-    if not is_state_space(rom) or not (response := ModelResponse(rom)).has_poles:
+    """Tell whether a model has poles, and all but those at 0 are damped."""
+    if not is_state_space(rom):
         return False
-    return not is_undamped(response.s_plane_poles[response.s_plane_poles != 0]).any()
+    response = ModelResponse(rom)
+    if not response.has_poles:
+        return False
+    poles = response.s_plane_poles
+    return not is_undamped(poles[poles != 0]).any()
 
 
-def _treated(reductor: LRSPAReductor) -> ModelResponse:
+def _damped_response(reductor: LRSPAReductor) -> ModelResponse:
+    """Return the response of a reductor's structure, with the added damping and with exact rigid-body modes."""
     intermediate, ports = intermediate_of(reductor)
-    original, modes = as_lti(reductor.fom, reductor.mu), intermediate.decomposition.modes
+    original = as_lti(reductor.fom, reductor.mu)
     structure = cast(SecondOrder, intermediate.model.structure)
-    is_modal = modes is not None and (structure.damping_ratio or intermediate.unstable_part.zero_count)
-    whole = (
-        intermediate.unstable_part.added_to(cast(StateSpace, intermediate.compressed.system))
-        if is_modal
-        else structure.first_order
-    )
+    unstable_part = intermediate.unstable_part
+    modes = intermediate.decomposition.modes
+
+    # Modal damping and poles that are exactly at 0 are in the modal form only, and not in the sparse matrices.
+    needs_modal_form = modes is not None and bool(structure.damping_ratio or unstable_part.zero_count)
+    if needs_modal_form:
+        whole = unstable_part.added_to(cast(StateSpace, intermediate.compressed.system))
+    else:
+        whole = structure.first_order
     response = ModelResponse(with_metadata(ports.unscaled(whole).to_model(), metadata_of(original)), None, reductor)
     response.order = original.order
-    if modes is not None and is_modal and intermediate.is_compressed:
-        solves, inputs = (
-            ModalSolves(cast(Any, intermediate.decomposition.original), modes),
-            np.eye(original.dim_input + ports.initial_state_count),
-        )
+
+    if modes is not None and needs_modal_form and intermediate.is_compressed:
+        # That modal form is only a projection, so solves with the matrices correct its values.
+        solves = ModalSolves(cast(Any, intermediate.decomposition.original), modes)
+        inputs = np.eye(original.dim_input + ports.initial_state_count)
 
         def value(s: complex) -> Array:
+            solves_are_unreliable = abs(s) < unstable_part.unreliable_below
             with np.errstate(all='ignore'):
-                is_blurred = abs(s) < intermediate.unstable_part.unreliable_below
-                H = modes.form.response(s) if is_blurred else solves.evaluate(s, inputs).value
-            return ports.unscaled(StateSpace(H[:0, :0], H[:0], H[:, :0], H)).D
+                H = modes.form.response(s) if solves_are_unreliable else solves.evaluate(s, inputs).value
+            static_gain = StateSpace(H[:0, :0], H[:0], H[:, :0], H)
+            return ports.unscaled(static_gain).D
 
-        response.evaluator, response.is_projection = FunctionEvaluator(value), True
+        response.evaluator = FunctionEvaluator(value)
+        response.is_projection = True
     return response

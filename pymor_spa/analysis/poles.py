@@ -16,9 +16,9 @@ from pymor_spa.linalg.basics import EPS, Array
 from pymor_spa.pencils.pencil import Pencil
 
 #: Rounding moves a double pole by about √ε ‖A‖, so a pole below this fraction of ‖A‖ may really be at 0.
-SCATTER = 1e-7
+ZERO_POLE_TOLERANCE = 1e-7
 #: Rounding spreads a multiple pole over a circle, so the moduli of its parts agree to well within this factor.
-_SAME_CIRCLE = 10
+_MULTIPLE_POLE_SPREAD = 10
 
 
 def poles_of(A: Array, discrete: bool) -> Array:
@@ -28,21 +28,30 @@ def poles_of(A: Array, discrete: bool) -> Array:
     return np.concatenate([np.zeros(0, complex), *(_block_poles(block, float(discrete)) for block in blocks)])
 
 
-def _block_poles(A: Array, steady: float) -> Array:
+def _block_poles(A: Array, steady_point: float) -> Array:
+    """Return the eigenvalues of one diagonal block, from the slowest to the fastest."""
     poles = np.linalg.eigvals(A).astype(complex)
-    poles = poles[np.argsort(abs(poles - steady))]
-    rates, size = abs(poles - steady), np.linalg.norm(spla.lapack.dgebal(A, scale=1, permute=0)[0], 1)
-    if len(A) == 1 or rates[0] > SCATTER * size:
+    poles = poles[np.argsort(abs(poles - steady_point))]
+    magnitudes = abs(poles - steady_point)
+    balanced_norm = np.linalg.norm(spla.lapack.dgebal(A, scale=1, permute=0)[0], 1)
+    if len(A) == 1 or magnitudes[0] > ZERO_POLE_TOLERANCE * balanced_norm:
         return poles
-    shifted = A - steady * np.eye(len(A))
+
+    shifted = A - steady_point * np.eye(len(A))
     factorization = Pencil(shifted).A_factorization
-    # Subtracting I cancels digits, so in discrete time the rounding of A itself decides what is singular.
-    if factorization is None or (steady and spla.svdvals(shifted)[-1] <= len(A) * EPS * size):
-        poles[rates <= max(SCATTER * np.median(rates), _SAME_CIRCLE * rates[0])] = steady
+    if factorization is not None and steady_point != 0:
+        # Subtracting I cancels digits, so in discrete time the rounding of A itself decides what is singular.
+        is_singular = spla.svdvals(shifted)[-1] <= len(A) * EPS * balanced_norm
+        if is_singular:
+            factorization = None
+    if factorization is None:
+        integrator_limit = max(ZERO_POLE_TOLERANCE * np.median(magnitudes), _MULTIPLE_POLE_SPREAD * magnitudes[0])
+        poles[magnitudes <= integrator_limit] = steady_point
         return poles
+
     inverted = np.linalg.eigvals(factorization.solve_refined(np.eye(len(A))))
     inverted = inverted[np.argsort(-abs(inverted))]
     # Both computations are equally accurate at the geometric mean of the extreme poles.
-    slow = abs(inverted) > np.sqrt(abs(inverted[0]) / size)
-    poles[slow] = steady + 1 / inverted[slow]
+    is_slow = abs(inverted) > np.sqrt(abs(inverted[0]) / balanced_norm)
+    poles[is_slow] = steady_point + 1 / inverted[is_slow]
     return poles

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.analysis.poles import SCATTER, poles_of
+from pymor_spa.analysis.poles import ZERO_POLE_TOLERANCE, poles_of
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.limits import DENSE_LIMIT, SMALL_ORDER
 from pymor_spa.linalg.basics import Array
@@ -19,22 +19,29 @@ from pymor_spa.response.grids import in_bands
 from pymor_spa.spa.prepare.dense.descriptor import finite_part, standard_form
 
 #: Sampling times this close, relatively, differ only by rounding.
-_SAME_STEP = 1e-9
+_SAMPLING_TIME_TOLERANCE = 1e-9
 
 
 def as_samples(value: Any) -> Samples | None:
     """Return the samples from 0 upwards with repeated ones averaged, or `None` if `value` is a model."""
-    if is_state_space(value) or not (isinstance(value, tuple | list) or is_control(value, 'FrequencyResponseData')):
+    if is_state_space(value):
         return None
-    response = response_of(*averaged(*unpack(tuple(value) if isinstance(value, list) else value, None))[0])
+    if isinstance(value, list):
+        value = tuple(value)
+    if not (isinstance(value, tuple) or is_control(value, 'FrequencyResponseData')):
+        return None
+    means, _ = averaged(*unpack(value, None))
+    response = response_of(*means)
     if response.at_zero is None:
         return Samples(1j * response.omega, response.values)
     return Samples(1j * np.append(0, response.omega), np.vstack([response.at_zero[None], response.values]))
 
 
-def listed(roms: Any) -> list[Any]:
+def as_model_list(roms: Any) -> list[Any]:
     """Return the models of a list or a dictionary, or a single one, as a list."""
-    return list(roms.values() if isinstance(roms, Mapping) else roms if isinstance(roms, list | tuple) else [roms])
+    if isinstance(roms, Mapping):
+        return list(roms.values())
+    return list(roms) if isinstance(roms, list | tuple) else [roms]
 
 
 class ModelResponse:
@@ -52,16 +59,20 @@ class ModelResponse:
 
     @property
     def is_small(self) -> bool:
+        """Whether it is a state-space model that dense methods can take."""
         return self.lti is not None and not self.is_large and has_matrices(self.lti)
 
     @property
     def is_large(self) -> bool:
+        """Whether it is a state-space model of which each value takes a large factorization."""
         return self.lti is not None and (self.is_projection or self.lti.order > SMALL_ORDER)
 
     @property
     def is_cheap(self) -> bool:
         """Whether hundreds of evaluations are affordable. A function is taken to be."""
-        return not self.is_large if self.lti is not None else self.order is None or self.order <= SMALL_ORDER
+        if self.lti is not None:
+            return not self.is_large
+        return self.order is None or self.order <= SMALL_ORDER
 
     @cached_property
     def standard(self) -> StateSpace:
@@ -72,13 +83,14 @@ class ModelResponse:
 
     @cached_property
     def proper(self) -> StateSpace:
-        """The same, less a term in s."""
+        """A dense realization with E = I, less any term in s."""
         try:
             return self.standard
         except ImproperModelError:
             if self.lti is None:
                 raise
-            return standard_form(finite_part(matrices_of(self.lti).densified(), keeps_polynomial=True)[0].system)
+            finite = finite_part(matrices_of(self.lti).densified(), keeps_polynomial=True)[0]
+            return standard_form(finite.system)
 
     @cached_property
     def poles(self) -> Array:
@@ -104,6 +116,7 @@ class ModelResponse:
         return np.vstack([self._at(points[start : start + size]) for start in range(0, len(points), size)])
 
     def _at(self, points: Array) -> Array:
+        """Evaluate one batch. If it holds a pole, halve it until that point stands alone."""
         try:
             return self.evaluator(points)
         except SingularModelError:
@@ -116,18 +129,20 @@ class ModelResponse:
 
 def nonzero_poles(models: list[ModelResponse], original: ModelResponse | None = None) -> Array:
     """Return the poles that set a time scale, which integrators do not. `original` only helps to tell those."""
-    witnesses = [*models, original] if original is not None and original.has_poles else models
-    integrators = max(np.sum(model.s_plane_poles == 0) for model in witnesses)
-    kept = []
+    all_models = [*models, original] if original is not None and original.has_poles else models
+    integrator_count = max(np.sum(model.s_plane_poles == 0) for model in all_models)
+    nonzero = []
     for model in models:
-        rates = model.s_plane_poles[np.argsort(abs(model.s_plane_poles))]
+        poles = model.s_plane_poles[np.argsort(abs(model.s_plane_poles))]
         # A tiny pole counts as a rounded integrator only if another model has an exact one in its place.
-        is_integrator = (np.arange(len(rates)) < integrators) & (abs(rates) <= SCATTER * abs(rates).max(initial=0))
-        kept.extend(rates[~is_integrator])
-    return np.array(kept or [1.0])
+        is_tiny = abs(poles) <= ZERO_POLE_TOLERANCE * abs(poles).max(initial=0)
+        is_integrator = is_tiny & (np.arange(len(poles)) < integrator_count)
+        nonzero.extend(poles[~is_integrator])
+    return np.array(nonzero or [1.0])
 
 
 def within(omega: Array, band: tuple[float, float] | None) -> Array:
+    """Tell which frequencies lie in a band. `None` holds them all."""
     return in_bands(omega, [band] if band else [])
 
 
@@ -135,19 +150,21 @@ def frequency_range(
     models: list[ModelResponse], margin: float, original: ModelResponse | None = None
 ) -> tuple[float, float]:
     """Return a band that reaches `margin` times beyond the models' poles, and ends at the Nyquist frequency."""
-    rates = abs(nonzero_poles(models, original))
-    step = models[0].sampling_time
-    highest = np.pi / step if step else margin * rates.max()
-    return min(rates.min(), highest) / margin, highest
+    magnitudes = abs(nonzero_poles(models, original))
+    sampling_time = models[0].sampling_time
+    highest = np.pi / sampling_time if sampling_time else margin * magnitudes.max()
+    return min(magnitudes.min(), highest) / margin, highest
 
 
 def check_compatible(original: ModelResponse | Samples, rom: ModelResponse) -> None:
+    """Raise unless both have the same sampling time. Samples are in continuous time."""
     step = 0.0 if isinstance(original, Samples) else original.sampling_time
-    if not np.isclose(step, rom.sampling_time, rtol=_SAME_STEP, atol=0):
+    if not np.isclose(step, rom.sampling_time, rtol=_SAMPLING_TIME_TOLERANCE, atol=0):
         raise InputError(f'The sampling times differ: {step:g} and {rom.sampling_time:g}. Compare like with like.')
 
 
 def difference(original: Array, reduced: Array) -> Array:
+    """Subtract two stacks of values, or say that the models differ in their numbers of inputs or outputs."""
     if original.shape != reduced.shape:
         raise InputError(
             f'The original has the shape {original.shape[1:]} (outputs, inputs) and the reduced model '

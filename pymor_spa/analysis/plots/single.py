@@ -5,18 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymor_spa.analysis.channel_names import entry_names_of, named_ports, port_names
 from pymor_spa.analysis.original import source_of
-from pymor_spa.analysis.plots.curves import FrequencyCurves, labelled
-from pymor_spa.analysis.plots.drawing import (
-    ORIGINAL,
-    axes_or_new,
-    entry_names_of,
-    finish,
-    named_ports,
-    port_names,
-    style,
-    title_ports,
-)
+from pymor_spa.analysis.plots.curves import FrequencyCurves, labelled_responses
+from pymor_spa.analysis.plots.drawing import ORIGINAL_STYLE, axes_or_new, finish_axes, reduced_style, title_ports
 from pymor_spa.analysis.response import ModelResponse, nonzero_poles
 from pymor_spa.analysis.step import step_response
 from pymor_spa.errors import ConvergenceError, InputError, NoErrorBoundError, warn
@@ -26,21 +18,26 @@ from pymor_spa.spa.balance.order import tail_sums
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MARKERS = 'x+12'
+#: The poles of several models take these markers in turn.
+_POLE_MARKERS = 'x+12'
 #: A legend goes above the axes where its marker would pass for one more pole.
-_ABOVE: dict[str, Any] = {'loc': 'lower right', 'bbox_to_anchor': (1, 1.01), 'borderaxespad': 0}
+_LEGEND_ABOVE: dict[str, Any] = {'loc': 'lower right', 'bbox_to_anchor': (1, 1.01), 'borderaxespad': 0}
 #: Below this fraction of the largest Hankel value, or of a pole's modulus, there is only rounding to see.
-_ROUNDING = 1e-12
-#: With an order marked, this many times as many Hankel values show the trend, and `_LEAST_VALUES` fill the axes.
-_VALUES_AN_ORDER, _LEAST_VALUES = 4, 30
+_ROUNDING_LEVEL = 1e-12
+#: With an order marked, this many times as many Hankel values show the trend.
+_VALUES_PER_ORDER = 4
+#: However low that order is, it takes so many values to fill the axes.
+_MIN_SHOWN_VALUES = 30
 #: Real parts that differ by more than this factor would merge on a linear axis.
-_LINEAR_POLES = 100
+_MAX_LINEAR_AXIS_RATIO = 100
 #: After this many time constants, 0.1% of a transient is left.
-_TIME_CONSTANTS = 7
+_SETTLING_TIME_CONSTANTS = 7
 #: A plot resolves no more periods than this.
-_MOST_PERIODS = 50
-#: In discrete time, fewer steps show no shape, and more cannot be told apart.
-_LEAST_STEPS, _MOST_STEPS = 10, 5000
+_MAX_PERIODS = 50
+#: In discrete time, fewer steps than this show no shape.
+_MIN_DISCRETE_STEPS = 10
+#: More steps than this cannot be told apart.
+_MAX_DISCRETE_STEPS = 5000
 
 
 def plot_hsv(reductor: Any, *, r: int | None = None, ax: 'Axes | None' = None) -> 'Axes':
@@ -57,21 +54,25 @@ def plot_hsv(reductor: Any, *, r: int | None = None, ax: 'Axes | None' = None) -
     """
     if not hasattr(reductor, 'hsv'):
         raise TypeError(f'Expected a reductor such as LRSPAReductor(model), not {type(reductor).__name__}.')
-    values, curves = reductor.hsv(), {}
+    values = reductor.hsv()
+    curves = {}
     if not hasattr(reductor, 'error_bounds'):
         curves['Error estimate'] = tail_sums(values)
     else:
         with suppress(NoErrorBoundError):
             curves['Error bound'] = reductor.error_bounds()
-    shown = max(int(np.sum(values > _ROUNDING * values[np.isfinite(values)].max(initial=0))), r or 0)
-    shown = min(shown, max(_VALUES_AN_ORDER * r, _LEAST_VALUES)) if r else shown
+    largest = values[np.isfinite(values)].max(initial=0)
+    shown = int(np.sum(values > _ROUNDING_LEVEL * largest))
+    if r:
+        shown = min(max(shown, r), max(_VALUES_PER_ORDER * r, _MIN_SHOWN_VALUES))
+
     ax = axes_or_new(ax)
     entries = [(ax.semilogy(*_by_order(values[:shown]), '.')[0], 'Hankel singular value')]
     entries += [(ax.semilogy(*_by_order(curve[:shown]))[0], label) for label, curve in curves.items()]
     if r is not None:
         entries.append((ax.axvline(r, color='0.4', linestyle=':'), f'r = {r}'))
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    return finish(ax, entries, 'Order', 'Gain')
+    return finish_axes(ax, entries, 'Order', 'Gain')
 
 
 def plot_response(
@@ -126,58 +127,73 @@ def plot_step(
     SPAWarning
         If a model with more than 2000 states is left out, because its curve could not be computed to 0.5%.
     """
-    reduced = labelled(roms, mu)
+    reduced = labelled_responses(roms, mu)
     if duration is not None and not 0 < duration < np.inf:
         raise InputError(f'duration must be a positive number of seconds, not {duration!r}.')
     source = None if original is None else source_of(original, roms, mu)
-    source = source if isinstance(source, ModelResponse) else None
+    if not isinstance(source, ModelResponse):  # samples have no step response
+        source = None
     duration = duration or _settling_time(list(reduced.values()), source)
-    curves = [(label, response, style(k)) for k, (label, response) in enumerate(reduced.items())]
+    curves = [(label, response, reduced_style(k)) for k, (label, response) in enumerate(reduced.items())]
     if source is not None:
-        curves.insert(0, ('Original', source, ORIGINAL))
-    ax, entries = axes_or_new(ax), []
-    for label, response, look in curves:
+        curves.insert(0, ('Original', source, ORIGINAL_STYLE))
+
+    ax = axes_or_new(ax)
+    entries = []
+    for label, response, style in curves:
         drawstyle = 'steps-post' if response.sampling_time else 'default'
         try:
             curve = step_response(response, duration, input, output)
         except ConvergenceError as error:
             warn(f'The curve {label!r} is left out of the step plot. {error}')
         else:
-            entries.append((ax.plot(*curve, drawstyle=drawstyle, **look)[0], label))
+            entries.append((ax.plot(*curve, drawstyle=drawstyle, **style)[0], label))
     ax.ticklabel_format(axis='x', scilimits=(-2, 3))
-    if names := entry_names_of(original, roms):
-        return finish(ax, entries, 'Time (s)', f'Step response of {names[output][input]}')
-    load, sensor = port_names(named_ports(original, roms), input, output)
-    return finish(ax, entries, 'Time (s)', f'{sensor[0].upper()}{sensor[1:]}, after a step in {load}')
+    return finish_axes(ax, entries, 'Time (s)', _step_label(original, roms, input, output))
 
 
 def plot_poles(models: Any, *, ax: 'Axes | None' = None) -> 'Axes':
     """Plot the poles of a small model, or of a list or dictionary of them, and the boundary of stability."""
-    responses, ax, entries = labelled(models), axes_or_new(ax), []
+    responses = labelled_responses(models)
+    ax = axes_or_new(ax)
+    entries = []
     for k, (label, response) in enumerate(responses.items()):
-        marker = _MARKERS[k % len(_MARKERS)]
+        marker = _POLE_MARKERS[k % len(_POLE_MARKERS)]
         entries.append((ax.plot(response.poles.real, response.poles.imag, marker, color=f'C{k}')[0], label))
     if any(response.sampling_time for response in responses.values()):
         angles = np.linspace(0, 2 * np.pi, 200)
         ax.plot(np.cos(angles), np.sin(angles), color='0.4', linewidth=1)
         ax.set_aspect('equal', adjustable='datalim')
-        return finish(ax, entries, 'Real part of z', 'Imaginary part of z', **_ABOVE)
+        return finish_axes(ax, entries, 'Real part of z', 'Imaginary part of z', **_LEGEND_ABOVE)
     poles = np.concatenate([response.poles for response in responses.values()])
-    rates = abs(poles.real[abs(poles.real) > _ROUNDING * abs(poles)])
-    if len(rates) and rates.max() > _LINEAR_POLES * rates.min():
-        ax.set_xscale('symlog', linthresh=10 ** np.floor(np.log10(rates.min())))
+    real_parts = abs(poles.real[abs(poles.real) > _ROUNDING_LEVEL * abs(poles)])
+    if len(real_parts) and real_parts.max() > _MAX_LINEAR_AXIS_RATIO * real_parts.min():
+        ax.set_xscale('symlog', linthresh=10 ** np.floor(np.log10(real_parts.min())))
         ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
     ax.axvline(0, color='0.4', linewidth=1)
-    return finish(ax, entries, 'Real part (1/s)', 'Imaginary part (rad/s)', **_ABOVE)
+    return finish_axes(ax, entries, 'Real part (1/s)', 'Imaginary part (rad/s)', **_LEGEND_ABOVE)
+
+
+def _step_label(original: Any, roms: Any, input: int, output: int) -> str:
+    """Return the label of a step plot's vertical axis."""
+    names = entry_names_of(original, roms)
+    if names:
+        return f'Step response of {names[output][input]}'
+    input_name, output_name = port_names(named_ports(original, roms), input, output)
+    return f'{output_name[0].upper()}{output_name[1:]}, after a step in {input_name}'
 
 
 def _settling_time(responses: list[ModelResponse], original: ModelResponse | None) -> float:
     """Return the time in which the slowest pole settles, or makes as many periods as a plot resolves."""
-    rates, step = nonzero_poles(responses, original), responses[0].sampling_time
-    paces = np.maximum(abs(rates.real) / _TIME_CONSTANTS, abs(rates) / (2 * np.pi * _MOST_PERIODS))
-    duration = float(1 / paces.min())
-    return float(np.clip(duration, _LEAST_STEPS * step, _MOST_STEPS * step)) if step else duration
+    poles = nonzero_poles(responses, original)
+    inverse_durations = np.maximum(abs(poles.real) / _SETTLING_TIME_CONSTANTS, abs(poles) / (2 * np.pi * _MAX_PERIODS))
+    duration = float(1 / inverse_durations.min())
+    sampling_time = responses[0].sampling_time
+    if not sampling_time:
+        return duration
+    return float(np.clip(duration, _MIN_DISCRETE_STEPS * sampling_time, _MAX_DISCRETE_STEPS * sampling_time))
 
 
 def _by_order(values: Array) -> tuple[Array, Array]:
+    """Return the orders from 1 on, and the values with NaN where a logarithmic axis cannot show them."""
     return np.arange(1, len(values) + 1), np.where(np.isfinite(values) & (values > 0), values, np.nan)
