@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymor_spa.data_driven.fit.complaints import (
+from pymor_spa.data_driven.fit.diagnostics import (
     MAX_PASSIVITY_COST,
     PRINTING_ERROR,
     check_passivity,
-    error_complaint,
-    feature_complaint,
-    gain_complaint,
-    spike_complaint,
+    error_warning,
+    gain_warning,
+    missed_feature_warning,
+    spurious_resonance_warning,
 )
 from pymor_spa.data_driven.fit.integrators import with_integrators
 from pymor_spa.data_driven.fit.least_squares.regularization import Fit, stabilized
@@ -32,7 +32,7 @@ from pymor_spa.response.passivity import check_kind, is_passive
 from pymor_spa.spa.balance.order import require_stable
 
 #: If passivity costs too much, other orders aim at these fractions of the tolerance, or else of the passive error.
-_TIGHTER = (0.8, 0.3, 0.1, 0.03)
+_GOAL_FRACTIONS = (0.8, 0.3, 0.1, 0.03)
 
 
 def fit_samples(
@@ -46,21 +46,24 @@ def fit_samples(
         if response.at_zero is not None:
             response = replace(response, at_zero=nearest_passive(response.at_zero[None], passive)[0])
     units = Units.of(response, keep_gain=passive == 'scattering')
-    with serial_blas():  # NumPy's and SciPy's thread pools get in each other's way on products this small
-        problem = _problem(units.scaled(response), units, stable, not has_weights and r is None and tol is None)
-        search = OrderSearch(problem)
-        least = 1 if r is None or tol is not None else r
-        check_data_order(search.data(least), least)
-        free, modes = _fitted(search, r, tol, passive)
-        message = error_complaint(*free, modes, r, tol, was_passive, response)
-        if message is None and not has_weights:
-            message = feature_complaint(
-                problem.response, free.modes, units, is_uniform=r is not None or tol is not None
-            )
-        messages = [message, spike_complaint(problem, modes, units), gain_complaint(problem, modes, units)]
+    is_automatic = r is None and tol is None
 
-    system = modes.realization() if stable or units.reciprocal else with_integrators(problem.response, modes)
-    system = from_reciprocal(units.restored(system)) if units.reciprocal else units.restored(system)
+    with serial_blas():  # NumPy's and SciPy's thread pools get in each other's way on products this small
+        problem = _problem(units.scaled(response), units, stable, weight_by_noise=is_automatic and not has_weights)
+        search = OrderSearch(problem)
+        unconstrained = _unconstrained_fit(search, r, tol)
+        if passive is None:
+            modes = _without_needless_unstable_poles(search.problem, unconstrained, tol)
+            unconstrained = Fit(unconstrained.problem, modes)
+        else:
+            modes = _passive_modes(search, unconstrained, r, tol, passive)
+
+        message = error_warning(unconstrained, modes, r, tol, was_passive, response)
+        if message is None and not has_weights:
+            message = missed_feature_warning(problem.response, unconstrained.modes, units, is_uniform=not is_automatic)
+        messages = [message, spurious_resonance_warning(problem, modes, units), gain_warning(problem, modes, units)]
+
+    system = _realization(problem, modes, units)
     if stable:
         require_stable(system, system.order)
     if passive is not None and not is_passive(system, passive):
@@ -71,43 +74,72 @@ def fit_samples(
     return system
 
 
-def _problem(response: Response, units: Units, stable: bool, follows_noise: bool) -> Problem:
+def _problem(response: Response, units: Units, stable: bool, weight_by_noise: bool) -> Problem:
+    """Return the least squares problem of the scaled samples, without their isolated outliers."""
     is_outlier = outliers(response)
     kept = response.select(~is_outlier)
     if is_outlier.any():
         at = np.array2string(np.sort(units.frequencies(response.omega[is_outlier])), precision=6, threshold=8)
         logger.warning(f'Left out the isolated outliers at ω = {at} rad/s.')
-    if follows_noise:
+    if weight_by_noise:
         return Problem(replace(kept, weights=noise_weights(kept)), stable)
     return Problem(kept, stable, all_samples=response if is_outlier.any() else None)
 
 
-def _fitted(search: OrderSearch, r: int | None, tol: float | None, passive: str | None) -> tuple[Fit, Modes]:
-    """Return the model before and after it is made passive."""
+def _unconstrained_fit(search: OrderSearch, r: int | None, tol: float | None) -> Fit:
+    """Return the fit that `r` and `tol` ask for, with no regard to passivity."""
+    min_order = r if r is not None and tol is None else 1
+    check_data_order(search.data(min_order), min_order)
     if tol is not None:
-        free = search.within(tol, r)
-    elif r is not None:
-        free = search.at_order(r)
-    else:
-        free = search.at_noise_floor()
+        return search.within(tol, r)
+    if r is not None:
+        return search.at_order(r)
+    return search.at_noise_floor()
+
+
+def _without_needless_unstable_poles(problem: Problem, fit: Fit, tol: float | None) -> Modes:
+    """Mirror the unstable poles that the samples do not call for, unless the result misses `tol`."""
+    if problem.stable:
+        return fit.modes
+    mirrored = stabilized(fit.problem, fit.modes)
+    return mirrored if tol is None or problem.meets(mirrored, tol) else fit.modes
+
+
+def _passive_modes(search: OrderSearch, unconstrained: Fit, r: int | None, tol: float | None, kind: str) -> Modes:
+    """Make the fit passive, and try other orders if that raises its error too much."""
     problem = search.problem
-    if passive is None:
-        mirrored = free.modes if problem.stable else stabilized(*free)
-        modes = mirrored if tol is None or problem.meets(mirrored, tol) else free.modes
-        return Fit(free.problem, modes), modes
-    modes, least = passive_fit(*free, passive), distance_from_passivity(problem, passive)
+    modes = passive_fit(unconstrained.problem, unconstrained.modes, kind)
+    distance = distance_from_passivity(problem, kind)
     if tol is None:
         goal = problem.error(modes)
-        is_dear = r is None and goal > MAX_PASSIVITY_COST * max(free.error, least, PRINTING_ERROR)
+        min_goal = max(distance, unconstrained.error)
+        is_too_costly = r is None and goal > MAX_PASSIVITY_COST * max(unconstrained.error, distance, PRINTING_ERROR)
     else:
-        goal, is_dear = tol, least < tol and problem.meets(free.modes, tol) and not problem.meets(modes, tol)
+        goal = tol
+        min_goal = distance
+        is_attainable = distance < tol and problem.meets(unconstrained.modes, tol)
+        is_too_costly = is_attainable and not problem.meets(modes, tol)
+    if not is_too_costly:
+        return modes
+
     # What passivity costs depends on the gain beyond the band, and so varies widely from order to order.
-    for fraction in _TIGHTER if is_dear else ():
-        if fraction * goal < (least if tol else max(least, free.error)):
+    for fraction in _GOAL_FRACTIONS:
+        tighter_goal = fraction * goal
+        if tighter_goal < min_goal:
             break
-        other = search.within(fraction * goal, r)
+        other = search.within(tighter_goal, r)
         with suppress(ConvergenceError):
-            modes = min(modes, passive_fit(*other, passive), key=problem.error)
-        if (tol and problem.meets(modes, tol)) or not problem.meets(other.modes, fraction * goal):
+            modes = min(modes, passive_fit(other.problem, other.modes, kind), key=problem.error)
+        meets_tol = tol is not None and problem.meets(modes, tol)
+        if meets_tol or not problem.meets(other.modes, tighter_goal):
             break
-    return free, modes
+    return modes
+
+
+def _realization(problem: Problem, modes: Modes, units: Units) -> StateSpace:
+    """Return the matrices of the model, in the user's units and in the variable s."""
+    if units.reciprocal:
+        return from_reciprocal(units.restored(modes.realization()))
+    if problem.stable:
+        return units.restored(modes.realization())
+    return units.restored(with_integrators(problem.response, modes))

@@ -1,10 +1,10 @@
 """What a fit minimizes: the weighted error at the samples, and a faint penalty on the gain beyond them.
 
-    cost = Σ ‖W ∘ (Hₖ − H(iωₖ))‖² + f E² Σ ‖H(iω_g)‖² / S(ω_g)² + ridge
+    cost = Σ ‖W ∘ (Hₖ − H(iωₖ))‖² + f E² Σ ‖H(iω_p)‖² / S(ω_p)² + ridge
 
-E is the norm of the present misfit, so the penalty fades as the fit becomes exact. The *guards* ω_g lie below and
-above the band. The *support* S is the largest gain of the samples near that end of the band. Where the samples rise
-towards the end like a power of ω, as those of an integrator or an inductor do, S goes on rising like that power.
+E is the norm of the present misfit, so the penalty fades as the fit becomes exact. The *penalty points* ω_p lie below
+and above the band. The *envelope* S is the largest gain of the samples near that end of the band. Where the samples
+rise towards the end like a power of ω, as those of an integrator or an inductor do, S goes on rising like that power.
 
 This is Tikhonov regularization; see Hansen, "Rank-Deficient and Discrete Ill-Posed Problems" (1998).
 """
@@ -15,118 +15,141 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_spa.data_driven.fit.noise import noise_share
-from pymor_spa.data_driven.pole_residue import ROUNDING, Modes
+from pymor_spa.data_driven.fit.noise import relative_noise
+from pymor_spa.data_driven.pole_residue import ROUNDING_ERROR, Modes
 from pymor_spa.linalg.basics import TINY, Array, gains
 from pymor_spa.models.samples import Response
 
-#: f: a guard at the gain S adds this fraction to the cost, so that all of them together add under 1%.
-_GUARD_SHARE = 1e-4
-#: The ratio of neighbouring guards' distances from the band. No visible resonance fits between two of them.
-_GUARD_SPACING = 1.6
-#: The guards are that dense up to this factor beyond the band. The far ones hold what poles farther out could do.
-_GUARD_REACH, _FAR_GUARDS = 1e2, (1e3, 1e4, 1e6, 1e9)
-#: Samples within this factor of an end of the band are near it, and so are this many in any case.
-_NEAR, _LEAST_NEAR = 2, 5
-#: A gain this many times the RMS error is lost in that error, so the support is never smaller.
-_ERROR_SUPPORT = 3
+#: This is f. A penalty point at the gain S adds this fraction to the cost, so that all of them together add under 1%.
+_PENALTY_FRACTION = 1e-4
+#: Neighbouring penalty points differ by this ratio in their distance from the band. No visible resonance fits between.
+_PENALTY_SPACING = 1.6
+#: The penalty points are that dense up to this factor beyond the band.
+_DENSE_PENALTY_RANGE = 1e2
+#: Further penalty points, these factors beyond the band, limit what poles farther out could do.
+_FAR_PENALTY_POINTS = (1e3, 1e4, 1e6, 1e9)
+#: From one penalty point to the next, the gain is checked at this many points.
+_CHECKS_PER_INTERVAL = 4
+#: Samples within this factor of an end of the band are near it.
+_NEAR_END_RATIO = 2
+#: This many samples count as near an end in any case.
+_MIN_NEAR_SAMPLES = 5
+#: A gain this many times the RMS error is lost in that error, so the envelope is never smaller.
+_MIN_ENVELOPE_TO_ERROR = 3
 #: A slope of log gain against log ω up to this counts as a power. Steeper ones are the flanks of resonances.
-STEEPEST = 4.5
+MAX_SLOPE = 4.5
 #: A slope is rounded up to the next power, unless it is within this much of the last.
 _SLOPE_SLACK = 0.3
 #: A power law explains all but this fraction of the variation in log gain.
-_STRAIGHT = 0.3
-#: The ridge over the RMS error. Modes may cancel to six digits, as those that stand for a multiple pole have to.
-_RIDGE = 1e-6
-#: The penalties are weighted for a relative error of at most this, so that they do not pull a poor start to 0.
-_MOST_ERROR = 0.1
+_MAX_POWER_LAW_RESIDUAL = 0.3
+#: The ridge is this fraction of the RMS error. Modes may then cancel to six digits, as those of a multiple pole must.
+_RELATIVE_RIDGE = 1e-6
+#: The penalties are weighted for a relative error of at most this, so that they do not pull a poor initial guess to 0.
+_MAX_PENALIZED_ERROR = 0.1
 #: Noise explains an error up to this many times its own estimated size.
-_NOISE_EXPLAINS = 1.5
-#: Points between two guards at which the gain is checked.
-_CHECKS = 4
+_MAX_ERROR_TO_NOISE = 1.5
 
-LOW, HIGH = ENDS = (0, 1)
+#: This is the index of the low end of the band, in all that comes in pairs.
+LOW = 0
+#: This is the index of the high end.
+HIGH = 1
+_ENDS = (LOW, HIGH)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Weighted samples, and what is asked of their model. The pairs are for the low and the high end of the band."""
+    """Weighted samples, and what is asked of their model."""
 
     response: Response
     stable: bool = True
-    #: The powers with which the support rises.
+    #: The powers with which the envelope rises beyond the low and the high end of the band.
     slopes: tuple[float, ...] = (0, 0)
-    #: Factors on the guards' weights: one for all, or one for each.
-    firmness: Array | float = 1.0
-    #: A model that the guards pull towards, in place of 0.
-    anchor: Modes | None = None
+    #: Factors on the weights of the penalty points: one for all, or one for each.
+    penalty_weights: Array | float = 1.0
+    #: A model that the penalty pulls towards, in place of 0.
+    penalty_target: Modes | None = None
     #: The samples by which a tolerance is judged, if some were left out of `response`.
     all_samples: Response | None = None
 
     def with_trends(self) -> 'Problem':
-        """Let the support rise at each end where the samples do."""
-        return replace(self, slopes=tuple(self._trend(end) for end in ENDS))
+        """Let the envelope rise at each end where the samples do."""
+        return replace(self, slopes=tuple(self._trend(end) for end in _ENDS))
 
     def error(self, modes: Modes) -> float:
+        """Return the relative RMS error at the samples that are fitted."""
         return modes.error(self.response)
 
     def meets(self, modes: Modes, tol: float) -> bool:
+        """Tell whether the relative RMS error is within `tol`, at all samples including the outliers."""
         return modes.error(self.all_samples or self.response) <= tol
 
     def is_noise(self, error: float) -> bool:
         """Tell whether the noise that the samples show explains a relative error."""
-        return error <= _NOISE_EXPLAINS * noise_share(self.response)
+        return error <= _MAX_ERROR_TO_NOISE * relative_noise(self.response)
 
     def ridge(self, error: float) -> float:
+        """Return the ridge ρ of `LinearFit`, for a model with the given relative error."""
         response = self.response
-        return _RIDGE * _clipped(error) * response.size / np.sqrt(response.values.size) / (response.peak or 1)
+        return _RELATIVE_RIDGE * _clipped(error) * response.size / np.sqrt(response.values.size) / (response.peak or 1)
 
     def guarded(self, error: float) -> Response:
-        """Return the samples with the guards appended, for a model with the given relative error."""
-        response, strength = self.response, np.sqrt(_GUARD_SHARE) * _clipped(error) * self.response.size
-        factors = [strength / self._support(end, self._guards[end], error) for end in ENDS]
-        omega, weights = np.concatenate(self._guards), response.entry_weights
-        added = np.broadcast_to(
-            (self.firmness * np.concatenate(factors))[:, None, None], (len(omega), *weights.shape[1:])
-        )
-        targets = np.zeros((len(omega), *response.shape)) if self.anchor is None else self.anchor(omega)
+        """Return the samples with the penalty points appended, for a model with the given relative error."""
+        response = self.response
+        omega = np.concatenate(self._penalty_points)
+        target = self.penalty_target
+        values = np.zeros((len(omega), *response.shape)) if target is None else target(omega)
+
+        strength = np.sqrt(_PENALTY_FRACTION) * _clipped(error) * response.size
+        by_end = [strength / self._envelope(end, self._penalty_points[end], error) for end in _ENDS]
+        factors = self.penalty_weights * np.concatenate(by_end)
+        weights = np.broadcast_to(factors[:, None, None], (len(omega), *response.entry_weights.shape[1:]))
         return Response(
             np.append(response.omega, omega),
-            np.concatenate([response.values, targets]),
+            np.concatenate([response.values, values]),
             at_infinity=response.at_infinity,
-            weights=np.concatenate([weights, added]),
+            weights=np.concatenate([response.entry_weights, weights]),
         )
 
-    def excess(self, modes: Modes) -> Array:
-        """Return the largest ratio of the model's gain to the support, beyond each end of the band."""
-        return np.array([ratios.max() for _, ratios in self._ratios(modes)])
+    def gain_to_envelope(self, modes: Modes) -> Array:
+        """Return the largest ratio of the model's gain to the envelope, beyond each end of the band."""
+        return np.array([ratios.max() for _, ratios in self._gain_ratios(modes)])
 
-    def gains_beyond(self, modes: Modes) -> list[float]:
+    def gains_beyond_band(self, modes: Modes) -> list[float]:
         """Return the model's largest gain beyond each end of the band."""
-        return [float(gains(modes(omega)).max()) for omega, _ in self._ratios(modes)]
+        return [float(gains(modes(omega)).max()) for omega, _ in self._gain_ratios(modes)]
 
     def rises_for_a_decade(self, end: int) -> bool:
         """Tell whether the samples rise like a power of the frequency over the whole last decade of the band."""
         distances = self._distances(end, self.response.omega)
-        is_wide = distances.min() <= 1 / 10 and np.sum(distances >= 1 / 10) > 2
-        return bool(is_wide and self._slope(end, self.response.select(distances >= 1 / 10)))
+        in_last_decade = distances >= 1 / 10
+        covers_a_decade = distances.min() <= 1 / 10 and np.sum(in_last_decade) > 2
+        if not covers_a_decade:
+            return False
+        return self._slope(end, self.response.select(in_last_decade)) > 0
 
-    def guards_near_excess(self, modes: Modes, most: float) -> Array:
-        """Return which guards are the nearest to a point at which the gain is above `most` times the support."""
-        flags = [np.zeros(len(guards), bool) for guards in self._guards]
-        for flag, guards, (omega, ratios) in zip(flags, self._guards, self._ratios(modes), strict=True):
-            flag[np.argmin(abs(np.log(omega[ratios > most, None] / guards)), axis=1)] = True
-        return np.concatenate(flags)
+    def penalty_points_exceeding(self, modes: Modes, max_ratio: float) -> Array:
+        """Return a mask of the penalty points that are the nearest to a gain above `max_ratio` times the envelope."""
+        masks = []
+        for points, (omega, ratios) in zip(self._penalty_points, self._gain_ratios(modes), strict=True):
+            nearest = np.argmin(abs(np.log(omega[ratios > max_ratio, None] / points)), axis=1)
+            mask = np.zeros(len(points), bool)
+            mask[nearest] = True
+            masks.append(mask)
+        return np.concatenate(masks)
 
-    def _ratios(self, modes: Modes) -> Iterator[tuple[Array, Array]]:
-        error, at = self.error(modes), modes.poles.imag
-        for end, guards in enumerate(self._guards):
-            nodes = np.sort(np.append(guards, self._edge(end)))
-            between = np.interp(np.arange(_CHECKS * len(nodes)) / _CHECKS, np.arange(len(nodes)), nodes)
-            omega = np.append(between, at[(nodes[0] < at) & (at < nodes[-1])])
-            yield omega, gains(modes(omega)) / self._support(end, omega, error)
+    def _gain_ratios(self, modes: Modes) -> Iterator[tuple[Array, Array]]:
+        """Yield for each end the frequencies at which the gain is checked, and its ratios to the envelope there."""
+        error = self.error(modes)
+        resonances = modes.poles.imag
+        for end, points in enumerate(self._penalty_points):
+            nodes = np.sort(np.append(points, self._edge(end)))
+            positions = np.arange(_CHECKS_PER_INTERVAL * len(nodes)) / _CHECKS_PER_INTERVAL
+            grid = np.interp(positions, np.arange(len(nodes)), nodes)
+            omega = np.append(grid, resonances[(nodes[0] < resonances) & (resonances < nodes[-1])])
+            yield omega, gains(modes(omega)) / self._envelope(end, omega, error)
 
     def _edge(self, end: int) -> float:
+        """Return the frequency at an end of the band."""
         return float(self.response.omega[-1 if end == HIGH else 0])
 
     def _distances(self, end: int, omega: Array) -> Array:
@@ -134,42 +157,60 @@ class Problem:
         return omega / self._edge(end) if end == HIGH else self._edge(end) / omega
 
     @cached_property
-    def _guards(self) -> list[Array]:
-        omega, guards = self.response.omega, []
-        for end, gap in ((LOW, omega[1] / omega[0] - 1), (HIGH, omega[-1] / omega[-2] - 1)):
-            gap = min(gap, _GUARD_SPACING - 1)
-            steps = np.arange(np.log(_GUARD_REACH / gap) / np.log(_GUARD_SPACING))
-            factors = np.append(1 + gap * _GUARD_SPACING**steps, _FAR_GUARDS)
-            guards.append(self._edge(end) * (factors if end == HIGH else 1 / factors))
-        return guards
+    def _penalty_points(self) -> list[Array]:
+        """The frequencies ω_p beyond each end. They begin as densely as the samples end there."""
+        omega = self.response.omega
+        last_gaps = {LOW: omega[1] / omega[0] - 1, HIGH: omega[-1] / omega[-2] - 1}
+        points = []
+        for end in _ENDS:
+            gap = min(last_gaps[end], _PENALTY_SPACING - 1)
+            steps = np.arange(np.log(_DENSE_PENALTY_RANGE / gap) / np.log(_PENALTY_SPACING))
+            factors = np.append(1 + gap * _PENALTY_SPACING**steps, _FAR_PENALTY_POINTS)
+            points.append(self._edge(end) * (factors if end == HIGH else 1 / factors))
+        return points
 
     @cached_property
-    def _near(self) -> list[Response]:
-        distances = (self._distances(end, self.response.omega) for end in ENDS)
-        return [self.response.select(d >= min(1 / _NEAR, np.sort(d)[-_LEAST_NEAR:][0])) for d in distances]
+    def _near_samples(self) -> list[Response]:
+        """The samples near each end of the band."""
+        near = []
+        for end in _ENDS:
+            distances = self._distances(end, self.response.omega)
+            threshold = min(1 / _NEAR_END_RATIO, np.sort(distances)[-_MIN_NEAR_SAMPLES:][0])
+            near.append(self.response.select(distances >= threshold))
+        return near
 
-    def _support(self, end: int, omega: Array, error: float) -> Array:
-        response, near = self.response, self._near[end]
-        blur = min(error, 1) * response.size / np.sqrt(len(response.omega)) / np.median(near.entry_weights.max((1, 2)))
-        level = max(near.peak, min(_ERROR_SUPPORT * blur, response.peak)) or 1
+    def _envelope(self, end: int, omega: Array, error: float) -> Array:
+        """Return S(ω) beyond an end of the band, for a model with the given relative error."""
+        response = self.response
+        near = self._near_samples[end]
+        typical_weight = np.median(near.entry_weights.max((1, 2)))
+        absolute_error = min(error, 1) * response.size / np.sqrt(len(response.omega)) / typical_weight
+        floor = min(_MIN_ENVELOPE_TO_ERROR * absolute_error, response.peak)
+        level = max(near.peak, floor) or 1
         if end == HIGH and response.at_infinity is not None:
             level = max(level, float(np.linalg.norm(response.at_infinity, 2)))
         return level * self._distances(end, omega) ** self.slopes[end]
 
     def _trend(self, end: int) -> float:
-        near, limit = self._near[end], self.response.at_infinity
-        if end == HIGH and limit is not None and np.linalg.norm(limit, 2) <= near.peak:
+        """Return the power with which the samples suggest that the gain goes on rising beyond an end, or 0."""
+        near = self._near_samples[end]
+        limit = self.response.at_infinity if end == HIGH else None
+        if limit is not None and np.linalg.norm(limit, 2) <= near.peak:
             return 0  # the gain has to come back to a known limit
         return self._slope(end, near)
 
     def _slope(self, end: int, near: Response) -> float:
         """Return the power with which these samples rise towards the end, or 0."""
-        x, y = np.log(self._distances(end, near.omega)), np.log(gains(near.values).clip(TINY))
-        x, y = x - x.mean(), y - y.mean()
+        log_distances = np.log(self._distances(end, near.omega))
+        log_gains = np.log(gains(near.values).clip(TINY))
+        x = log_distances - log_distances.mean()
+        y = log_gains - log_gains.mean()
         slope = x @ y / (x @ x)
-        is_power = _SLOPE_SLACK < slope < STEEPEST and np.std(y - slope * x) <= _STRAIGHT * np.std(y)
+        is_plausible = _SLOPE_SLACK < slope < MAX_SLOPE
+        is_power = is_plausible and np.std(y - slope * x) <= _MAX_POWER_LAW_RESIDUAL * np.std(y)
         return float(np.ceil(slope - _SLOPE_SLACK)) if is_power else 0
 
 
 def _clipped(error: float) -> float:
-    return min(max(error, ROUNDING), _MOST_ERROR)
+    """Return the relative error for which the penalties are weighted."""
+    return min(max(error, ROUNDING_ERROR), _MAX_PENALIZED_ERROR)

@@ -16,32 +16,49 @@ from pymor_spa.models.state_space import StateSpace
 
 @dataclass(frozen=True)
 class Units:
-    rate: float
+    """The scaling and the transformations between the user's samples and those that are fitted."""
+
+    #: The geometric middle of the band, in the variable of the fit.
+    frequency: float
     #: A power of 2, so that a known constant comes back exactly.
     gain: float
+    #: Whether the variable of the fit is 1/s.
     reciprocal: bool
     transposed: bool
 
     @classmethod
     def of(cls, response: Response, keep_gain: bool) -> 'Units':
-        reciprocal, middle = response.at_zero is not None, np.sqrt(response.omega[0] * response.omega[-1])
+        """Choose the units for these samples. `keep_gain` is for scattering parameters, whose limit of 1 must stay."""
+        reciprocal = response.at_zero is not None
+        middle = np.sqrt(response.omega[0] * response.omega[-1])
+        frequency = 1 / middle if reciprocal else middle
         gain = 1.0 if keep_gain else 2.0 ** round(np.log2(response.peak or 1))
-        return cls(1 / middle if reciprocal else middle, gain, reciprocal, response.shape[1] > response.shape[0])
+        outputs, inputs = response.shape
+        return cls(frequency, gain, reciprocal, transposed=inputs > outputs)
 
     def scaled(self, response: Response) -> Response:
-        response = response.reciprocal() if self.reciprocal else response
-        response = response.transposed() if self.transposed else response
-        constant = None if response.at_infinity is None else response.at_infinity / self.gain
-        weights = response.weights / np.max(response.weights)
-        scatter = None if response.scatter is None else response.scatter / self.gain
-        return Response(response.omega / self.rate, response.values / self.gain, None, None, constant, weights, scatter)
+        """Return the user's samples in the form in which they are fitted."""
+        if self.reciprocal:
+            response = response.reciprocal()
+        if self.transposed:
+            response = response.transposed()
+        return Response(
+            response.omega / self.frequency,
+            response.values / self.gain,
+            at_infinity=None if response.at_infinity is None else response.at_infinity / self.gain,
+            weights=response.weights / np.max(response.weights),
+            scatter=None if response.scatter is None else response.scatter / self.gain,
+        )
 
     def frequencies(self, omega: Array) -> Array:
         """Return the user's frequencies."""
-        return 1 / (omega * self.rate) if self.reciprocal else omega * self.rate
+        return 1 / (omega * self.frequency) if self.reciprocal else omega * self.frequency
 
     def restored(self, system: StateSpace) -> StateSpace:
         """Return the model in the user's units, but still in the variable 1/s if that was used."""
-        root = np.sqrt(self.rate * self.gain)
-        A, B, C, D = self.rate * system.A, root * system.B, root * system.C, self.gain * system.D
+        root = np.sqrt(self.frequency * self.gain)
+        A = self.frequency * system.A
+        B = root * system.B
+        C = root * system.C
+        D = self.gain * system.D
         return StateSpace(A.T, C.T, B.T, D.T) if self.transposed else StateSpace(A, B, C, D)

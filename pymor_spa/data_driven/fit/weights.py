@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymor_spa.data_driven.fit.noise import FEWEST, local_noise_levels, magnitudes, shows_noise
+from pymor_spa.data_driven.fit.noise import MIN_SAMPLES_FOR_NOISE, local_noise_levels, magnitudes, shows_noise
 from pymor_spa.data_driven.quadrature.gathering import check_sample_count, gather
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array
@@ -13,21 +13,21 @@ from pymor_spa.models.samples import Response, averaged, checked_samples, distin
 from pymor_spa.response.evaluators import can_evaluate
 
 #: An entry below this fraction of its sample's largest is taken for a zero, whose relative error means nothing.
-_LEAST_ENTRY = 1e-8
+_MIN_RELATIVE_ENTRY = 1e-8
 #: Entries share a weight, which is several times faster, if their noise is typically within this factor.
-_ALIKE = 10
+_MAX_NOISE_SPREAD = 10
 
 
 def noise_weights(response: Response) -> Array | float:
     """Return 1/σ, or 1 if the samples are too few to show their noise."""
-    if len(response.omega) < FEWEST:
+    if len(response.omega) < MIN_SAMPLES_FOR_NOISE:
         return 1.0
     levels = _without_zeros(response, local_noise_levels(response))
     largest = levels.max(axis=(1, 2))
     # If the strong entries do not show their noise, it may be as small as that of the weak ones.
     noisy = levels[:, shows_noise(response)].max(axis=1, initial=0)
-    differs = np.median(noisy / levels.min(axis=(1, 2))) > _ALIKE
-    return 1 / levels if differs else 1 / largest
+    entries_differ = np.median(noisy / levels.min(axis=(1, 2))) > _MAX_NOISE_SPREAD
+    return 1 / levels if entries_differ else 1 / largest
 
 
 def weighted_response(s: Any, Hs: Any, weights: Any, *, needs_dc: bool) -> Response:
@@ -35,37 +35,54 @@ def weighted_response(s: Any, Hs: Any, weights: Any, *, needs_dc: bool) -> Respo
     s, Hs = unpack(s, Hs)
     if isinstance(weights, str) and weights not in ('uniform', 'relative'):
         raise InputError(f"weights must be 'uniform', 'relative' or an array, not {weights!r}.")
-    is_array, omega = not isinstance(weights, str | None), frequencies(s)
+    is_array = not isinstance(weights, str | None)
+    omega = frequencies(s)
+
+    def factors_for(shape: tuple[int, ...]) -> Array:
+        return _checked_weights(weights, omega, shape) if is_array else np.ones((len(omega), 1, 1))
+
     if can_evaluate(Hs):
-        response = gather(s, Hs, None, None, None, None, needs_dc=needs_dc)[0]
-        factors = _checked(weights, omega, response.shape) if is_array else np.ones((len(omega), 1, 1))
+        response, _ = gather(s, Hs, dHs=None, rules=None, mu=None, pool=None, needs_dc=needs_dc)
+        factors = factors_for(response.shape)
     else:
         shape = checked_samples(s, Hs).Hs.shape[1:]
-        factors = _checked(weights, omega, shape) if is_array else np.ones((len(omega), 1, 1))
-        means, errors = averaged(s, Hs, factors)
-        response = response_of(*means)
-        check_sample_count(len(response.omega), shape)
-        if len(response.omega) < 3:
-            raise InputError(
-                f'Too few samples: there are {len(response.omega)} distinct positive frequencies. Pass at least 3.'
-            )
-        if errors.any():
-            response = replace(response, scatter=_largest(means.s.imag, errors)[-len(response.omega) :])
-    if not is_array:
-        is_relative = weights == 'relative'
-        return (
-            replace(response, weights=1 / _without_zeros(response, magnitudes(response))) if is_relative else response
-        )
-    merged = _largest(omega, factors)
-    at_zero = None if len(merged) > len(response.omega) and not merged[0].any() else response.at_zero
-    merged = merged[-len(response.omega) :]
-    if np.count_nonzero(merged, axis=0).min() < 2:
+        factors = factors_for(shape)
+        response = _averaged_response(s, Hs, factors, shape)
+
+    if is_array:
+        return _with_array_weights(response, _max_by_frequency(omega, factors), by_entry=np.ndim(weights) == 3)
+    if weights == 'relative':
+        return replace(response, weights=1 / _without_zeros(response, magnitudes(response)))
+    return response
+
+
+def _averaged_response(s: Any, Hs: Any, factors: Array, shape: tuple[int, ...]) -> Response:
+    """Return the weighted means of the given samples at each frequency, with their standard errors as the scatter."""
+    means, errors = averaged(s, Hs, factors)
+    response = response_of(*means)
+    count = len(response.omega)
+    check_sample_count(count, shape)
+    if count < 3:
+        raise InputError(f'Too few samples: there are {count} distinct positive frequencies. Pass at least 3.')
+    if errors.any():
+        return replace(response, scatter=_max_by_frequency(means.s.imag, errors)[-count:])
+    return response
+
+
+def _with_array_weights(response: Response, weights: Array, by_entry: bool) -> Response:
+    """Attach the weights of the distinct frequencies, which may begin with ω = 0, and drop what has the weight 0."""
+    has_dc_sample = len(weights) > len(response.omega)
+    if has_dc_sample and not weights[0].any():
+        response = replace(response, at_zero=None)
+    weights = weights[-len(response.omega) :]
+    if np.count_nonzero(weights, axis=0).min() < 2:
         raise InputError('weights leaves an entry with fewer than two samples above ω = 0. Make more of them positive.')
-    response = replace(response, at_zero=at_zero, weights=merged if np.ndim(weights) == 3 else merged.ravel())
-    return replace(response, values=np.where(merged > 0, response.values, 0)).select(merged.max(axis=(1, 2)) > 0)
+    values = np.where(weights > 0, response.values, 0)
+    response = replace(response, values=values, weights=weights if by_entry else weights.ravel())
+    return response.select(weights.max(axis=(1, 2)) > 0)
 
 
-def _checked(weights: Any, omega: Array, shape: tuple[int, ...]) -> Array:
+def _checked_weights(weights: Any, omega: Array, shape: tuple[int, ...]) -> Array:
     """Return an array of weights with three dimensions."""
     try:
         array = np.asarray(weights)
@@ -81,7 +98,7 @@ def _checked(weights: Any, omega: Array, shape: tuple[int, ...]) -> Array:
     return array.astype(float).reshape(len(omega), *(array.shape[1:] or (1, 1)))
 
 
-def _largest(omega: Array, values: Array) -> Array:
+def _max_by_frequency(omega: Array, values: Array) -> Array:
     """Return the largest value at each distinct frequency."""
     points, group = distinct(omega)
     merged = np.zeros((len(points), *values.shape[1:]))
@@ -90,6 +107,7 @@ def _largest(omega: Array, values: Array) -> Array:
 
 
 def _without_zeros(response: Response, levels: Array) -> Array:
+    """Give the entries that vanish at all frequencies the largest level of their sample, and so the least weight."""
     sizes = magnitudes(response)
-    is_zero = (sizes <= _LEAST_ENTRY * sizes.max(axis=(1, 2), keepdims=True)).all(axis=0)
+    is_zero = (sizes <= _MIN_RELATIVE_ENTRY * sizes.max(axis=(1, 2), keepdims=True)).all(axis=0)
     return np.where(is_zero, levels.max(axis=(1, 2), keepdims=True), levels)

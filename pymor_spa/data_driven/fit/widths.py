@@ -11,45 +11,44 @@ weighted misfit E of the model, widening raises the cost by
 The largest w whose Δ is within the local noise is the upper end of a likelihood ratio confidence interval; see Bates
 and Watts, "Nonlinear Regression Analysis and Its Applications" (1988), chapter 6.
 
-A narrow resonance is right for a lightly damped mode, and wrong where poles crowd around a step or an outlier. So it is
-put to a test in a window of samples, which are fitted by
+A narrow resonance is right for a lightly damped mode, and wrong where poles cluster around a step or an outlier. So it
+is put to a test in a window of samples, which are fitted by
 
     Σ cⱼ/(s − λⱼ) + a quadratic,
 
-with the model's poles λⱼ there. Its rivals lack the pole on trial. Instead, they have a step and a kink in a gap
-nearby, or leave out the two nearest samples. The pole's *advantage* is the least misfit of a rival over its own. A
-clear one *confirms* the resonance. Any other has to be visible, and must not tower over the samples beside it.
+with the model's poles λⱼ there. The alternative fits lack the pole under test. Instead, they have a step and a kink in
+a gap nearby, or leave out the two nearest samples. If even the best of them has a clearly larger misfit, the samples
+*confirm* the resonance. Any other has to be visible, and is *spurious* if it is far taller than the samples beside it.
 The twin modes of a symmetric structure can stand in for each other. If they pass together, they may share the larger
-of their widths, but still must not tower, since poles around an outlier can pass together too.
+of their widths, but still must not be that tall, since poles around an outlier can pass together too.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pymor_spa.data_driven.pole_residue import ROUNDING, Modes
+from pymor_spa.data_driven.pole_residue import ROUNDING_ERROR, Modes
 from pymor_spa.linalg.basics import TINY, Array, gains
 from pymor_spa.models.samples import Response
 
-#: The least width of a resonance, in gaps between samples. A narrower one could hide there and fit the noise.
-VISIBLE = 0.25
-#: The least width of a resonance that the samples insist on.
-SHARP = 1e-5
+#: A resonance is at least this many gaps between samples wide. A narrower one could hide there and fit the noise.
+VISIBLE_WIDTH = 0.25
+#: Even a resonance that the samples confirm is at least this many gaps wide.
+MIN_WIDTH = 1e-5
 #: Widths within this factor of each other count as equal, since a pole's gap changes as it moves.
-SAME_WIDTH = 1.01
+WIDTH_SLACK = 1.01
 #: A pole this factor beyond the band acts like one at 0 or infinity, to as many digits as rounding then leaves.
-_REACH = 1e7
-#: The samples around a resonance that decide its width.
-WINDOW = 16
-#: Δ may be this many times the mean squared misfit of these samples. Noise alone practically never gains as much.
-_ALLOWANCE = 10
-#: The ratio of successive trial widths.
-_WIDENING = 1.3
+_MAX_BAND_DISTANCE = 1e7
+#: This many samples around a resonance decide its width.
+WINDOW_SAMPLES = 16
+#: Δ may be this many times the mean squared misfit in the window. Noise alone practically never gains as much.
+_MAX_COST_INCREASE = 10
+#: Successive trial widths differ by this ratio.
+_WIDTH_GROWTH = 1.3
 #: A visible resonance in the middle of a gap is this many times as tall as the samples beside it.
-TALLEST = float(np.hypot(1, 0.5 / VISIBLE))
-#: The advantage that confirms a resonance. A true one has about its signal-to-noise ratio over 5, and others about 1.
-_CONFIRMING = 3
+_MAX_PEAK_RATIO = float(np.hypot(1, 0.5 / VISIBLE_WIDTH))
+#: This `_misfit_ratio` confirms a resonance. A true one has about its signal-to-noise ratio over 5, and others about 1.
+_MIN_CONFIRMING_RATIO = 3
 
 
 def sample_gaps(omega: Array, poles: Array) -> Array:
@@ -57,12 +56,14 @@ def sample_gaps(omega: Array, poles: Array) -> Array:
 
     It is at most that frequency, so a well damped pole is visible anywhere.
     """
-    at = abs(poles.imag)
-    spacing = np.interp(at, (omega[1:] + omega[:-1]) / 2, np.diff(omega))
-    return np.minimum(spacing + np.maximum(omega[0] - at, at - omega[-1]).clip(0), at)
+    frequencies = abs(poles.imag)
+    spacing = np.interp(frequencies, (omega[1:] + omega[:-1]) / 2, np.diff(omega))
+    beyond_band = np.maximum(omega[0] - frequencies, frequencies - omega[-1]).clip(0)
+    return np.minimum(spacing + beyond_band, frequencies)
 
 
-def is_narrow(omega: Array, modes: Modes, width: float | Array = VISIBLE / SAME_WIDTH) -> Array:
+def is_narrow(omega: Array, modes: Modes, width: float | Array = VISIBLE_WIDTH / WIDTH_SLACK) -> Array:
+    """Return a mask of the resonances that are narrower than `width` gaps. By default, those that are not visible."""
     return abs(modes.poles.real) < width * sample_gaps(omega, modes.poles)
 
 
@@ -70,111 +71,159 @@ def is_in_band(omega: Array, modes: Modes) -> Array:
     return (omega[0] <= modes.poles.imag) & (modes.poles.imag <= omega[-1])
 
 
-def widened(omega: Array, modes: Modes, least_width: float | Array) -> Modes:
-    """Keep each pole at least `least_width` sample gaps from the axis, on its side, and within reach of the band."""
-    poles = modes.poles / np.maximum(1, abs(modes.poles) / (_REACH * omega[-1]))
-    widths = np.maximum(abs(poles.real), least_width * sample_gaps(omega, poles))
+def widened(omega: Array, modes: Modes, min_width: float | Array) -> Modes:
+    """Keep each pole at least `min_width` sample gaps from the axis, on its side, and not too far from the band."""
+    min_magnitude = omega[0] / _MAX_BAND_DISTANCE
+    max_magnitude = _MAX_BAND_DISTANCE * omega[-1]
+    poles = modes.poles / np.maximum(1, abs(modes.poles) / max_magnitude)
+    widths = np.maximum(abs(poles.real), min_width * sample_gaps(omega, poles))
     # Poles at 0 go to different places, since equal ones could not stand for a multiple pole.
-    at_zero = abs(poles) < omega[0] / _REACH
-    widths[at_zero] = omega[0] / _REACH * np.arange(1, at_zero.sum() + 1)
+    at_zero = abs(poles) < min_magnitude
+    widths[at_zero] = min_magnitude * np.arange(1, at_zero.sum() + 1)
     return replace(modes, poles=np.where(poles.real > 0, widths, -widths) + 1j * poles.imag)
 
 
 def widest_allowed(response: Response, modes: Modes) -> Modes:
-    """Widen each narrow resonance within the band until it is visible, or until the samples object."""
-    omega, poles, outputs = response.omega, modes.poles.copy(), modes.outputs.astype(complex)
-    visible, misfit = VISIBLE * sample_gaps(omega, poles), modes.misfit(response)
+    """Widen each narrow resonance within the band until it is visible, or until Δ exceeds the local noise."""
+    omega = response.omega
+    poles = modes.poles.copy()
+    outputs = modes.outputs.astype(complex)
+    visible_widths = VISIBLE_WIDTH * sample_gaps(omega, poles)
+    misfit = modes.misfit(response)
     for k in np.flatnonzero(is_narrow(omega, modes) & is_in_band(omega, modes)):
-        near = np.argsort(abs(omega - poles[k].imag))[:WINDOW]
-        count = 1 + int(np.ceil(np.log(visible[k] / abs(poles[k].real)) / np.log(_WIDENING)))
-        trials = np.sign(poles[k].real) * np.geomspace(abs(poles[k].real), visible[k], count) + 1j * poles[k].imag
-        residue = response.entry_weights[near] * np.outer(outputs[k], modes.inputs[k])
-        terms = (residue / (1j * omega[near] - trials[:, None])[:, :, None, None]).reshape(count, -1)
-        target = misfit[near].ravel() + terms[0]
+        window = np.argsort(abs(omega - poles[k].imag))[:WINDOW_SAMPLES]
+        width = abs(poles[k].real)
+        count = 1 + int(np.ceil(np.log(visible_widths[k] / width) / np.log(_WIDTH_GROWTH)))
+        trials = np.sign(poles[k].real) * np.geomspace(width, visible_widths[k], count) + 1j * poles[k].imag
+
+        # The rows of `terms` are the T_w, of which the first is T. The factors are the best α.
+        residue = response.entry_weights[window] * np.outer(outputs[k], modes.inputs[k])
+        terms = (residue / (1j * omega[window] - trials[:, None])[:, :, None, None]).reshape(count, -1)
+        target = misfit[window].ravel() + terms[0]
         factors = terms.conj() @ target / np.sum(abs(terms) ** 2, axis=1).clip(TINY)
         costs = np.sum(abs(target - factors[:, None] * terms) ** 2, axis=1)
-        best = np.flatnonzero(costs <= costs[0] * (1 + _ALLOWANCE / len(near)))[-1]
-        poles[k], outputs[k] = trials[best], outputs[k] * factors[best]
+
+        widest = np.flatnonzero(costs <= costs[0] * (1 + _MAX_COST_INCREASE / len(window)))[-1]
+        poles[k] = trials[widest]
+        outputs[k] = outputs[k] * factors[widest]
     return replace(modes, poles=poles, outputs=outputs)
 
 
-def widths_without_spikes(response: Response, modes: Modes) -> Array:
-    """Return the width that each pole needs. It is the pole's own unless that makes a spike."""
-    omega, widths = response.omega, abs(modes.poles.real)
+def required_widths(response: Response, modes: Modes) -> Array:
+    """Return the width that each pole needs. It is its own, unless the samples do not confirm so narrow a resonance."""
+    widths = abs(modes.poles.real)
     if is_exact(response, modes):
         return widths
-    misfit, visible = modes.remainder(response).values, VISIBLE * sample_gaps(omega, modes.poles)
-    # Just beyond the band, a resonance may follow a bad first or last sample.
-    low, high = 2 * omega[[0, -1]] - omega[[min(WINDOW, len(omega)) - 1, -min(WINDOW, len(omega))]]
-    narrow = np.flatnonzero(is_narrow(omega, modes) & (low < modes.poles.imag) & (modes.poles.imag < high))
-    needed, is_confirmed = widths.copy(), np.zeros(len(widths), bool)
-    for k in narrow:
-        is_confirmed[k] = _advantage(response, modes, misfit, int(k), k) >= _CONFIRMING
-        if not is_confirmed[k]:
-            twins = np.flatnonzero(abs(modes.poles.imag - modes.poles[k].imag) <= visible[k])
-            are_needed = len(twins) > 1 and _advantage(response, modes, misfit, int(k), twins) >= _CONFIRMING
-            needed[k] = min(widths[twins].max(), visible[k]) if are_needed else visible[k]
-    tall = towering(response, modes)
-    tall = tall[~is_confirmed[tall]]
-    needed[tall] = np.maximum(needed[tall], 2 * widths[tall])
-    return needed
+    misfit = modes.remainder(response).values
+    visible_widths = VISIBLE_WIDTH * sample_gaps(response.omega, modes.poles)
+
+    required = widths.copy()
+    is_confirmed = np.zeros(len(widths), bool)
+    for k in _narrow_near_band(response.omega, modes).tolist():
+        is_confirmed[k] = _misfit_ratio(response, modes, misfit, k, tested=k) >= _MIN_CONFIRMING_RATIO
+        if is_confirmed[k]:
+            continue
+        twins = np.flatnonzero(abs(modes.poles.imag - modes.poles[k].imag) <= visible_widths[k])
+        if len(twins) > 1 and _misfit_ratio(response, modes, misfit, k, tested=twins) >= _MIN_CONFIRMING_RATIO:
+            required[k] = min(widths[twins].max(), visible_widths[k])
+        else:
+            required[k] = visible_widths[k]
+
+    spurious = spurious_resonances(response, modes)
+    spurious = spurious[~is_confirmed[spurious]]
+    required[spurious] = np.maximum(required[spurious], 2 * widths[spurious])
+    return required
 
 
-def towering(response: Response, modes: Modes) -> Array:
-    """Return the poles that make the model more than `TALLEST` times as tall between two samples as at them.
+def _narrow_near_band(omega: Array, modes: Modes) -> Array:
+    """Return the indices of the narrow resonances within the band, or less than a window beyond it.
 
-    Where the model misses weak samples, it is too tall at the samples as well. That is its error, and no peak.
+    Just beyond the band, a resonance may follow a bad first or last sample.
+    """
+    count = min(WINDOW_SAMPLES, len(omega))
+    low = 2 * omega[0] - omega[count - 1]
+    high = 2 * omega[-1] - omega[-count]
+    return np.flatnonzero(is_narrow(omega, modes) & (low < modes.poles.imag) & (modes.poles.imag < high))
+
+
+def spurious_resonances(response: Response, modes: Modes) -> Array:
+    """Return the indices of the poles that make the model far taller between two samples than at them.
+
+    They are spurious unless the samples confirm them, which is not tested here. Where the model misses weak samples,
+    it is too tall at the samples as well. That is its error, and no peak.
     """
     omega = response.omega
     flanks = (modes.poles.imag + np.outer([-1, -0.5, 0, 0.5, 1], modes.poles.real)).ravel()
-    points = np.append(flanks[(omega[0] < flanks) & (flanks < omega[-1])], (omega[1:] + omega[:-1]) / 2)
-    sides = np.searchsorted(omega, points) - np.arange(2)[:, None]
-    values, between = np.array([response.values, modes(omega)]), modes(points)
+    midpoints = (omega[1:] + omega[:-1]) / 2
+    points = np.append(flanks[(omega[0] < flanks) & (flanks < omega[-1])], midpoints)
+    neighbours = np.searchsorted(omega, points) - np.arange(2)[:, None]  # the samples above and below each point
+    at_samples = np.array([response.values, modes(omega)])
+    at_points = modes(points)
+
     # Bounds on the gains spare most singular value decompositions.
-    support = np.linalg.norm(values, axis=2).max(axis=(0, 2))[sides].max(axis=0)
-    tall = np.flatnonzero(np.linalg.norm(between, axis=(1, 2)) > TALLEST * support)
-    support = np.max([gains(each[side]) for each in values for side in sides[:, tall]], axis=0)
-    points = points[tall[gains(between[tall]) > TALLEST * support]]
-    curvatures = modes.peaks * abs(modes.poles.real) / abs(1j * points[:, None] - modes.poles) ** 3
+    lower_bounds = np.linalg.norm(at_samples, axis=2).max(axis=(0, 2))[neighbours].max(axis=0)
+    suspects = np.flatnonzero(np.linalg.norm(at_points, axis=(1, 2)) > _MAX_PEAK_RATIO * lower_bounds)
+    beside = np.max([gains(values[side]) for values in at_samples for side in neighbours[:, suspects]], axis=0)
+    peaks = points[suspects[gains(at_points[suspects]) > _MAX_PEAK_RATIO * beside]]
+
+    # Each peak is put down to the mode that bends the response most there.
+    curvatures = modes.peak_gains * abs(modes.poles.real) / abs(1j * peaks[:, None] - modes.poles) ** 3
     return np.unique(np.argmax(curvatures, axis=1))
 
 
 def is_exact(response: Response, modes: Modes) -> bool:
     """Tell whether a model reproduces more samples than it has unknowns, which confirms all of it."""
-    return modes.error(response) < ROUNDING and _has_spare_samples(response, modes)
+    return modes.error(response) < ROUNDING_ERROR and _has_spare_samples(response, modes)
 
 
 def _has_spare_samples(response: Response, modes: Modes) -> bool:
     return (modes.order + 1) * sum(response.shape) < 2 * response.values.size
 
 
-def _advantage(response: Response, modes: Modes, misfit: Array, k: int, on_trial: Any) -> float:
-    """Judge by the entry in which the mode is largest. A model with no samples to spare has no advantage."""
-    omega, pole = response.omega, modes.poles[k]
+def _misfit_ratio(response: Response, modes: Modes, misfit: Array, k: int, tested: int | Array) -> float:
+    """Return the least misfit around pole k of the alternatives without the `tested` poles, over that with them.
+
+    Only the entry in which mode k is largest counts. A model with no samples to spare has the ratio 0.
+    """
     if not _has_spare_samples(response, modes):
         return 0.0
-    count, by_distance = WINDOW, np.argsort(abs(omega - pole.imag))
-    while True:  # each pole can follow samples of its own, so the window grows with their number
-        window = by_distance[:count]
-        reach = abs(omega[window[-1]] - pole.imag)
-        near = np.flatnonzero(abs(modes.poles - 1j * pole.imag) <= reach)
-        if count >= min(WINDOW + 2 * len(near) - 2, len(omega)):
-            break
-        count = WINDOW + 3 * len(near)
-    i, j = np.argmax(abs(modes.outputs[k])), np.argmax(abs(modes.inputs[k]))
+    omega = response.omega
+    frequency = modes.poles[k].imag
+    window, radius, near = _test_window(omega, modes.poles, frequency)
+    s = 1j * omega[window, None]
+    x = (omega[window, None] - frequency) / radius
+
+    # The target is what the poles in the window have to explain.
+    i = np.argmax(abs(modes.outputs[k]))
+    j = np.argmax(abs(modes.inputs[k]))
     weights = np.broadcast_to(response.entry_weights, misfit.shape)[window, i, j]
-    s, x = 1j * omega[window, None], (omega[window, None] - pole.imag) / reach
-    target = weights * (
-        misfit[window, i, j] + 1 / (s - modes.poles[near]) @ (modes.outputs[near, i] * modes.inputs[near, j])
-    )
-    own, others = (
-        np.hstack([1 / (s - modes.poles[each]), x ** np.arange(3)]) for each in (near, np.setdiff1d(near, on_trial))
-    )
-    steps = [np.hstack([others, (x >= step) * x ** np.arange(2)]) for step in x[: WINDOW // 2, 0]]
-    outliers = np.hstack([others, np.eye(len(x), 2)])
+    residues = modes.outputs[near, i] * modes.inputs[near, j]
+    target = weights * (misfit[window, i, j] + 1 / (s - modes.poles[near]) @ residues)
+
+    quadratic = x ** np.arange(3)
+    with_tested = np.hstack([1 / (s - modes.poles[near]), quadratic])
+    without_tested = np.hstack([1 / (s - modes.poles[np.setdiff1d(near, tested)]), quadratic])
+    with_step = [np.hstack([without_tested, (x >= step) * x ** np.arange(2)]) for step in x[: WINDOW_SAMPLES // 2, 0]]
+    with_outliers = np.hstack([without_tested, np.eye(len(x), 2)])
 
     def least_misfit(bases: list[Array]) -> float:
         Q = np.linalg.qr(weights[:, None] * np.array(bases))[0]
         return float(np.linalg.norm(target[:, None] - Q @ (Q.conj().swapaxes(1, 2) @ target[:, None]), axis=1).min())
 
-    return least_misfit([*steps, outliers]) / (least_misfit([own]) + TINY)
+    return least_misfit([*with_step, with_outliers]) / (least_misfit([with_tested]) + TINY)
+
+
+def _test_window(omega: Array, poles: Array, frequency: float) -> tuple[Array, float, Array]:
+    """Return the indices of the samples around a frequency, nearest first, their radius, and the poles within it.
+
+    Each pole can follow samples of its own, so the window grows with the number of poles.
+    """
+    by_distance = np.argsort(abs(omega - frequency))
+    count = WINDOW_SAMPLES
+    while True:
+        window = by_distance[:count]
+        radius = abs(omega[window[-1]] - frequency)
+        near = np.flatnonzero(abs(poles - 1j * frequency) <= radius)
+        if count >= min(WINDOW_SAMPLES + 2 * len(near) - 2, len(omega)):
+            return window, radius, near
+        count = WINDOW_SAMPLES + 3 * len(near)

@@ -1,1 +1,1 @@
-"""A stable Loewner interpolant of samples, and the adaptive choice of those."""
+"""A stable Loewner interpolant of samples, and the adaptive choice of their frequencies."""

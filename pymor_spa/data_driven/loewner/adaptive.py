@@ -26,15 +26,17 @@ from pymor_spa.models.samples import Response, Samples, checked_band, distinct, 
 from pymor_spa.progress import digits, progress
 from pymor_spa.response.sampling import Sampler, sampler
 
-#: The first grid has this many samples, or this many a decade, which is just enough to start interpolating.
-_FIRST_SAMPLES, _FIRST_PER_DECADE = 8, 2
+#: The first grid has at least this many samples, which is just enough to start interpolating.
+_MIN_FIRST_SAMPLES = 8
+#: On a wide band, the first grid has this many samples a decade.
+_FIRST_SAMPLES_PER_DECADE = 2
 #: Among fewer samples a resonance hides too easily for the estimate to be trusted.
-_FEWEST_SAMPLES = 30
-#: The points of each gap at which the interpolants are compared, as fractions of it in log ω.
-_CANDIDATES = np.arange(1, 8) / 8
+_MIN_SAMPLES = 30
+#: The interpolants are compared at these fractions of each gap, in log ω.
+_CANDIDATE_POSITIONS = np.arange(1, 8) / 8
 #: A round adds one sample for this many known ones, so that the number of rounds grows only logarithmically.
-_KNOWN_PER_NEW = 10
-#: A preference for the middle of a gap, relative to the peak. It tells only where the two agree to rounding.
+_KNOWN_SAMPLES_PER_NEW = 10
+#: The middle of a gap is preferred by this fraction of the peak. That matters only where the two agree to rounding.
 _TIE_BREAK = 1e-12
 
 logger = getLogger('pymor.spa.sample')
@@ -94,14 +96,14 @@ def sample_adaptively(
         raise InputError(f'max_samples must be an integer of at least 4, not {max_samples!r}.')
     with sampler(model, mu, pool) as source:
         _restore(source, resume)
-        count = min(max_samples, max(_FIRST_SAMPLES, int(_FIRST_PER_DECADE * np.log10(highest / lowest)) + 1))
-        source.values(_new(source, np.geomspace(lowest, highest, count))[: max(0, max_samples - len(source.known))])
+        _sample_first_grid(source, (lowest, highest), max_samples)
         estimate = np.inf
-        while (room := max_samples - len(source.known)) > 0:
-            batch = min(room, max(2, len(source.known) // _KNOWN_PER_NEW))
+        while len(source.known) < max_samples:
+            known = len(source.known)
+            batch = min(max_samples - known, max(2, known // _KNOWN_SAMPLES_PER_NEW))
             estimate = _sample_disagreements(source, (lowest, highest), batch)
             logger.info(f'{len(source.known)} samples: {digits(estimate, tol)}')
-            if estimate <= tol and len(source.known) >= _FEWEST_SAMPLES:
+            if estimate <= tol and len(source.known) >= _MIN_SAMPLES:
                 estimate = max(estimate, _confirm_peaks(source, max_samples - len(source.known)))
                 if estimate <= tol:
                     break
@@ -114,7 +116,10 @@ def sample_adaptively(
 
 
 def _restore(source: Sampler, resume: Any) -> None:
-    s, Hs = ((), ()) if resume is None else unpack(resume, None)
+    """Enter the samples of an earlier run as known."""
+    if resume is None:
+        return
+    s, Hs = unpack(resume, None)
     if len(s):
         response = response_of(s, Hs)
         source.known.update(zip(response.omega.tolist(), response.values, strict=True))
@@ -122,53 +127,75 @@ def _restore(source: Sampler, resume: Any) -> None:
             source.known[0.0] = response.at_zero
 
 
-def _new(source: Sampler, omega: Array) -> Array:
-    groups = distinct(np.append(omega, list(source.known)))[1]
-    return omega[~np.isin(groups[: len(omega)], groups[len(omega) :])]
+def _sample_first_grid(source: Sampler, band: tuple[float, float], max_samples: int) -> None:
+    """Sample a logarithmic grid where it is not known yet, as far as the budget allows."""
+    lowest, highest = band
+    by_decades = int(_FIRST_SAMPLES_PER_DECADE * np.log10(highest / lowest)) + 1
+    count = min(max_samples, max(_MIN_FIRST_SAMPLES, by_decades))
+    grid = np.geomspace(lowest, highest, count)
+    groups = distinct(np.append(grid, list(source.known)))[1]
+    is_known = np.isin(groups[:count], groups[count:])
+    budget = max(0, max_samples - len(source.known))
+    source.values(grid[~is_known][:budget])
 
 
 def _sample_disagreements(source: Sampler, band: tuple[float, float], count: int) -> float:
-    """Add samples, and return how well they were predicted."""
+    """Add `count` samples where H₁ and H₂ differ most, and return how well they were predicted."""
     response = response_of(*source.samples())
     index = np.arange(len(response.omega))
-    first = _modes(_data(response, index % 2 == 0))
-    second = _modes(_data(response.reciprocal(), index % 4 % 3 == 0))
+    first = _interpolant_modes(_data_matrices(response, is_row=index % 2 == 0))
+    second = _interpolant_modes(_data_matrices(response.reciprocal(), is_row=np.isin(index % 4, (0, 3))))
+
+    # The candidates have one row for each gap between samples.
     edges = distinct(np.append(response.omega.clip(*band), band))[0][:, None]
-    candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATES
-    predictions = first(candidates.ravel()), second(1 / candidates.ravel()).conj()
-    doubt = gains(predictions[0] - predictions[1]).reshape(candidates.shape)
-    doubt += _TIE_BREAK * response.peak * np.sin(np.pi * _CANDIDATES)
-    worst = doubt.max(axis=1)
-    # The wider a gap, the taller the resonance that could hide there. All but the first two points allow for that.
-    gaps = list(dict.fromkeys([*_ranked(worst)[:2], *_ranked(worst * np.diff(np.log(edges[:, 0])))]))[:count]
-    chosen = np.array(gaps) * len(_CANDIDATES) + doubt[gaps].argmax(axis=1)
-    values = source.values(candidates.ravel()[chosen])
-    errors = np.minimum(*(gains(values - prediction[chosen]) for prediction in predictions))
-    return float(errors.max() / (max(response.peak, gains(values).max()) or 1))
+    candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATE_POSITIONS
+    omega = candidates.ravel()
+    by_first = first(omega)
+    by_second = second(1 / omega).conj()
+    disagreement = gains(by_first - by_second).reshape(candidates.shape)
+    disagreement += _TIE_BREAK * response.peak * np.sin(np.pi * _CANDIDATE_POSITIONS)
+
+    gaps = _gaps_to_sample(disagreement.max(axis=1), np.diff(np.log(edges[:, 0])))[:count]
+    chosen = np.array(gaps) * len(_CANDIDATE_POSITIONS) + disagreement[gaps].argmax(axis=1)
+    values = source.values(omega[chosen])
+    errors = np.minimum(gains(values - by_first[chosen]), gains(values - by_second[chosen]))
+    peak = max(response.peak, gains(values).max()) or 1
+    return float(errors.max() / peak)
 
 
-def _confirm_peaks(source: Sampler, room: int) -> float:
+def _gaps_to_sample(disagreement: Array, log_widths: Array) -> list[int]:
+    """Return the indices of all gaps, the most urgent first.
+
+    The wider a gap, the taller the resonance that could hide there. All but the first two places allow for that.
+    """
+    with_repeats = [*_ranked(disagreement)[:2], *_ranked(disagreement * log_widths)]
+    return list(dict.fromkeys(with_repeats))
+
+
+def _ranked(scores: Array) -> Array:
+    """Order the gaps by descending score, but local maxima first: their neighbours would tell the same."""
+    padded = np.pad(scores, 1)
+    is_below_neighbour = scores < np.maximum(padded[:-2], padded[2:])
+    return np.lexsort([-scores, is_below_neighbour])
+
+
+def _confirm_peaks(source: Sampler, budget: int) -> float:
     """Sample the tall resonances that lie between samples, and return how well they were predicted."""
     response = response_of(*source.samples())
-    data = _data(response, np.arange(len(response.omega)) % 2 == 0)
-    modes = _modes(data)
-    omega = unconfirmed_peaks(response, data, modes)[:room]
+    data = _data_matrices(response, is_row=np.arange(len(response.omega)) % 2 == 0)
+    modes = _interpolant_modes(data)
+    omega = unconfirmed_peaks(response, data, modes)[:budget]
     if len(omega) == 0:
         return 0.0
     values = source.values(omega)
     return float(gains(values - modes(omega)).max() / max(response.peak, gains(values).max()))
 
 
-def _ranked(doubt: Array) -> Array:
-    """Order the gaps by doubt, local maxima first: their neighbours would tell the same."""
-    padded = np.pad(doubt, 1)
-    return np.lexsort([-doubt, doubt < np.maximum(padded[:-2], padded[2:])])
-
-
-def _data(response: Response, is_row: Array) -> DataMatrices:
-    rules = trapezoid_rule(response.omega[is_row]), trapezoid_rule(response.omega[~is_row])
+def _data_matrices(response: Response, is_row: Array) -> DataMatrices:
+    """Return the Loewner matrices with the marked samples in the rows, and the others in the columns."""
+    rules = (trapezoid_rule(response.omega[is_row]), trapezoid_rule(response.omega[~is_row]))
     return DataMatrices(response, rules, value_at_infinity(response)[0])
 
 
-def _modes(data: DataMatrices) -> Modes:
+def _interpolant_modes(data: DataMatrices) -> Modes:
     return Modes.of(interpolant(data, knows_constant=False))

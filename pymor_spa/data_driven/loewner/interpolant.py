@@ -14,7 +14,7 @@ See Mayo and Antoulas, "A framework for the solution of the generalized realizat
 import numpy as np
 
 from pymor_spa.data_driven.loewner.stable_part import stable_part
-from pymor_spa.data_driven.pole_residue import ROUNDING, Modes
+from pymor_spa.data_driven.pole_residue import ROUNDING_ERROR, Modes
 from pymor_spa.data_driven.quadrature.data_matrices import DataMatrices
 from pymor_spa.errors import InputError, warn
 from pymor_spa.limits import DENSE_LIMIT
@@ -24,13 +24,13 @@ from pymor_spa.models.state_space import StateSpace
 from pymor_spa.response.evaluators import largest_error
 
 #: An error beyond this fraction of the data's peak is worth a warning.
-NOTABLE = 0.02
+NOTABLE_ERROR = 0.02
 #: With a rank below this fraction of the largest possible, spare samples have confirmed the interpolant.
-_CONFIRMED_RANK = 0.8
+_MAX_CONFIRMED_RANK_FRACTION = 0.8
 #: A sample this many widths from a resonance sees less than a third of its height.
-_HIDDEN_WIDTHS = 3
+_MAX_WIDTHS_TO_SAMPLE = 3
 #: A resonance this many times taller than all samples would set the model's peak gain unseen.
-_TOWERING = 2
+_MAX_PEAK_RATIO = 2
 
 
 def interpolant(data: DataMatrices, *, knows_constant: bool) -> StateSpace:
@@ -43,7 +43,8 @@ def interpolant(data: DataMatrices, *, knows_constant: bool) -> StateSpace:
         )
     if data.svd.rank == 0:
         return Modes.static(data.constant).realization()
-    return data.balanced_truncation(data.svd.rank, None if knows_constant else data.constant_offset())
+    offset = None if knows_constant else data.constant_offset()
+    return data.balanced_truncation(data.svd.rank, offset)
 
 
 def stable_interpolant(response: Response, data: DataMatrices) -> tuple[StateSpace, Modes]:
@@ -51,36 +52,45 @@ def stable_interpolant(response: Response, data: DataMatrices) -> tuple[StateSpa
     system = interpolant(data, knows_constant=response.at_infinity is not None)
     modes = Modes.of(system)
     # The modal form costs digits at multiple poles, so it is used only if something has to change.
-    if np.any(modes.poles.real >= 0) or largest_error(system, response) > ROUNDING * (response.peak or 1):
+    is_unstable = np.any(modes.poles.real >= 0)
+    if is_unstable or largest_error(system, response) > ROUNDING_ERROR * (response.peak or 1):
         modes = stable_part(response, modes)
         system = modes.realization()
     return system, modes
 
 
-def warn_of_doubtful_interpolant(
+def warn_of_unreliable_interpolant(
     response: Response, data: DataMatrices, system: StateSpace, modes: Modes, *, reciprocal: bool
 ) -> None:
-    """`reciprocal` tells that the samples are those of H(1/s), so that the user knows 1/ω."""
+    """Warn if the stable interpolant misses a sample, or has a resonance that may be spurious.
+
+    `reciprocal` tells that the samples are those of H(1/s), so that the user knows 1/ω.
+    """
     peak = response.peak or 1
     misfit = gains(modes.remainder(response).values).max() / peak
     # The modal form is quick to evaluate, but at a multiple pole it may be off where the system is not.
-    if misfit > NOTABLE and largest_error(system, response) > NOTABLE * peak:
+    if misfit > NOTABLE_ERROR and largest_error(system, response) > NOTABLE_ERROR * peak:
         warn(
             f'The stable part of the interpolant misses a sample by {misfit:.0%} of the peak gain. '
             'The samples are too few, noisy, or those of an unstable system. Sample more, or use fit().'
         )
-    for at in unconfirmed_peaks(response, data, modes)[:1]:
+    resonances = unconfirmed_peaks(response, data, modes)
+    if len(resonances):
+        omega = 1 / resonances[0] if reciprocal else resonances[0]
         warn(
-            f'The interpolant has a resonance at ω = {1 / at if reciprocal else at:.6g} rad/s that is far taller than '
+            f'The interpolant has a resonance at ω = {omega:.6g} rad/s that is far taller than '
             'any sample, and may not be real. Add a sample there, or use sample_adaptively.'
         )
 
 
 def unconfirmed_peaks(response: Response, data: DataMatrices, modes: Modes) -> Array:
-    """Return the frequencies of resonances that tower over all samples, unless spare samples vouch for them."""
-    if data.svd.rank < _CONFIRMED_RANK * min(data.shape):
+    """Return the frequencies of resonances far taller than all samples, unless spare samples confirm them."""
+    if data.svd.rank < _MAX_CONFIRMED_RANK_FRACTION * min(data.shape):
         return np.zeros(0)
-    omega, at = response.omega, modes.poles.imag
-    distance = abs(omega[nearest(omega, at)[0]] - at)
-    is_hidden = (distance > _HIDDEN_WIDTHS * abs(modes.poles.real)) & (omega[0] < at) & (at < omega[-1])
-    return at[is_hidden & (modes.peaks > _TOWERING * response.peak)]
+    omega = response.omega
+    frequencies = modes.poles.imag
+    distances = abs(omega[nearest(omega, frequencies)[0]] - frequencies)
+    is_in_band = (omega[0] < frequencies) & (frequencies < omega[-1])
+    is_between_samples = distances > _MAX_WIDTHS_TO_SAMPLE * abs(modes.poles.real)
+    is_tall = modes.peak_gains > _MAX_PEAK_RATIO * response.peak
+    return frequencies[is_in_band & is_between_samples & is_tall]

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.core.logger import getLogger
 
-from pymor_spa.data_driven.loewner.interpolant import NOTABLE, stable_interpolant, warn_of_doubtful_interpolant
+from pymor_spa.data_driven.loewner.interpolant import NOTABLE_ERROR, stable_interpolant, warn_of_unreliable_interpolant
 from pymor_spa.data_driven.loewner.stable_part import mirror_unstable_poles
 from pymor_spa.data_driven.quadrature.data_matrices import DataMatrices
 from pymor_spa.data_driven.quadrature.limits import value_at_infinity
@@ -63,30 +63,36 @@ class Gramians(ABC):
     """One choice of `gramians`: a way from samples to Hankel values and a balanced truncation."""
 
     def __init__(self, response: Response, rules: Rules, limit: Limit) -> None:
-        self._response, self._limit = response, limit
+        self._response = response
+        self._limit = limit
         constant, self._uncertainty = value_at_infinity(response)
         self.data = DataMatrices(response, rules, constant)
 
     @abstractmethod
-    def hsv(self) -> Array: ...
+    def hsv(self) -> Array:
+        """Return the approximate Hankel singular values, in descending order."""
 
     @abstractmethod
-    def truncate(self, r: int | None, tol: float | None, stable: bool) -> StateSpace: ...
+    def truncate(self, r: int | None, tol: float | None, stable: bool) -> StateSpace:
+        """Return the balanced truncation for the arguments of the reductor's `reduce`."""
 
     def misfit(self, system: StateSpace) -> float:
         """Return the largest error at a sample, in the sense of `tol`."""
         return largest_error(system, self._response)
 
-    def _order(self, r: int | None, tol: float | None) -> int:
-        values, noise = self.hsv(), self.data.svd.noise
+    def _choose_order(self, r: int | None, tol: float | None) -> int:
+        """Return the order that `r` and `tol` ask for, by the tail sums of the Hankel values."""
+        values = self.hsv()
+        noise = self.data.svd.noise
         estimates = tail_sums(np.append(values, 0)).clip(noise)
-        r = choose_order(r, tol, estimates, int(np.sum(values > noise)))
+        rank = int(np.sum(values > noise))
+        r = choose_order(r, tol, estimates, rank)
         warn_of_unmet_tol(tol, r, estimates[r - 1])
         return r
 
 
 class QuadratureGramians(Gramians):
-    """The paper's method: the Gramians are those of the quadrature rules."""
+    """The Gramians of the quadrature rules, which is the paper's method."""
 
     def __init__(self, response: Response, rules: Rules, limit: Limit) -> None:
         super().__init__(response, rules, limit)
@@ -104,7 +110,7 @@ class QuadratureGramians(Gramians):
 
     def truncate(self, r: int | None, tol: float | None, stable: bool) -> StateSpace:
         if r is None or tol is not None:  # r alone needs only the leading values
-            r = self._order(r, tol)
+            r = self._choose_order(r, tol)
         self.data.svd.extend(r + 1)
         system = self.data.balanced_truncation(r)
         warn_of_equal_values(self.data.svd.values, r)
@@ -113,7 +119,7 @@ class QuadratureGramians(Gramians):
             system = mirror_unstable_poles(self._response, system, unstable)
         elif unstable:
             warn(f'The reduced model is unstable, with {unstable} such poles. Leave stable=True to have it repaired.')
-        if self._uncertainty > NOTABLE * self._response.peak:
+        if self._uncertainty > NOTABLE_ERROR * self._response.peak:
             warn(
                 f'The {self._limit.name} had to be estimated, and the band ends too early for that: '
                 f'it is uncertain by {self._uncertainty / self._response.peak:.0%} of the peak gain. '
@@ -123,7 +129,7 @@ class QuadratureGramians(Gramians):
 
 
 class InterpolantGramians(Gramians):
-    """The Gramians are the exact ones of the stable interpolant, so every truncation is stable."""
+    """The exact Gramians of the stable interpolant, with which every truncation is stable."""
 
     def hsv(self) -> Array:
         values = self._balancing.values
@@ -131,7 +137,7 @@ class InterpolantGramians(Gramians):
 
     def truncate(self, r: int | None, tol: float | None, stable: bool) -> StateSpace:
         balancing = self._balancing
-        r = self._order(r, tol)
+        r = self._choose_order(r, tol)
         check_order(r, balancing.rank)
         warn_of_equal_values(balancing.values, r)
         system = truncate(balancing.model, *balancing.bases(r)).system
@@ -143,18 +149,20 @@ class InterpolantGramians(Gramians):
         system, modes = stable_interpolant(self._response, self.data)
         if self._response.at_infinity is None:
             self._limit.log_estimate(system.D)
-        warn_of_doubtful_interpolant(self._response, self.data, system, modes, reciprocal=self._limit.at_zero)
+        warn_of_unreliable_interpolant(self._response, self.data, system, modes, reciprocal=self._limit.at_zero)
         return lyapunov_balancing(in_schur_form(system))
 
 
 class WeightedGramians(InterpolantGramians):
-    """The best of the interpolant's weighted truncations."""
+    """The frequency-weighted Gramians of the stable interpolant. Of their truncations, the best one is taken."""
 
     def __init__(self, response: Response, rules: Rules, limit: Limit, weighting: Weighting) -> None:
         super().__init__(response, rules, limit)
         self._weighting = weighting
         if not weighting.contains(response.omega).any():
-            ends = np.sort(response.omega[[0, -1]] ** (-1 if limit.at_zero else 1))
+            ends = response.omega[[0, -1]]
+            if limit.at_zero:  # the samples are those of H(1/s)
+                ends = np.sort(1 / ends)
             raise InputError(
                 f'No sample lies in the band. They reach from {ends[0]:.4g} to {ends[1]:.4g} rad/s. '
                 'Sample in the band, and check that it is in rad/s.'
@@ -165,9 +173,13 @@ class WeightedGramians(InterpolantGramians):
 
     def truncate(self, r: int | None, tol: float | None, stable: bool) -> StateSpace:
         rank = self._balancing.rank
-        order = r if r is not None and tol is None else min(r or rank, rank)
+        is_order_fixed = r is not None and tol is None
+        order = r or rank
+        if not is_order_fixed:
+            order = min(order, rank)
         check_order(order, rank)
-        order = order if tol is None else self._search.smallest_order(tol, np.inf, 1, order)
+        if tol is not None:
+            order = self._search.smallest_order(tol, np.inf, 1, order)
         best = self._search.best(order, np.inf)
         require_stable(best.reduction.system, order)
         warn_of_unmet_tol(tol, order, best.error, 'weighted error')
@@ -175,7 +187,8 @@ class WeightedGramians(InterpolantGramians):
 
     def misfit(self, system: StateSpace) -> float:
         inside = self._weighting.contains(self._response.omega)
-        omega, values = self._response.omega[inside], self._response.values[inside]
+        omega = self._response.omega[inside]
+        values = self._response.values[inside]
         errors = values - system.response(1j * omega)
         return float(gains(self._weighting.weighted(omega, errors)).max())
 
@@ -184,7 +197,9 @@ class WeightedGramians(InterpolantGramians):
         return Search(self._balancing, solves_for(self._balancing.model), self._weighting)
 
 
+#: This maps each value of the argument `gramians` to its class.
 GRAMIAN_KINDS: dict[str, type[Gramians]] = {'quadrature': QuadratureGramians, 'interpolant': InterpolantGramians}
+#: These are the values that the argument `gramians` may have.
 GRAMIANS = tuple(GRAMIAN_KINDS)
 
 

@@ -63,11 +63,11 @@ def gauss_legendre_rule(lowest: float, highest: float, count: int) -> Quadrature
     >>> round(float(weights @ nodes**-2), 8)
     0.99
     """
-    _check(count, *checked_band((lowest, highest)))
+    _check_rule_arguments(count, *checked_band((lowest, highest)))
     x, weights = roots_legendre(count)
-    half = np.log(highest / lowest) / 2
-    nodes = lowest * np.exp(half * (x + 1))
-    return QuadratureRule(nodes, half * weights * nodes)
+    half_width = np.log(highest / lowest) / 2
+    nodes = lowest * np.exp(half_width * (x + 1))
+    return QuadratureRule(nodes, half_width * weights * nodes)
 
 
 def clenshaw_curtis_rule(scale: float, count: int) -> QuadratureRule:
@@ -82,7 +82,7 @@ def clenshaw_curtis_rule(scale: float, count: int) -> QuadratureRule:
     >>> round(float(weights @ (2 / (1 + nodes**2))), 8)
     3.14159265
     """
-    _check(count, scale)
+    _check_rule_arguments(count, scale)
     # Midpoints need no value at infinity, where the substituted integrand of a Gramian does not vanish.
     step = np.pi / (2 * count)
     t = (np.arange(count) + 0.5) * step
@@ -97,6 +97,7 @@ def alternating_rules(omega: Array) -> Rules:
 
 
 def checked_rules(rules: Any) -> Rules:
+    """Return the user's two rules with distinct, ascending nodes, or raise."""
     try:
         (first_nodes, first_weights), (second_nodes, second_weights) = rules
     except (TypeError, ValueError) as error:
@@ -105,17 +106,21 @@ def checked_rules(rules: Any) -> Rules:
 
 
 def _checked_rule(nodes: Any, weights: Any) -> QuadratureRule:
-    nodes, weights = frequencies(nodes, 'nodes'), np.atleast_1d(weights)
+    nodes = frequencies(nodes, 'nodes')
+    weights = np.atleast_1d(weights)
     if weights.shape != nodes.shape:
         raise InputError(
             f'A rule has nodes of shape {nodes.shape} and weights of shape {weights.shape}. They must agree.'
         )
-    if nodes.min() <= 0 or weights.dtype.kind not in 'iuf' or not np.all((weights > 0) & np.isfinite(weights)):
+    has_positive_weights = weights.dtype.kind in 'iuf' and np.all((weights > 0) & np.isfinite(weights))
+    if nodes.min() <= 0 or not has_positive_weights:
         raise InputError('The nodes and weights of a rule must be positive. The negative frequencies are implied.')
     nodes, positions = distinct(nodes)
     return QuadratureRule(nodes, np.bincount(positions, weights))
 
 
-def _check(count: int, *omega: float) -> None:
-    if not isinstance(count, Integral) or count < 1 or not all(isinstance(w, Real) and 0 < w < np.inf for w in omega):
+def _check_rule_arguments(count: int, *omega: float) -> None:
+    is_count_valid = isinstance(count, Integral) and count >= 1
+    are_frequencies_valid = all(isinstance(w, Real) and 0 < w < np.inf for w in omega)
+    if not (is_count_valid and are_frequencies_valid):
         raise InputError(f'A rule needs positive finite frequencies and a positive count, not {omega} and {count!r}.')
