@@ -4,11 +4,14 @@ import argparse
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NoReturn
 
+#: These methods reduce a model.
 MODEL_METHODS = ('spa', 'bt')
+#: These methods make a model from samples.
 SAMPLE_METHODS = ('fit', 'quadspa', 'quadbt')
 
 
@@ -17,36 +20,46 @@ class UsageError(Exception):
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f'{self.prog}: error: {message}. See {self.prog} --help.\n')
 
 
 def _positive(kind: type, noun: str, *, or_zero: bool = False) -> Callable[[str], float]:
+    """Return a converter to a positive, finite number of this `kind`, which its message calls `noun`."""
+    expected = f'0 or a positive {noun}' if or_zero else f'a positive {noun}'
+
     def convert(text: str) -> float:
-        try:
-            if 0 < kind(text) < math.inf or (or_zero and kind(text) == 0):
-                return kind(text)
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f'expected {"0 or " * or_zero}a positive {noun}, not {text!r}')
+        with suppress(ValueError):
+            number = kind(text)
+            if 0 < number < math.inf or (or_zero and number == 0):
+                return number
+        raise argparse.ArgumentTypeError(f'expected {expected}, not {text!r}')
 
     return convert
 
 
 def _matrix(text: str) -> float | list[list[float]]:
+    """Convert a number, or a matrix with semicolons between its rows."""
     try:
         rows = [[float(word) for word in row.split()] for row in text.strip('[] ').split(';')]
     except ValueError:
         rows = [[]]
-    if not rows[0] or any(len(row) != len(rows[0]) or not all(map(math.isfinite, row)) for row in rows):
+    width = len(rows[0])
+    is_rectangular = width > 0 and all(len(row) == width for row in rows)
+    is_finite = all(math.isfinite(entry) for row in rows for entry in row)
+    if not (is_rectangular and is_finite):
         raise argparse.ArgumentTypeError(f"expected a number such as 2.5, or a matrix such as '1 0; 0 2', not {text!r}")
-    return rows[0][0] if len(rows) == len(rows[0]) == 1 else rows
+    is_scalar = len(rows) == 1 and width == 1
+    return rows[0][0] if is_scalar else rows
 
 
 def _frequency(text: str) -> tuple[float, str | None]:
     """Return the number, and the unit if one follows it."""
     number, *unit = re.split(r'(?i)\s*([kmgt]?hz|rad/s)$', text)
-    return _positive(float, 'frequency, such as 50Hz or 3rad/s', or_zero=True)(number), unit[0] if unit else None
+    convert = _positive(float, 'frequency, such as 50Hz or 3rad/s', or_zero=True)
+    return convert(number), unit[0] if unit else None
 
 
 def _path(text: str) -> Path:
@@ -54,7 +67,7 @@ def _path(text: str) -> Path:
 
 
 class _Damping(argparse.Action):
-    """With a number, `--damping` is short for `--damping-ratio`."""
+    """The action of `--damping`, which takes a file, or a number as a short form of `--damping-ratio`."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, text: Any, option_string: Any = None) -> None:
         if not re.fullmatch(r'[\d.]+(e[-+]?\d+)?', text, re.IGNORECASE):
@@ -77,11 +90,15 @@ def parser() -> argparse.ArgumentParser:
     root = _Parser(prog='pymor-spa', description='Small, stable linear models that keep the steady state.')
     root.add_argument('--version', action='version', version=f'%(prog)s {_version()}')
     commands = root.add_subparsers(dest='command', required=True, metavar='COMMAND')
+    _add_output_style(commands.add_parser('demo', help='reduce a built-in heat model and simulate it'))
+    _add_reduce_arguments(commands.add_parser('reduce', help='reduce a model, or fit samples, and check the result'))
+    _add_hsv_arguments(
+        commands.add_parser('hsv', help='print Hankel singular values and error bounds, to choose an order')
+    )
+    return root
 
-    demo = commands.add_parser('demo', help='reduce a built-in heat model and simulate it')
-    _add_output_style(demo)
 
-    reduce = commands.add_parser('reduce', help='reduce a model, or fit samples, and check the result')
+def _add_reduce_arguments(reduce: argparse.ArgumentParser) -> None:
     size = reduce.add_mutually_exclusive_group()
     size.add_argument(
         '-r',
@@ -124,22 +141,28 @@ def parser() -> argparse.ArgumentParser:
         choices=['scattering', 'immittance'],
         help='make the fit of samples passive; a Touchstone file says which kind',
     )
-    _add_shared(reduce, 'spa for a model, fit for samples')
+    _add_common_arguments(reduce, 'spa for a model, fit for samples')
 
-    hsv = commands.add_parser('hsv', help='print Hankel singular values and error bounds, to choose an order')
+
+def _add_hsv_arguments(hsv: argparse.ArgumentParser) -> None:
     hsv.add_argument(
         '-n', '--count', type=_positive(int, 'integer'), default=40, metavar='N', help='how many (default: 40)'
     )
-    _add_shared(hsv, 'spa for a model, quadbt for samples')
-    return root
+    _add_common_arguments(hsv, 'spa for a model, quadbt for samples')
 
 
-def _add_shared(command: argparse.ArgumentParser, default_method: str) -> None:
+def _add_common_arguments(command: argparse.ArgumentParser, default_method: str) -> None:
     command.add_argument('file', type=_path, metavar='FILE', help='a model or a frequency response')
     command.add_argument('--method', choices=MODEL_METHODS + SAMPLE_METHODS, help=f'default: {default_method}')
     command.add_argument('--plot', type=_path, metavar='PICTURE', help='save plots (.png, .pdf or .svg)')
     command.add_argument('--force', action='store_true', help='replace existing output files')
     _add_output_style(command)
+    _add_model_group(command)
+    _add_structure_group(command)
+    _add_sample_group(command)
+
+
+def _add_model_group(command: argparse.ArgumentParser) -> None:
     models = command.add_argument_group('model files')
     models.add_argument(
         '--sampling-time', type=_positive(float, 'number'), metavar='SECONDS', help='for a discrete-time model'
@@ -171,29 +194,35 @@ def _add_shared(command: argparse.ArgumentParser, default_method: str) -> None:
     models.add_argument(
         '--relative', action='store_true', default=None, help='keep the error small relative to the gain everywhere'
     )
-    exports = command.add_argument_group('structures')
-    exports.add_argument(
+
+
+def _add_structure_group(command: argparse.ArgumentParser) -> None:
+    structures = command.add_argument_group('structures')
+    structures.add_argument(
         '--load',
         action='append',
         metavar='NODE.DIR',
         help='where a force acts, as in 738.z, or the number of an unknown if the files have no nodes; repeatable',
     )
-    exports.add_argument(
+    structures.add_argument(
         '--sensor', action='append', metavar='NODE.DIR', help='where the displacement is measured (default: the loads)'
     )
     for role, action in (('mass', 'store'), ('stiffness', 'store'), ('damping', _Damping)):
-        exports.add_argument(
+        structures.add_argument(
             f'--{role}',
             action=action,
             metavar='FILE',
             help=f'the {role} matrix if in doubt, or its name in a punch file',
         )
-    exports.add_argument(
+    structures.add_argument(
         '--rigid-modes',
         type=_positive(int, 'integer', or_zero=True),
         metavar='N',
         help='how many rigid-body modes there are, if the digits of K cannot tell',
     )
+
+
+def _add_sample_group(command: argparse.ArgumentParser) -> None:
     samples = command.add_argument_group('sample files')
     samples.add_argument('--unit', help='of the frequency, if the file does not say: rad/s, Hz, kHz, MHz or GHz')
     samples.add_argument('--phase-unit', choices=['deg', 'rad'], help='if the header does not say')

@@ -12,12 +12,13 @@ from pymor_spa.errors import SPAError, SPAWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return 0 on success, 1 on failure and 130 after Ctrl-C. A usage error exits with 2."""
+    """Run a command. Return 0 on success, 1 on failure and 130 after Ctrl-C. A usage error exits with 2."""
     arguments = parser().parse_args(argv)
     arguments.warnings = []
-    stamps = {path: _stamp(path) for name in ('output', 'plot') if (path := getattr(arguments, name, None))}
+    outputs = [getattr(arguments, name, None) for name in ('output', 'plot')]
+    stamps = {path: _stamp(path) for path in outputs if path}
 
-    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, SPAWarning):
             arguments.warnings.append(str(message))
             _say('warning', message)
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter('always', SPAWarning)
-            warnings.showwarning = show
+            warnings.showwarning = show_warning
             from pymor_spa.cli.commands import run  # slow to import, and --help should not wait
 
             run(arguments)
@@ -46,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
-    """A complete file takes the place of the old one in one step, so this tells whether that has happened."""
+    """Return the inode and the time of a file. They change when a complete file replaces it, which is one step."""
     with suppress(OSError):
         status = path.expanduser().stat()
         return status.st_ino, status.st_mtime_ns
@@ -54,5 +55,6 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 
 
 def _say(kind: str, message: object) -> None:
+    """Print a warning or an error as one line."""
     text = ''.join(char if char.isprintable() else ' ' for char in str(message))  # file contents may be quoted in it
     print(f'pymor-spa: {kind}: {text}', file=sys.stderr)

@@ -9,7 +9,7 @@ from pymor_spa.models.samples import Samples
 
 
 class FileSamples(Samples):
-    """It unpacks into `s` and `Hs` like any `Samples`."""
+    """Samples with the unit, the network and the names that their file states. They unpack into `s` and `Hs`."""
 
     #: The file's unit of frequency. `s` is in rad/s all the same.
     unit: str = 'rad/s'
@@ -26,8 +26,12 @@ class FileSamples(Samples):
 
 
 def file_samples(samples: Samples, unit: str, network: Network | None = None, names: Names = None) -> FileSamples:
+    """Attach to the samples what their file states. Names that do not fit the shape of `Hs` are dropped."""
+    if network is not None:
+        names = network.names
+    names_fit = np.shape(names or ()) == np.shape(samples.Hs)[1:]
     result = FileSamples(*samples)
-    names = network.names if network is not None else names
-    result.unit, result.network = unit, network
-    result.names = names if np.shape(names or ()) == np.shape(samples.Hs)[1:] else None
+    result.unit = unit
+    result.network = network
+    result.names = names if names_fit else None
     return result

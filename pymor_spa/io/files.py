@@ -17,22 +17,29 @@ from pymor_spa.errors import InputError, MissingExtraError, SPAError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-MOST_ROWS = 50_000_000
-MOST_ENTRIES = 1_000_000_000
-MOST_BYTES = 8 * MOST_ENTRIES
+#: A file that declares a matrix with more rows or columns than this is taken to be damaged.
+MAX_ROWS = 50_000_000
+#: A file that declares a matrix with more stored entries than this is taken to be damaged.
+MAX_ENTRIES = 1_000_000_000
+#: That many entries take this many bytes in double precision.
+MAX_BYTES = 8 * MAX_ENTRIES
+#: The zeros among this many bytes reveal UTF-16 in a file without a byte order mark.
+_ENCODING_PROBE_BYTES = 400
 
 
 def check_size(name: str, shape: Sequence[int], entries: int | None = None) -> None:
     """Refuse a matrix before memory is set aside for it. `entries` is the number stored, by default all."""
-    entries = math.prod(map(int, shape)) if entries is None else entries
-    if entries > MOST_ENTRIES or max(shape, default=0) > (MOST_ROWS if len(shape) > 1 else MOST_ENTRIES):
+    if entries is None:
+        entries = math.prod(map(int, shape))
+    max_length = MAX_ROWS if len(shape) > 1 else MAX_ENTRIES
+    if entries > MAX_ENTRIES or max(shape, default=0) > max_length:
         raise InputError(
             f'{name} declares the shape {tuple(map(int, shape))} with {entries:,} entries, beyond the limit of '
-            f'{MOST_ROWS:,} rows or columns and {MOST_ENTRIES:,} entries. The file is probably damaged.'
+            f'{MAX_ROWS:,} rows or columns and {MAX_ENTRIES:,} entries. The file is probably damaged.'
         )
 
 
-def check_bytes(name: str, size: int, limit: int = MOST_BYTES) -> None:
+def check_bytes(name: str, size: int, limit: int = MAX_BYTES) -> None:
     if size > limit:
         raise InputError(
             f'{name} holds {size:,} bytes, beyond the limit of {limit:,}. Check that it is the right file.'
@@ -40,6 +47,7 @@ def check_bytes(name: str, size: int, limit: int = MOST_BYTES) -> None:
 
 
 def existing(path: PathLike) -> Path:
+    """Return the path with ~ expanded, or raise if nothing is there."""
     path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(f'{path} does not exist. Check the name and the working directory.')
@@ -66,6 +74,7 @@ def reading(path: PathLike) -> Iterator[None]:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or raise an error that says how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -77,12 +86,14 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 def decode(data: bytes) -> str:
     """Return a text file's content with plain line ends. Numbers read the same in all single-byte code pages."""
+    probe = data[:_ENCODING_PROBE_BYTES]
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode('utf-32')
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode('utf-16')
-    elif data[:400].count(0) > len(data[:400]) / 4:
-        text = data.decode('utf-16-le' if data[1:400:2].count(0) > data[:400:2].count(0) else 'utf-16-be')
+    elif probe.count(0) > len(probe) / 4:
+        is_little_endian = probe[1::2].count(0) > probe[::2].count(0)
+        text = data.decode('utf-16-le' if is_little_endian else 'utf-16-be')
     else:
         try:
             text = data.decode('utf-8')
@@ -93,7 +104,9 @@ def decode(data: bytes) -> str:
 
 def ascii_bytes(text: str) -> bytes:
     """Return one byte for each character, with a blank for any kind of space."""
-    return (text if text.isascii() else re.sub(r'[^\S\n\t]', ' ', text)).encode('ascii', 'replace')
+    if not text.isascii():
+        text = re.sub(r'[^\S\n\t]', ' ', text)
+    return text.encode('ascii', 'replace')
 
 
 def output_path(path: PathLike, suffixes: Collection[str]) -> Path:
@@ -105,7 +118,7 @@ def output_path(path: PathLike, suffixes: Collection[str]) -> Path:
         raise InputError(f'Cannot write {path}: the name must end in {" or ".join(suffixes)}.')
     if not path.parent.is_dir():
         raise InputError(f'Cannot write {path}: the folder {path.parent} does not exist. Create it first.')
-    probe = _temporary(path)
+    probe = _temporary_beside(path)
     try:  # only trying tells; permission bits miss read-only file systems
         probe.touch(exist_ok=False)
         probe.unlink()
@@ -117,7 +130,7 @@ def output_path(path: PathLike, suffixes: Collection[str]) -> Path:
 @contextmanager
 def writing(path: Path) -> Iterator[BinaryIO]:
     """Yield a stream whose content replaces `path` only if the block completes."""
-    temporary = _temporary(path)
+    temporary = _temporary_beside(path)
     try:
         with temporary.open('xb') as stream:
             yield stream
@@ -130,5 +143,5 @@ def writing(path: Path) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
-def _temporary(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.resolve().with_name(f'.{secrets.token_hex(6)}.part')

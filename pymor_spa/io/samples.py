@@ -1,32 +1,26 @@
-"""Sample files."""
+"""Read and write samples of a frequency response, in any of the known formats."""
 
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pymor_spa.errors import InputError
 from pymor_spa.io import touchstone
-from pymor_spa.io.containers.variables import NETWORK_NAME, SUFFIXES, read_variables, variable_names, write_variables
+from pymor_spa.io.containers.samples import has_sample_variables, read_sample_variables, write_sample_variables
+from pymor_spa.io.containers.variables import SUFFIXES as CONTAINER_SUFFIXES
 from pymor_spa.io.fem.matrix_sets import is_matrix_set
-from pymor_spa.io.file_samples import FileSamples, file_samples
+from pymor_spa.io.file_samples import FileSamples
 from pymor_spa.io.files import PathLike, check_bytes, decode, existing, output_path, reading, writing
-from pymor_spa.io.formats import head_text, refuse_no_table, refuse_unread
-from pymor_spa.io.tables.headings import FREQUENCY_UNITS, PHASE_UNITS, frequency_unit, parse_heading, settled_unit
-from pymor_spa.io.tables.reader import LAYOUTS, read_table, write_table
-from pymor_spa.io.tables.workbooks import OLD_EXCEL_MARK, ZIP_MARK, sheet_text
+from pymor_spa.io.formats import head_text, refuse_other_fem_file, refuse_other_measurement_file
+from pymor_spa.io.tables.headings import COMPLEX_FORMS, PHASE_UNITS, frequency_unit
+from pymor_spa.io.tables.reader import read_table
+from pymor_spa.io.tables.workbooks import looks_like_workbook, sheet_text
+from pymor_spa.io.tables.writer import write_table
 from pymor_spa.models.convert.mistakes import check_path_last
 from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
-from pymor_spa.models.samples import checked_samples, frequencies, unpack
+from pymor_spa.models.samples import checked_samples, unpack
 
-_MOST_TEXT_BYTES = 500_000_000
-_VALUES = ('Hs', 'H', 'G', 'response', 'ResponseData')
-_POINTS = (
-    's',
-    'omega',
-    *(f'{name}{unit}' for unit in ('_rad_s', '_hz', '_khz', '_mhz', '_ghz', '') for name in ('frequency', 'freq', 'f')),
-    'w',
-)
+#: A larger text file or workbook is taken to be the wrong file.
+_MAX_TEXT_BYTES = 500_000_000
 
 
 def load_samples(
@@ -64,30 +58,18 @@ def load_samples(
         If the file is damaged or ambiguous. The message names the file and, in text, the line.
     """
     unit = None if unit is None else frequency_unit(unit)
-    for name, value, choices in (('phase_unit', phase_unit, PHASE_UNITS), ('columns', columns, LAYOUTS)):
-        if value is not None and value not in choices:
-            raise InputError(f'{name} must be one of {", ".join(choices)}, not {value!r}.')
-    if trace is not None and not (isinstance(trace, str) and trace.strip()):
-        raise InputError(f"trace must be a part of a heading, such as 'CH2', not {trace!r}.")
+    _check_table_options(phase_unit, columns, trace)
     path = existing(path)
     suffix = path.suffix.lower()
     with reading(path):
-        if suffix in SUFFIXES:
-            _refuse(f'a {suffix} file', trace=trace, sheet=sheet)
-            return _from_variables(path, unit)
-        check_bytes('it', path.stat().st_size, _MOST_TEXT_BYTES)
-        data = path.read_bytes()
-        refuse_unread(path.name, head_text(data))
-        if data.startswith((ZIP_MARK, OLD_EXCEL_MARK)):
-            text = sheet_text(data, sheet, _MOST_TEXT_BYTES)
-        else:
-            refuse_no_table(data)
-            _refuse('a text file', sheet=sheet)
-            text = decode(data)
+        if suffix in CONTAINER_SUFFIXES:
+            _refuse_options(f'a {suffix} file', trace=trace, sheet=sheet)
+            return read_sample_variables(path, unit)
+        text = _read_text(path, sheet)
         if touchstone.is_touchstone(text, suffix):
-            _refuse('a Touchstone file', trace=trace)
+            _refuse_options('a Touchstone file', trace=trace)
             return touchstone.read_touchstone(text, suffix, unit)
-        return read_table(text, suffix, unit=unit, phase_unit=phase_unit, layout=columns, trace=trace)
+        return read_table(text, suffix, unit=unit, phase_unit=phase_unit, form=columns, trace=trace)
 
 
 def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = None) -> None:
@@ -110,17 +92,15 @@ def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = Non
     """
     check_path_last('save_samples', 'samples', samples, path)
     network = samples.network if isinstance(samples, FileSamples) else None
-    samples, suffix = checked_samples(*unpack(samples, None)), Path(path).suffix.lower()
+    samples = checked_samples(*unpack(samples, None))
+    suffix = Path(path).suffix.lower()
     is_touchstone = touchstone.SUFFIX.fullmatch(suffix) is not None
-    path = output_path(path, [suffix] if is_touchstone else ['.csv', '.txt', *SUFFIXES])
+    path = output_path(path, [suffix] if is_touchstone else ['.csv', '.txt', *CONTAINER_SUFFIXES])
     if is_touchstone or reference_impedance is not None:
-        known = network or Network('S', (USUAL_REFERENCE,))
-        ohms = reference_impedance
-        if ohms is None:
-            ohms = known.reference if len(set(known.reference)) > 1 else known.reference[0]
-        network = checked_network(known.parameter, ohms, samples.Hs.shape[1], known.modes)
-    if suffix in SUFFIXES:
-        write_variables(path, ({} if network is None else {NETWORK_NAME: network.note()}) | samples._asdict())
+        network = _network_to_save(network, reference_impedance, samples.Hs.shape[1])
+
+    if suffix in CONTAINER_SUFFIXES:
+        write_sample_variables(path, samples, network)
         return
     with writing(path) as stream:
         if is_touchstone and network is not None:
@@ -131,39 +111,47 @@ def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = Non
 
 def holds_samples(path: Path, *, expects_model: bool = False) -> bool:
     """Tell a sample file from a model file."""
-    if path.suffix.lower() not in SUFFIXES:
+    if path.suffix.lower() not in CONTAINER_SUFFIXES:
         with reading(path):
             return not is_matrix_set(path, is_expected=expects_model)
     if not path.is_file():
         return False
     with reading(path):
-        names = variable_names(path)
-    return not names & {'a', 'k'} and bool(names & {name.lower() for name in _VALUES})
+        return has_sample_variables(path)
 
 
-def _refuse(kind: str, **options: str | None) -> None:
+def _read_text(path: Path, sheet: str | None) -> str:
+    """Return the content of a text file, or a sheet of a workbook as text. Refuse the formats that are not read."""
+    check_bytes('it', path.stat().st_size, _MAX_TEXT_BYTES)
+    data = path.read_bytes()
+    refuse_other_fem_file(path.name, head_text(data))
+    if looks_like_workbook(data):
+        return sheet_text(data, sheet, _MAX_TEXT_BYTES)
+    refuse_other_measurement_file(data)
+    _refuse_options('a text file', sheet=sheet)
+    return decode(data)
+
+
+def _network_to_save(known: Network | None, ohms: Any, ports: int) -> Network:
+    """Return the network of the samples, or else S parameters, with the reference impedance `ohms` if it is given."""
+    known = known or Network('S', (USUAL_REFERENCE,))
+    if ohms is None:
+        ports_differ = len(set(known.reference)) > 1
+        ohms = known.reference if ports_differ else known.reference[0]
+    return checked_network(known.parameter, ohms, ports, known.modes)
+
+
+def _check_table_options(phase_unit: str | None, columns: str | None, trace: str | None) -> None:
+    for name, value, choices in (('phase_unit', phase_unit, PHASE_UNITS), ('columns', columns, COMPLEX_FORMS)):
+        if value is not None and value not in choices:
+            raise InputError(f'{name} must be one of {", ".join(choices)}, not {value!r}.')
+    is_text = isinstance(trace, str) and bool(trace.strip())
+    if trace is not None and not is_text:
+        raise InputError(f"trace must be a part of a heading, such as 'CH2', not {trace!r}.")
+
+
+def _refuse_options(kind: str, **options: str | None) -> None:
+    """Raise if the user has given one of these options, which do not apply to this `kind` of file."""
     for name, value in options.items():
         if value is not None:
             raise InputError(f'{name} has no effect on {kind}. Leave it out.')
-
-
-def _from_variables(path: Path, unit: str | None) -> FileSamples:
-    everything = read_variables(path, (*_VALUES, *_POINTS, NETWORK_NAME))
-    variables = everything.holding(*_VALUES)
-    name = None if variables is None else variables.name(*_POINTS)
-    if variables is None or name is None:
-        raise InputError(
-            f'it holds {everything.listing()}, but samples need s (or omega, or freq_hz) and Hs (or H). From a MATLAB '
-            "frd object: [H, omega] = frdata(chgFreqUnit(sys, 'rad/s')); save('samples.mat', 'omega', 'H')"
-        )
-    points = variables.get(name)
-    stated = 'rad/s' if np.iscomplexobj(points) and np.imag(points).any() else parse_heading(name).unit
-    unit = settled_unit(stated, unit, 'unit')
-    omega = frequencies(points, name) * FREQUENCY_UNITS[unit]
-    values = np.asarray(variables.get(*_VALUES))
-    # MATLAB puts the frequency last. It also drops trailing dimensions of length 1.
-    is_ours = variables.name(*_VALUES) == 'Hs'
-    if values.ndim > 1 and values.shape[-1] == len(omega) and not (is_ours and len(values) == len(omega)):
-        values = np.moveaxis(values, -1, 0)
-    samples = checked_samples(omega, values[:, :, None] if values.ndim == 2 else values)
-    return file_samples(samples, unit, variables.network())

@@ -7,13 +7,14 @@ from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import InputError
 from pymor_spa.io.containers import variables
+from pymor_spa.io.containers.models import write_model
 from pymor_spa.io.files import PathLike, output_path, writing
-from pymor_spa.io.models import write_model
 from pymor_spa.io.simulators import fmu, spice
 from pymor_spa.io.simulators.names import identifier
 from pymor_spa.models.convert.mistakes import check_path_last
 from pymor_spa.models.convert.to_lti import as_lti
 
+#: A model can be saved under these endings.
 SUFFIXES = (*variables.SUFFIXES, *spice.SUFFIXES, fmu.SUFFIX)
 
 
@@ -65,21 +66,26 @@ def save_model(
     """
     check_path_last('save_model', 'model', model, path)
     is_parametric = mu is None and isinstance(model, LTIModel) and model.parametric
-    original, model = model, model if is_parametric else as_lti(model, mu)
+    lti = model if is_parametric else as_lti(model, mu)
     path = output_path(path, SUFFIXES)
+    has_pin_options = ports is not None or reference_impedance is not None
+    if has_pin_options and not is_netlist(path):
+        raise InputError('ports and reference_impedance are for a subcircuit. Leave them out, or save as .cir or .sp.')
+
     if is_netlist(path):
         if is_parametric:
-            raise InputError(f'A subcircuit has no parameters. Pass values for {dict(model.parameters)} as mu.')
-        data = spice.subcircuit(model, identifier(path.stem), ports, reference_impedance).encode()
-    elif ports is not None or reference_impedance is not None:
-        raise InputError('ports and reference_impedance are for a subcircuit. Leave them out, or save as .cir or .sp.')
+            raise InputError(f'A subcircuit has no parameters. Pass values for {dict(lti.parameters)} as mu.')
+        _write_bytes(path, spice.subcircuit(lti, identifier(path.stem), ports, reference_impedance).encode())
     elif path.suffix.lower() == fmu.SUFFIX:
-        data = fmu.fmu(model, identifier(path.stem))
+        _write_bytes(path, fmu.fmu(lti, identifier(path.stem)))
     else:
-        return write_model(path, model, original)
-    with writing(path) as stream:
-        stream.write(data)
+        write_model(path, lti, original=model)
 
 
 def is_netlist(path: Path) -> bool:
     return path.suffix.lower() in spice.SUFFIXES
+
+
+def _write_bytes(path: Path, data: bytes) -> None:
+    with writing(path) as stream:
+        stream.write(data)

@@ -15,18 +15,21 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
 from pymor_spa.models.samples import Samples, checked_samples
 
+#: Version 1 names the parameter and the number of ports in its ending, as in .s2p. Version 2 may end in .ts.
 SUFFIX = re.compile(r'\.(?:[ghsyz](\d+)p|ts)', re.IGNORECASE)
 
-_MOST_PORTS = 1000
+#: A file that declares more ports than this is refused.
+_MAX_PORTS = 1000
+#: In version 1, noise data may follow those of a two-port, with this many numbers on a line.
 _NOISE_COLUMNS = 5
 #: Version 1 allows four complex numbers on a line.
-_NUMBERS_A_LINE = 8
+_MAX_NUMBERS_PER_LINE = 8
 #: Version 1 divides each port's row and column by this power of the root of its reference resistance.
 _NORMALIZATION = {'S': (0,), 'Z': (1,), 'Y': (-1,), 'H': (1, -1), 'G': (-1, 1)}
 
 
 def is_touchstone(text: str, suffix: str) -> bool:
-    """Version 2 names itself in its first line after the comments, so its file may have any ending."""
+    """Tell whether this is a Touchstone file. Version 2 names itself after the comments, so it may have any ending."""
     return bool(SUFFIX.fullmatch(suffix) or re.match(r'(?i)\s*(?:![^\n]*\n\s*)*\[version\]', text))
 
 
@@ -34,24 +37,24 @@ def read_touchstone(text: str, suffix: str, unit: str | None) -> FileSamples:
     """Return the parameters that the file holds, in its order of ports: S, or Z in ohms, Y in siemens, and so on."""
     parser = import_extra('skrf.io.touchstone', 'touchstone', 'Reading Touchstone files').Touchstone
     lines = [line.partition('!')[0].strip().lower() for line in text.split('\n')]
-    start = next((k for k, line in enumerate(lines) if line.startswith('#')), None)
-    if start is None:
+    option_line = next((k for k, line in enumerate(lines) if line.startswith('#')), None)
+    if option_line is None:
         raise InputError("the option line is missing. Add one above the data, such as '# GHz S RI R 50'.")
-    stated, parameter, layout, reference = _options(lines[start], start + 1)
-    settled_unit(stated, unit, 'unit')
-    first = lines.index('[network data]') if '[network data]' in lines else start
-    header = re.sub(r'(?s)\[begin information\].*\[end information\]', '', '\n'.join(lines[:first]))
-    keywords = {name: ' '.join(value.split()) for name, value in re.findall(r'\[(.*?)\]([^\[#]*)', header)}
-    ports = int(keywords.get('number of ports') or re.sub(r'\D', '', suffix) or 0)
-    if not 0 < ports <= _MOST_PORTS:
-        raise InputError(f'it declares {ports} ports, but the limit is 1 to {_MOST_PORTS}. Check the name and header.')
-    reference = [_number(word, first) for word in keywords.get('reference', '').split()] or reference
+    stated_unit, parameter, number_format, reference = _options(lines[option_line], option_line + 1)
+    settled_unit(stated_unit, unit, 'unit')
+
+    header_end = lines.index('[network data]') if '[network data]' in lines else option_line
+    keywords = _keywords(lines[:header_end])
+    is_version_1 = 'version' not in keywords
+    ports = _port_count(keywords, suffix)
+    reference = [_number(word, header_end) for word in keywords.get('reference', '').split()] or reference
     network = checked_network(parameter, reference, ports, keywords.get('mixed-mode order', '').upper())
-    shape = keywords.get('matrix format', 'full')
-    if shape not in ('full', 'lower', 'upper'):
-        raise InputError(f'the matrix format is {shape[:40]!r}. It must be Full, Lower or Upper.')
-    entries = ports**2 if shape == 'full' else ports * (ports + 1) // 2
-    records = _records(lines, first + 1, 1 + 2 * entries, may_have_noise=ports == 2 and 'version' not in keywords)
+    matrix_format = keywords.get('matrix format', 'full')
+    if matrix_format not in ('full', 'lower', 'upper'):
+        raise InputError(f'the matrix format is {matrix_format[:40]!r}. It must be Full, Lower or Upper.')
+
+    entries = ports**2 if matrix_format == 'full' else ports * (ports + 1) // 2
+    records = _records(lines, header_end + 1, 1 + 2 * entries, may_have_noise=ports == 2 and is_version_1)
     if int(keywords.get('number of frequencies', len(records))) != len(records):
         raise InputError(
             f'line {len(lines)}: the data end after {len(records)} of {keywords["number of frequencies"]} frequencies. '
@@ -61,51 +64,87 @@ def read_touchstone(text: str, suffix: str, unit: str | None) -> FileSamples:
 
     # The parser gets a header of our own. With the file's, it would convert other parameters to S, reorder
     # mixed-mode ports, and leave half of a triangular two-port matrix in the order 21_12 unset.
-    order = keywords.get('two-port data order', '21_12') if shape == 'full' else '12_21'
+    order = keywords.get('two-port data order', '21_12') if matrix_format == 'full' else '12_21'
     header = (
-        f'[Version] 2.0\n# {stated} s {layout} r 50\n[Number of Ports] {ports}\n[Two-Port Data Order] {order}\n'
-        f'[Matrix Format] {shape}\n[Network Data]'
+        f'[Version] 2.0\n# {stated_unit} s {number_format} r 50\n[Number of Ports] {ports}\n'
+        f'[Two-Port Data Order] {order}\n[Matrix Format] {matrix_format}\n[Network Data]'
     )
     records.sort(key=lambda record: float(record[0]))
     stream = io.StringIO('\n'.join([header, *map(' '.join, records)]))
     stream.name = f'samples.s{ports}p'
     frequency, values = parser(stream).get_sparameter_arrays()
-    if 'version' not in keywords:
+    if is_version_1:
         values = values * _normalization(network)
-    return file_samples(checked_samples(2j * np.pi * frequency, values), stated, network)
+    return file_samples(checked_samples(2j * np.pi * frequency, values), stated_unit, network)
 
 
 def write_touchstone(stream: BinaryIO, samples: Samples, suffix: str, network: Network) -> None:
     """Write version 1, which every program reads, unless the ports differ in their reference or mode."""
     count, p, m = samples.Hs.shape
-    if suffix not in (f'.s{p}p', f'.{network.parameter.lower()}{p}p', '.ts') or p != m or samples.s.imag.min() < 0:
+    suffix_fits = suffix in (f'.s{p}p', f'.{network.parameter.lower()}{p}p', '.ts')
+    if not suffix_fits or p != m or samples.s.imag.min() < 0:
         raise InputError(
             f'{network.parameter} parameters of shape {(p, m)} do not fit a {suffix} file, which needs as many inputs '
             'and outputs as its name says, and no negative frequencies. Use .csv, .mat or .npz.'
         )
-    lines, values = [f'# Hz {network.parameter} RI R {network.reference[0]!r}'], samples.Hs
-    needs_keywords = suffix == '.ts' or len(set(network.reference)) > 1 or bool(network.modes)
-    if needs_keywords:
-        lines = ['[Version] 2.0', *lines, f'[Number of Ports] {p}', *['[Two-Port Data Order] 21_12'] * (p == 2)]
-        lines += [f'[Number of Frequencies] {count}', f'[Reference] {" ".join(map(repr, network.reference))}']
-        lines += [*[f'[Mixed-Mode Order] {network.modes}'] * bool(network.modes), '[Network Data]']
+    option_line = f'# Hz {network.parameter} RI R {network.reference[0]!r}'
+    needs_version_2 = suffix == '.ts' or len(set(network.reference)) > 1 or bool(network.modes)
+    if needs_version_2:
+        keyword_lines = _keyword_lines(network, p, count)
+        lines = ['[Version] 2.0', option_line, *keyword_lines, *_data_lines(samples.s, samples.Hs), '[End]']
     else:
-        values = values / _normalization(network)
-    for k in np.argsort(samples.s.imag):
-        rows = np.ascontiguousarray(values[k].T.reshape(1, 4) if p == 2 else values[k]).view(float).tolist()
-        parts = [row[j : j + _NUMBERS_A_LINE] for row in rows for j in range(0, len(row), _NUMBERS_A_LINE)]
-        parts[0].insert(0, float(samples.s[k].imag / (2 * np.pi)))
+        lines = [option_line, *_data_lines(samples.s, samples.Hs / _normalization(network))]
+    stream.write('\n'.join([*lines, '']).encode())
+
+
+def _keyword_lines(network: Network, ports: int, frequency_count: int) -> list[str]:
+    """Return the lines that version 2 has between the option line and the data."""
+    lines = [f'[Number of Ports] {ports}']
+    if ports == 2:
+        lines.append('[Two-Port Data Order] 21_12')
+    lines.append(f'[Number of Frequencies] {frequency_count}')
+    lines.append(f'[Reference] {" ".join(map(repr, network.reference))}')
+    if network.modes:
+        lines.append(f'[Mixed-Mode Order] {network.modes}')
+    lines.append('[Network Data]')
+    return lines
+
+
+def _data_lines(s: Array, values: Array) -> list[str]:
+    """Return the records by ascending frequency. Each row begins a line, but a two-port is one line, by columns."""
+    is_two_port = values.shape[1] == 2
+    width = _MAX_NUMBERS_PER_LINE
+    lines = []
+    for k in np.argsort(s.imag):
+        matrix = values[k].T.reshape(1, 4) if is_two_port else values[k]
+        rows = np.ascontiguousarray(matrix).view(float).tolist()
+        parts = [row[j : j + width] for row in rows for j in range(0, len(row), width)]
+        parts[0].insert(0, float(s[k].imag / (2 * np.pi)))
         lines += [' '.join(map(repr, part)) for part in parts]
-    stream.write('\n'.join([*lines, *['[End]'] * needs_keywords, '']).encode())
+    return lines
+
+
+def _keywords(header_lines: list[str]) -> dict[str, str]:
+    """Return the text after each keyword in brackets. Version 1 has none."""
+    header = re.sub(r'(?s)\[begin information\].*\[end information\]', '', '\n'.join(header_lines))
+    return {name: ' '.join(value.split()) for name, value in re.findall(r'\[(.*?)\]([^\[#]*)', header)}
+
+
+def _port_count(keywords: dict[str, str], suffix: str) -> int:
+    ports = int(keywords.get('number of ports') or re.sub(r'\D', '', suffix) or 0)
+    if not 0 < ports <= _MAX_PORTS:
+        raise InputError(f'it declares {ports} ports, but the limit is 1 to {_MAX_PORTS}. Check the name and header.')
+    return ports
 
 
 def _normalization(network: Network) -> Array:
+    """Return the factors by which version 1 divides the entries of the matrix."""
     powers = np.array(network.reference) ** np.array(_NORMALIZATION[network.parameter])
     return np.sqrt(np.outer(powers, powers))
 
 
 def _warn_of_port_impedances(text: str, network: Network) -> None:
-    """Field solvers note the true reference of each frequency in a comment, if they have not renormalized."""
+    """Warn if comments give other reference impedances, as field solvers write them when they do not renormalize."""
     expected = [part for ohms in network.reference for part in (ohms, 0)]
     for comment in re.findall(r'(?im)^! *port impedance *([-+\d].*)', text):
         found = [to_number(word, '.') for word in comment.split()]
@@ -119,7 +158,9 @@ def _warn_of_port_impedances(text: str, network: Network) -> None:
 
 def _options(line: str, number: int) -> tuple[str, str, str, list[float]]:
     """Return the unit, the kind of parameter, the number format and the resistances, with the standard's defaults."""
-    unit, parameter, layout = 'GHz', 'S', 'ma'
+    unit = 'GHz'
+    parameter = 'S'
+    number_format = 'ma'
     reference: list[float] = []
     words = iter(line[1:].split())
     for word in words:
@@ -128,31 +169,40 @@ def _options(line: str, number: int) -> tuple[str, str, str, list[float]]:
         elif word.upper() in _NORMALIZATION:
             parameter = word.upper()
         elif word in ('ri', 'ma', 'db'):
-            layout = word
-        elif word == 'r' or (reference and word[0].isdigit()):  # version 1.1 has one for each port
-            reference.append(_number(next(words, '') if word == 'r' else word, number))
+            number_format = word
+        elif word == 'r':
+            reference.append(_number(next(words, ''), number))
+        elif reference and word[0].isdigit():  # version 1.1 has one for each port
+            reference.append(_number(word, number))
         else:
             raise InputError(f"line {number}: {word[:40]!r} is no Touchstone option. An example: '# GHz S RI R 50'.")
-    return unit, parameter, layout, reference or [USUAL_REFERENCE]
+    return unit, parameter, number_format, reference or [USUAL_REFERENCE]
 
 
 def _records(lines: list[str], start: int, length: int, *, may_have_noise: bool) -> list[list[str]]:
-    """Group the numbers by frequency. The parser's own errors would not name the line."""
+    """Group the numbers into records of this `length`, one for each frequency.
+
+    The parser's own errors would not name the line.
+    """
     records: list[list[str]] = []
     pending: list[str] = []
-    last = start
+    last_line = start
     for number, line in enumerate(lines[start:], start + 1):
         if line in ('[noise data]', '[end]'):
             break
         if not line or line.startswith('#'):
             continue
-        words, last = line.split(), number
+        words = line.split()
+        last_line = number
         values = [_number(word, number) for word in words]
-        if may_have_noise and records and not pending and len(words) == _NOISE_COLUMNS:  # noqa: SIM102
-            if values[0] <= float(records[-1][0]):
-                break
+        is_between_records = bool(records) and not pending
+        could_be_noise = may_have_noise and is_between_records and len(words) == _NOISE_COLUMNS
+        if could_be_noise and values[0] <= float(records[-1][0]):  # the frequencies start over
+            break
+        is_too_long = len(pending) + len(words) > length
         # Only a record's first line has the frequency, and so an odd count.
-        if len(pending) + len(words) > length or (pending and len(words) % 2 and len(pending) % 2):
+        has_second_frequency = len(pending) % 2 == 1 and len(words) % 2 == 1
+        if is_too_long or has_second_frequency:
             raise InputError(f'line {number}: a frequency needs {length} numbers, and here one has more or fewer.')
         pending += words
         if len(pending) == length:
@@ -160,7 +210,7 @@ def _records(lines: list[str], start: int, length: int, *, may_have_noise: bool)
             pending = []
     if pending or not records:
         raise InputError(
-            f'line {last}: the data end after {len(pending)} of the {length} numbers of a frequency. '
+            f'line {last_line}: the data end after {len(pending)} of the {length} numbers of a frequency. '
             'The file looks truncated; save it again.'
         )
     return records

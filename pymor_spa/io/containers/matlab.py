@@ -13,8 +13,10 @@ import scipy.sparse as sps
 from pymor_spa.errors import InputError
 from pymor_spa.io.files import check_size, import_extra
 
-_HDF5 = b'\x89HDF\r\n\x1a\n'
-_OCTAVE = "this is one of Octave's own formats. Save it with: save('-v7', 'model.mat', 'A', 'B', 'C')"
+#: An HDF5 file begins with these bytes. In MATLAB's version 7.3, they follow a header of 512 bytes.
+_HDF5_SIGNATURE = b'\x89HDF\r\n\x1a\n'
+#: Octave's text format and its HDF5 format are both refused with this message.
+_OCTAVE_MESSAGE = "this is one of Octave's own formats. Save it with: save('-v7', 'model.mat', 'A', 'B', 'C')"
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,16 @@ def read_mat(path: Path, wanted: Collection[str]) -> dict[str, Any]:
     """Return all names. Structs become dictionaries; other values may be `None` unless their name is wanted."""
     with path.open('rb') as stream:
         header = stream.read(520)
-    if _HDF5 in (header[:8], header[512:]):
+    if _HDF5_SIGNATURE in (header[:8], header[512:]):
         with import_extra('h5py', 'hdf5', 'Reading MATLAB 7.3 files').File(path, 'r') as file:
-            return _hdf5_members(file, wanted, nested=False)
+            return _hdf5_variables(file, wanted, nested=False)
     if header.startswith(b'# Created by Octave'):
-        raise InputError(_OCTAVE)
+        raise InputError(_OCTAVE_MESSAGE)
+    return _read_with_scipy(path, wanted)
+
+
+def _read_with_scipy(path: Path, wanted: Collection[str]) -> dict[str, Any]:
+    """Read a file from before version 7.3. Where SciPy can list the variables, their sizes are checked first."""
     try:
         listing = spio.whosmat(path, appendmat=False)
     except TypeError:  # SciPy cannot list a file that holds an object
@@ -40,7 +47,8 @@ def read_mat(path: Path, wanted: Collection[str]) -> dict[str, Any]:
         names = [name for name, _, kind in listing if name.lower() in wanted or kind in ('struct', 'object', 'opaque')]
         for name, shape, kind in listing:
             if name in names:
-                check_size(name, shape, 0 if kind in ('sparse', 'logical') else None)
+                may_be_sparse = kind in ('sparse', 'logical')
+                check_size(name, shape, 0 if may_be_sparse else None)
     with warnings.catch_warnings():
         warnings.filterwarnings('ignore', 'Duplicate variable name')  # all objects are called None
         warnings.filterwarnings('error', 'Unreadable variable')
@@ -50,6 +58,7 @@ def read_mat(path: Path, wanted: Collection[str]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Turn SciPy's form of a struct into a dictionary, and that of an object into a `MatlabObject`."""
     if isinstance(value, spio.matlab.MatlabOpaque | spio.matlab.MatlabObject):
         return MatlabObject()
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
@@ -57,26 +66,39 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _hdf5_members(group: Any, wanted: Collection[str], *, nested: bool) -> dict[str, Any]:
-    members: dict[str, Any] = {}
+def _hdf5_variables(group: Any, wanted: Collection[str], *, nested: bool) -> dict[str, Any]:
+    """Return the variables of a file or the fields of a struct. A struct within a `nested` one is not read."""
+    variables: dict[str, Any] = {}
     for name in group:
-        if name.startswith('#') or hasattr(group.get(name, getlink=True), 'path'):  # links may lead to other files
+        if name.startswith('#') or _is_link(group, name):
             continue
         node = group[name]
         if 'OCTAVE_NEW_FORMAT' in node.attrs:
-            raise InputError(_OCTAVE)
+            raise InputError(_OCTAVE_MESSAGE)
         if 'MATLAB_object_decode' in node.attrs:
-            members[name] = MatlabObject()
-        elif not hasattr(node, 'shape') and 'MATLAB_sparse' not in node.attrs:
-            members[name] = None if nested else _hdf5_members(node, wanted, nested=True)
+            variables[name] = MatlabObject()
+        elif _is_struct(node):
+            variables[name] = None if nested else _hdf5_variables(node, wanted, nested=True)
         else:
-            members[name] = _hdf5_matrix(name, node) if name.lower() in wanted else None
-    return members
+            variables[name] = _hdf5_matrix(name, node) if name.lower() in wanted else None
+    return variables
+
+
+def _is_link(group: Any, name: str) -> bool:
+    """Tell whether a name is a symbolic link, which may lead to another file."""
+    return hasattr(group.get(name, getlink=True), 'path')
+
+
+def _is_struct(node: Any) -> bool:
+    return not hasattr(node, 'shape') and 'MATLAB_sparse' not in node.attrs
 
 
 def _hdf5_matrix(name: str, node: Any) -> Any:
+    """Return a sparse matrix, a dense one or a text."""
     if 'MATLAB_sparse' in node.attrs:
-        shape = int(np.ravel(node.attrs['MATLAB_sparse'])[0]), node['jc'].size - 1
+        rows = int(np.ravel(node.attrs['MATLAB_sparse'])[0])
+        columns = node['jc'].size - 1
+        shape = (rows, columns)
         check_size(name, shape, 0)
         if 'data' not in node:
             return sps.csc_matrix(shape)
@@ -84,7 +106,8 @@ def _hdf5_matrix(name: str, node: Any) -> Any:
     if np.any(node.attrs.get('MATLAB_empty', 0)):
         return np.zeros((0, 0))
     values = _hdf5_array(name, node).T  # MATLAB stores columns first
-    return ''.join(map(chr, values.ravel())) if node.attrs.get('MATLAB_class') in (b'char', 'char') else values
+    is_text = node.attrs.get('MATLAB_class') in (b'char', 'char')
+    return ''.join(map(chr, values.ravel())) if is_text else values
 
 
 def _hdf5_array(name: str, dataset: Any) -> Any:

@@ -16,54 +16,82 @@ from pymor_spa.io.files import ascii_bytes, check_size
 from pymor_spa.io.tables.cells import COMMENT_MARKS
 from pymor_spa.linalg.basics import Array
 
-_BY_NODE = 5
+#: A line of "node, dof, node, dof, value" has this many numbers.
+_COLUMNS_WITH_NODES = 5
 #: Directions are counted below this and nodes below its square, so that one 64-bit integer holds a pair.
-_DIRECTIONS = 2**20
-#: Whether the rows and the columns of a matrix belong to states. In all others, both do.
+_MAX_DIRECTIONS = 2**20
+#: These pairs say whether the rows and the columns of a matrix belong to states. In all other matrices, both do.
 _STATE_AXES = {'B': (True, False), 'C': (False, True), 'Cp': (False, True), 'Cv': (False, True)}
-#: A spreadsheet's #DIV/0! is no comment.
+#: This matches a line of comment, which a spreadsheet's #DIV/0! is not.
 _COMMENT = re.compile(
     rf'^[ \t,;]*(?!#[A-Z/0]+[!?][ \t,;]+\d)(?:{"|".join(map(re.escape, COMMENT_MARKS))}).*', re.MULTILINE
 )
-#: Two delimiters with a number on either side, and none between them.
-_GAP = re.compile(r'(?<=[\d.])[ \t]*[,;][ \t]*[,;](?=[ \t,;]*[^\s,;])')
-_PLAIN = bytes.maketrans(b',;dD', b'  ee')
-_FORMATS = (
+#: This matches two delimiters with a number on either side, and none between them.
+_EMPTY_FIELD = re.compile(r'(?<=[\d.])[ \t]*[,;][ \t]*[,;](?=[ \t,;]*[^\s,;])')
+#: This turns delimiters into blanks, and Fortran's exponent D into e.
+_TO_PLAIN_NUMBERS = bytes.maketrans(b',;dD', b'  ee')
+#: Each error of this reader ends with this advice.
+_FORMAT_ADVICE = (
     'Use the Matrix Market format, whose first line begins with %%MatrixMarket, the Harwell-Boeing format, '
     'or lines of "row column value" that count from 1.'
 )
 
 
 def read_entries(text: str) -> Array:
-    """Return a row for each entry."""
-    data = ascii_bytes(_COMMENT.sub('', text) if any(mark in text for mark in COMMENT_MARKS) else text)
-    if b',,' in data.translate(bytes.maketrans(b';', b','), b' \t'):
-        data = _GAP.sub(' ? ', data.decode()).encode()
-    data = data.translate(_PLAIN)
+    """Return a table with a row for each entry, and three or five columns as in the file."""
+    data = _plain_numbers(text)
     if not data or data.isspace():
-        raise InputError(f'there are no entries. {_FORMATS}')
+        raise InputError(f'there are no entries. {_FORMAT_ADVICE}')
     stream = io.BytesIO(data)
     try:
         entries = np.loadtxt(stream, comments=None, ndmin=2)
     except ValueError:  # NumPy has read up to the end of the bad line
-        raise _bad_line(text, data.count(b'\n', 0, stream.tell() - 1)) from None
-    places, by_node = entries[:, :-1], entries.shape[1] == _BY_NODE
-    is_entry = (places == np.rint(places)) & (abs(places) < _DIRECTIONS**2) & (by_node or entries.shape[1] == 3)
-    if by_node:  # Abaqus gives its internal nodes negative numbers
-        is_entry[:, 1::2] &= (places[:, 1::2] >= 1) & (places[:, 1::2] < _DIRECTIONS)
-    else:
-        is_entry &= places >= 1
-    if not (is_entry.size and is_entry.all()):
-        filled = [number for number, line in enumerate(data.split(b'\n')) if line.strip()]
-        raise _bad_line(text, filled[is_entry.all(axis=1).argmin()])
-    if not by_node and 0 < entries[0, 2] == len(entries) - 1 and np.all(places <= places[0]):
-        raise InputError(f'the first line looks like the size of the matrix, not like an entry. {_FORMATS}')
+        raise _bad_line_error(text, data.count(b'\n', 0, stream.tell() - 1)) from None
+    is_valid = _valid_indices(entries)
+    if not (is_valid.size and is_valid.all()):
+        filled_lines = [number for number, line in enumerate(data.split(b'\n')) if line.strip()]
+        raise _bad_line_error(text, filled_lines[is_valid.all(axis=1).argmin()])
+    if _begins_with_size(entries):
+        raise InputError(f'the first line looks like the size of the matrix, not like an entry. {_FORMAT_ADVICE}')
     return entries
 
 
-def _bad_line(text: str, index: int) -> InputError:
+def _plain_numbers(text: str) -> bytes:
+    """Return the same lines without comments, and with blanks as delimiters. An empty field becomes a question mark."""
+    if any(mark in text for mark in COMMENT_MARKS):
+        text = _COMMENT.sub('', text)
+    data = ascii_bytes(text)
+    may_have_empty_field = b',,' in data.translate(bytes.maketrans(b';', b','), b' \t')
+    if may_have_empty_field:
+        data = _EMPTY_FIELD.sub(' ? ', data.decode()).encode()
+    return data.translate(_TO_PLAIN_NUMBERS)
+
+
+def _valid_indices(entries: Array) -> Array:
+    """Tell for each number before the value whether it can be a row, a column, a node or a direction."""
+    indices = entries[:, :-1]
+    has_nodes = entries.shape[1] == _COLUMNS_WITH_NODES
+    has_known_width = has_nodes or entries.shape[1] == 3
+    is_valid = (indices == np.rint(indices)) & (abs(indices) < _MAX_DIRECTIONS**2) & has_known_width
+    if has_nodes:  # Abaqus gives its internal nodes negative numbers
+        directions = indices[:, 1::2]
+        is_valid[:, 1::2] &= (directions >= 1) & (directions < _MAX_DIRECTIONS)
+    else:
+        is_valid &= indices >= 1
+    return is_valid
+
+
+def _begins_with_size(entries: Array) -> bool:
+    """Tell whether the first line holds the numbers of rows, columns and entries of the rest."""
+    if entries.shape[1] == _COLUMNS_WITH_NODES:
+        return False
+    counts_the_rest = len(entries) > 1 and entries[0, 2] == len(entries) - 1
+    return bool(counts_the_rest and np.all(entries[:, :2] <= entries[0, :2]))
+
+
+def _bad_line_error(text: str, index: int) -> InputError:
     line = text.split('\n', index + 1)[index].strip()
-    return InputError(f'line {index + 1}: {line[:40]!r} is not an entry of a matrix. {_FORMATS}')
+    return InputError(f'line {index + 1}: {line[:40]!r} is not an entry of a matrix. {_FORMAT_ADVICE}')
 
 
 def assemble(entries: dict[str, Array], order: int) -> tuple[dict[str, Any], Array | None]:
@@ -74,12 +102,13 @@ def assemble(entries: dict[str, Array], order: int) -> tuple[dict[str, Any], Arr
     entries, labels = _numbered(entries)
     axes = {name: _STATE_AXES.get(name, (True, True)) for name in entries}
     if 'D' in axes and 'A' in entries:
-        axes['D'] = (False, False)
-    squares = [int(table[:, :2].max(initial=0)) for name, table in entries.items() if all(axes[name])]
-    order, matrices = max([order, *squares]), {}
+        axes['D'] = (False, False)  # the feedthrough, and not a damping
+    square_sizes = [int(table[:, :2].max(initial=0)) for name, table in entries.items() if all(axes[name])]
+    order = max([order, *square_sizes])
+    matrices = {}
     for name, table in entries.items():
-        ends = [int(end) for end in table[:, :2].max(axis=0, initial=0)]
-        shape = [max(order, end) if is_state else end for end, is_state in zip(ends, axes[name], strict=True)]
+        sizes = [int(last) for last in table[:, :2].max(axis=0, initial=0)]
+        shape = [max(order, size) if is_state else size for size, is_state in zip(sizes, axes[name], strict=True)]
         check_size(name, shape, len(table))
         rows, columns = table[:, :2].astype(int).T - 1
         matrices[name] = sps.csc_array((table[:, 2], (rows, columns)), tuple(shape))
@@ -92,10 +121,12 @@ def assemble(entries: dict[str, Array], order: int) -> tuple[dict[str, Any], Arr
 
 def _numbered(entries: dict[str, Array]) -> tuple[dict[str, Array], Array | None]:
     """Number the pairs of node and degree of freedom that occur in any matrix, in ascending order."""
-    places = {name: table[:, :-1].astype(np.int64) for name, table in entries.items() if table.shape[1] == _BY_NODE}
-    keys = {name: pairs[:, ::2] * _DIRECTIONS + pairs[:, 1::2] for name, pairs in places.items()}
-    if not keys:
+    with_nodes = {name: table for name, table in entries.items() if table.shape[1] == _COLUMNS_WITH_NODES}
+    if not with_nodes:
         return entries, None
-    known = np.unique(np.concatenate(list(keys.values())))
-    numbered = {name: np.column_stack([known.searchsorted(keys[name]) + 1, entries[name][:, -1]]) for name in keys}
-    return entries | numbered, np.array([label(*divmod(key, _DIRECTIONS)) for key in known.tolist()])
+    indices = {name: table[:, :-1].astype(np.int64) for name, table in with_nodes.items()}
+    codes = {name: pairs[:, ::2] * _MAX_DIRECTIONS + pairs[:, 1::2] for name, pairs in indices.items()}
+    known = np.unique(np.concatenate(list(codes.values())))
+    numbered = {name: np.column_stack([known.searchsorted(codes[name]) + 1, entries[name][:, -1]]) for name in codes}
+    labels = np.array([label(*divmod(code, _MAX_DIRECTIONS)) for code in known.tolist()])
+    return entries | numbered, labels

@@ -33,18 +33,20 @@ from pymor_spa.response.solves import MatrixSolves, evaluate
 from pymor_spa.spa.prepare.dense.spectrum import divide_spectrum
 from pymor_spa.spa.prepare.zero_poles import nilpotent, noise_in
 
-#: The blocks have the model's response to this share of its gain, or there is a warning.
-_ACCURACY = 1e-9
+#: The blocks have the model's response to this fraction of its gain, or there is a warning.
+_RESPONSE_TOLERANCE = 1e-9
 #: A split may magnify errors by this factor: rounding, but also the simulator's own, which are far larger.
 _MOST_COUPLING = 100
 #: The rounding errors in the model's own response count so many times before the blocks are blamed.
-_ROUNDINGS = 1000
+_ROUNDING_SAFETY_FACTOR = 1000
 #: The points of the check lie in this direction, which is clear of resonances and avoids round numbers.
-_DIRECTION = 0.13 + 0.97j
+_CHECK_DIRECTION = 0.13 + 0.97j
 
 
 @dataclass(frozen=True)
 class BlockForm:
+    """A model as D + s M plus a sum of small, independent systems."""
+
     #: Each has E = I and D = 0.
     blocks: tuple[StateSpace, ...]
     #: The system without states that holds D.
@@ -52,32 +54,33 @@ class BlockForm:
     #: The factor M of s.
     polynomial: Array
     #: The initial states of all blocks, one after the other.
-    start: Array = field(default_factory=lambda: np.zeros(0))
+    initial_state: Array = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def system(self) -> StateSpace:
-        """All but the term in s."""
+        """The sum of D and all blocks, without the term in s."""
         return parallel(self.static, *self.blocks)
 
     @cached_property
     def rates(self) -> Array:
-        """How fast each block is. One with nothing but poles at 0 goes with the slowest other."""
-        rates = np.array([abs(block.poles() - block.steady_point).max() for block in self.blocks])
-        return np.where(rates > 0, rates, rates[rates > 0].min() if rates.any() else 1.0)
+        """The largest magnitude of a pole in each block. One whose poles are all 0 gets the smallest of the others."""
+        magnitudes = np.array([abs(block.poles() - block.steady_point).max() for block in self.blocks])
+        slowest = magnitudes[magnitudes > 0].min() if magnitudes.any() else 1.0
+        return np.where(magnitudes > 0, magnitudes, slowest)
 
     def evaluate(self, s: complex) -> tuple[Array, Array]:
-        """Return H(s), and how large its entries would be if no blocks cancelled."""
+        """Return H(s), and the sum of the absolute values of its terms."""
         value = self.static.D + s * self.polynomial
-        gross = abs(value)
+        absolute_sum = abs(value)
         for block in self.blocks:
             try:
                 factorization = with_lapack(s * block.mass - block.A)
             except SingularModelError:
-                return np.full(value.shape, np.inf), gross
+                return np.full(value.shape, np.inf), absolute_sum
             term = evaluate(block, s, np.eye(value.shape[1]), factorization, refine=False).value - block.D
             value = value + term
-            gross = gross + abs(term)
-        return value, gross
+            absolute_sum = absolute_sum + abs(term)
+        return value, absolute_sum
 
     def transformed(self, outputs: Array, inputs: Array) -> 'BlockForm':
         """Return the form of `outputs` @ H @ `inputs`."""
@@ -85,26 +88,30 @@ class BlockForm:
             replace(each, B=each.B @ inputs, C=outputs @ each.C, D=outputs @ each.D @ inputs)
             for each in (self.static, *self.blocks)
         )
-        return BlockForm(tuple(blocks), static, outputs @ self.polynomial @ inputs, self.start)
+        return BlockForm(tuple(blocks), static, outputs @ self.polynomial @ inputs, self.initial_state)
 
     def balanced(self) -> 'BlockForm':
-        """Scale each block so that its B and its C carry equal shares of its gain.
+        """Scale each block so that its B and its C contribute equally to its gain.
 
         The states of a block of median gain are then as large as the inputs, whatever the units of time and gain.
         """
-        reach = np.array([norm(block.B) for block in self.blocks]) / self.rates
-        sight = np.array([norm(block.C) for block in self.blocks])
-        gain = reach * sight
-        if not gain.any():
+        controllability = np.array([norm(block.B) for block in self.blocks]) / self.rates
+        observability = np.array([norm(block.C) for block in self.blocks])
+        gains = controllability * observability
+        if not gains.any():
             return self
-        scales = np.sqrt(np.median(gain[gain > 0]) * np.where(gain > 0, reach, 1) / np.where(gain > 0, sight, 1))
-        scales = power_of_two(np.where(gain > 0, scales, 1))
+        has_gain = gains > 0
+        controllability = np.where(has_gain, controllability, 1)
+        observability = np.where(has_gain, observability, 1)
+        scales = np.sqrt(np.median(gains[has_gain]) * controllability / observability)
+        scales = power_of_two(np.where(has_gain, scales, 1))
         blocks = (replace(each, B=each.B / d, C=each.C * d) for each, d in zip(self.blocks, scales, strict=True))
-        start = self.start / np.repeat(scales, [block.order for block in self.blocks])
-        return replace(self, blocks=tuple(blocks), start=start)
+        initial_state = self.initial_state / np.repeat(scales, [block.order for block in self.blocks])
+        return replace(self, blocks=tuple(blocks), initial_state=initial_state)
 
 
 def check_order(model: LTIModel) -> None:
+    """Raise if a model is too large for a simulator."""
     if model.order > SMALL_ORDER:
         raise InputError(
             f'A model for a simulator has at most {SMALL_ORDER} states, not {model.order}. Reduce it first.'
@@ -112,29 +119,35 @@ def check_order(model: LTIModel) -> None:
 
 
 def block_form(model: LTIModel) -> BlockForm:
+    """Return the balanced block form of a model, with its initial state."""
     check_order(model)
-    system, m = matrices_of(model).densified(), model.dim_input
+    system = matrices_of(model).densified()
+    m = model.dim_input
     x0 = initial_state_of(model, None)
     with serial_blas():  # so that the digits do not depend on the number of threads
+        # The initial state becomes the last input, scaled to the size of the others.
         impulse = np.zeros((system.order, 1)) if x0 is None else system.mass @ x0.to_numpy()
         weight = (norm(system.B) or 1) / (norm(impulse) or 1)
         system = replace(system, B=np.hstack([system.B, weight * impulse]), D=np.pad(system.D, [(0, 0), (0, 1)]))
-        forms = [_decoupled(group) for group in _groups(system)]
+        parts = [_decoupled(subsystem) for subsystem in _independent_subsystems(system)]
     form = BlockForm(
-        tuple(_evened(block) for form in forms for block in form.blocks),
-        parallel(replace(system.stateless(), D=system.D), *(form.static for form in forms)),
-        sum((form.polynomial for form in forms), 0 * system.D),
+        blocks=tuple(_equilibrated(block) for part in parts for block in part.blocks),
+        static=parallel(replace(system.stateless(), D=system.D), *(part.static for part in parts)),
+        polynomial=sum((part.polynomial for part in parts), 0 * system.D),
     )
-    form = replace(form, start=form.system.B[:, m] / weight)
-    return form.transformed(np.eye(model.dim_output), np.eye(m + 1, m)).balanced()
+    form = replace(form, initial_state=form.system.B[:, m] / weight)
+    without_last_input = np.eye(m + 1, m)
+    return form.transformed(np.eye(model.dim_output), without_last_input).balanced()
 
 
-def _groups(system: StateSpace) -> Iterator[StateSpace]:
-    """Yield the sets of states that interact. Taking them one by one keeps exact poles exact."""
+def _independent_subsystems(system: StateSpace) -> Iterator[StateSpace]:
+    """Yield a system with D = 0 for each set of states that interact. Taking them singly keeps exact poles exact."""
     count, labels = connected_components((system.A != 0) | (system.mass != 0), directed=False)
-    for states in (np.flatnonzero(labels == label) for label in range(count)):
-        A, E = (matrix[np.ix_(states, states)] for matrix in (system.A, system.mass))
-        E = None if np.array_equal(E, np.eye(len(E))) else E
+    for label in range(count):
+        states = np.flatnonzero(labels == label)
+        A = system.A[np.ix_(states, states)]
+        mass = system.mass[np.ix_(states, states)]
+        E = None if np.array_equal(mass, np.eye(len(mass))) else mass
         yield StateSpace(A, system.B[states], system.C[:, states], 0 * system.D, E, system.sampling_time)
 
 
@@ -143,20 +156,23 @@ def _decoupled(system: StateSpace) -> BlockForm:
 
     A chain of equal stages cannot be split, and its Schur form would fill in.
     """
-    spectrum, origin = divide_spectrum(system, None, careful=False), system.steady_point
-    zero = spectrum.zero.shifted(-origin)
-    zero = nilpotent(zero, noise_in(zero, system, spectrum.slowest)).shifted(origin)
+    spectrum = divide_spectrum(system, None, careful=False)
+    # The poles at s = 0, or at z = 1, are made exact.
+    origin = system.steady_point
+    integrators = spectrum.zero.shifted(-origin)
+    integrators = nilpotent(integrators, noise_in(integrators, system, spectrum.slowest)).shifted(origin)
+    parts = (spectrum.stable, spectrum.unstable, integrators)
     form = BlockForm(
-        tuple(block for part in (spectrum.stable, spectrum.unstable, zero) for block in _split(part.system)),
-        replace(system.stateless(), D=spectrum.D),
-        0 * system.D if spectrum.polynomial is None else spectrum.polynomial,
+        blocks=tuple(block for part in parts for block in _diagonal_blocks(part.system)),
+        static=replace(system.stateless(), D=spectrum.D),
+        polynomial=0 * system.D if spectrum.polynomial is None else spectrum.polynomial,
     )
     forms = [form]
     if form.system.order == system.order:
         forms.append(replace(form, blocks=(system.standard(),)))
-    errors = [max(error, _ACCURACY) for error in _errors(forms, system)]
+    errors = [max(error, _RESPONSE_TOLERANCE) for error in _response_errors(forms, system)]
     best = min(range(len(forms)), key=lambda k: (errors[k], np.count_nonzero(forms[k].system.A)))
-    if errors[best] > _ACCURACY:
+    if errors[best] > _RESPONSE_TOLERANCE:
         warn(
             f'A part of the exported model is off by {errors[best]:.1e} of its gain, since its poles are very '
             'sensitive to rounding. Export a result of LRSPAReductor, which is balanced.'
@@ -164,54 +180,69 @@ def _decoupled(system: StateSpace) -> BlockForm:
     return forms[best]
 
 
-def _split(form: StateSpace) -> Iterator[StateSpace]:
+def _diagonal_blocks(system: StateSpace) -> Iterator[StateSpace]:
     """Yield the blocks of a system whose A is quasi-triangular."""
-    while form.order:
-        poles = block_eigenvalues(form.A)
-        poles = poles.real + 1j * abs(poles.imag)  # a pair goes together
-        chosen = np.arange(form.order) < 1 + form.A[1:2, 0].any()
-        while True:
-            with suppress(ConvergenceError), np.errstate(all='ignore'):
-                T, V, W, count = block_diagonalize(form.A, chosen)
-                if abs(W[:, :count]).max() <= _MOST_COUPLING:
-                    break
-            distances = np.where(chosen, np.inf, abs(poles[:, None] - poles[chosen]).min(axis=1))
-            chosen |= distances == distances.min()
-        block, form = (
-            replace(form, A=T[k, k], B=W[:, k].T @ form.B, C=form.C @ V[:, k])
-            for k in (slice(count), slice(count, None))
-        )
+    while system.order:
+        block, system = _split_off_first_block(system)
         yield block
 
 
-def _evened(block: StateSpace) -> StateSpace:
-    """Give the states of a block like sizes, as a position and a velocity have not."""
+def _split_off_first_block(system: StateSpace) -> tuple[StateSpace, StateSpace]:
+    """Return a block with the first pole, and the rest. Near poles join it until the split is well conditioned."""
+    poles = block_eigenvalues(system.A)
+    poles = poles.real + 1j * abs(poles.imag)  # a pair goes together
+    begins_with_pair = system.A[1:2, 0].any()
+    chosen = np.arange(system.order) < (2 if begins_with_pair else 1)
+    while True:
+        with suppress(ConvergenceError), np.errstate(all='ignore'):
+            T, V, W, count = block_diagonalize(system.A, chosen)
+            if abs(W[:, :count]).max() <= _MOST_COUPLING:
+                break
+        distances = np.where(chosen, np.inf, abs(poles[:, None] - poles[chosen]).min(axis=1))
+        chosen |= distances == distances.min()
+
+    def part(states: slice) -> StateSpace:
+        return replace(system, A=T[states, states], B=W[:, states].T @ system.B, C=system.C @ V[:, states])
+
+    return part(slice(count)), part(slice(count, None))
+
+
+def _equilibrated(block: StateSpace) -> StateSpace:
+    """Scale the states of a block to similar sizes, which a position and a velocity do not have."""
     A, (d, _) = spla.matrix_balance(block.A, permute=False, separate=True)
     return replace(block, A=A, B=block.B / d[:, None], C=block.C * d)
 
 
-def _errors(forms: list[BlockForm], system: StateSpace) -> list[float]:
-    """Compare with accurate solves in the steady state, and once in each decade that has a pole.
+def _response_errors(forms: list[BlockForm], system: StateSpace) -> list[float]:
+    """Return the relative error of each form, in the steady state and once in each decade that has a pole.
 
-    An error counts beside the terms at its own point, so that a huge DC gain hides none, but beside the peak at most.
+    The reference is an accurate solve with the system. An error is relative to the terms at its own point, so that a
+    huge DC gain hides none, but to the peak at most.
     """
-    rates, solves, exact = abs(forms[0].system.poles() - system.steady_point), MatrixSolves(system), {}
-    for s in system.steady_point + np.append([0] * bool(rates.all()), decades_of(rates) * _DIRECTION):
+    magnitudes = abs(forms[0].system.poles() - system.steady_point)
+    solves = MatrixSolves(system)
+    offsets = decades_of(magnitudes) * _CHECK_DIRECTION
+    has_steady_state = magnitudes.all()
+    if has_steady_state:
+        offsets = np.append(0, offsets)
+    exact = {}
+    for s in system.steady_point + offsets:
         with suppress(SingularModelError):
             exact[s] = solves.evaluate(s, np.eye(system.D.shape[1]))
     values = np.array([each.value for each in exact.values()])
-    noise = _ROUNDINGS * np.array([each.uncertainty for each in exact.values()])
+    rounding_errors = _ROUNDING_SAFETY_FACTOR * np.array([each.uncertainty for each in exact.values()])
 
     def error(form: BlockForm) -> float:
-        found, gross = np.swapaxes([form.evaluate(s) for s in exact], 0, 1)
-        sizes = np.minimum(gross.real, abs(values).max(axis=0))
+        found, absolute_sums = np.swapaxes([form.evaluate(s) for s in exact], 0, 1)
+        sizes = np.minimum(absolute_sums.real, abs(values).max(axis=0))
         sizes[0] = sizes[:2].max(axis=0)  # a velocity has no DC gain
         sizes = np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))  # ports have own units
-        return float(np.max((abs(found - values) - noise) / sizes.clip(TINY)))
+        return float(np.max((abs(found - values) - rounding_errors) / sizes.clip(TINY)))
 
     return list(map(error, forms))
 
 
-def decades_of(rates: Array) -> Array:
-    """Return the powers of 10 that are nearest to the positive rates, or else 1."""
-    return 10 ** np.unique(np.round(np.log10(rates[rates > 0] if rates.any() else [1])))
+def decades_of(magnitudes: Array) -> Array:
+    """Return the powers of 10 that are nearest to the positive magnitudes, or else 1."""
+    positive = magnitudes[magnitudes > 0] if magnitudes.any() else [1]
+    return 10 ** np.unique(np.round(np.log10(positive)))

@@ -11,7 +11,8 @@ _NOT_IN_XML = re.compile('[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]')
 def identifier(text: str) -> str:
     """Return a name for C and SPICE. ngspice would read `gnd` as the node 0."""
     name = re.sub(r'[^A-Za-z0-9]+', '_', text).strip('_')
-    return name if name[:1].isalpha() and name.lower() != 'gnd' else f'model_{name}'.rstrip('_')
+    is_usable = name[:1].isalpha() and name.lower() != 'gnd'
+    return name if is_usable else f'model_{name}'.rstrip('_')
 
 
 def quoted(text: str) -> str:

@@ -14,17 +14,21 @@ from pymor_spa.models.state_space import StateSpace, parallel
 from pymor_spa.models.transforms.s_plane import is_undamped
 from pymor_spa.response.passivity import TOLERANCE, is_passive
 
-#: The letters of Touchstone.
+#: Touchstone has these letters for the kinds of ports.
 _PARAMETERS = {'scattering': 'S', 'impedance': 'Z', 'admittance': 'Y'}
-#: The shares of a pair's two ports in its differential and its common mode: for waves, currents and voltages.
-_MODE_SHARES = {'S': (0.5**0.5, 0.5**0.5), 'Z': (0.5, 1.0), 'Y': (1.0, 0.5)}
+#: The two ports of a pair have these weights in its differential and its common mode: for waves, currents and voltages.
+_MODE_WEIGHTS = {'S': (0.5**0.5, 0.5**0.5), 'Z': (0.5, 1.0), 'Y': (1.0, 0.5)}
 #: A lossless part is tested with this much damping added, which keeps a passive one passive.
 _ADDED_DAMPING = 1e-4
 
 
 def network_at_pins(known: Network | None, ports: Any, ohms: Any, shape: tuple[int, ...]) -> Network | None:
-    """Return the network that the options ask for, or `None` for signals. The `shape` is that of the model."""
-    if ports is not None and (not isinstance(ports, str) or ports not in (*_PARAMETERS, 'signal')):
+    """Return the network that the options `ports` and `ohms` ask for, or `None` for signals.
+
+    `known` is the network of the Touchstone file that the model stems from, and `shape` is that of the model.
+    """
+    is_known_kind = isinstance(ports, str) and ports in (*_PARAMETERS, 'signal')
+    if ports is not None and not is_known_kind:
         raise InputError(f"ports must be 'scattering', 'impedance', 'admittance' or 'signal', not {ports!r}.")
     parameter = known.parameter if known and ports is None else _PARAMETERS.get(ports or 'signal')
     if ohms is not None and parameter != 'S':
@@ -59,15 +63,16 @@ def at_pins(form: BlockForm, network: Network) -> BlockForm:
 
 def _mode_matrix(network: Network) -> Array:
     """Return the map from the inputs of the ports to those of the modes. Its transpose maps the outputs back."""
-    words, count = network.modes.split(), len(network.reference)
-    matrix = np.zeros((len(words), count))
-    for row, word in zip(matrix, words, strict=True):
-        ports = [int(number) - 1 for number in re.findall(r'\d+', word)]
-        is_valid = re.fullmatch(r'S\d+|[DC]\d+,\d+', word) and min(ports) >= 0 and max(ports) < count
-        if is_valid and network.parameter in _MODE_SHARES and len({network.reference[k] for k in ports}) == 1:
-            differential, common = _MODE_SHARES[network.parameter]
-            row[ports] = {'S': 1, 'D': (differential, -differential), 'C': common}[word[0]]
-    if len(words) != count or not np.array_equal(abs(matrix @ matrix.T) > TOLERANCE, np.eye(count)):
+    modes = network.modes.split()
+    count = len(network.reference)
+    matrix = np.zeros((len(modes), count))
+    for row, mode in zip(matrix, modes, strict=True):
+        ports = [int(number) - 1 for number in re.findall(r'\d+', mode)]
+        if _is_valid_mode(mode, ports, network):  # otherwise the row stays 0, and is refused below
+            differential, common = _MODE_WEIGHTS[network.parameter]
+            row[ports] = {'S': 1, 'D': (differential, -differential), 'C': common}[mode[0]]
+    rows_are_orthogonal = np.array_equal(abs(matrix @ matrix.T) > TOLERANCE, np.eye(count))
+    if len(modes) != count or not rows_are_orthogonal:
         raise InputError(
             f'The mixed-mode order {network.modes!r} does not give each port one mode, or each pair with one reference '
             "impedance two. Correct the Touchstone file, or pass ports='signal'."
@@ -75,32 +80,45 @@ def _mode_matrix(network: Network) -> Array:
     return matrix
 
 
+def _is_valid_mode(mode: str, ports: list[int], network: Network) -> bool:
+    """Tell whether a mode is like S3, D1,2 or C1,2, and its `ports` exist and have one reference impedance."""
+    if not re.fullmatch(r'S\d+|[DC]\d+,\d+', mode) or network.parameter not in _MODE_WEIGHTS:
+        return False
+    ports_exist = all(0 <= k < len(network.reference) for k in ports)
+    return ports_exist and len({network.reference[k] for k in ports}) == 1
+
+
 def warn_unless_passive(form: BlockForm, network: Network, *, is_measured: bool) -> None:
+    """Warn if the subcircuit can create energy. The remedy depends on whether the model stems from measurements."""
     if _is_passive(form, network.passivity):
         return
     balancing = 'bounded_real' if network.parameter == 'S' else 'positive_real'
-    remedy = (
-        f"If the device is passive, fit its samples with passive='{network.passivity}' (--passive)."
-        if is_measured
-        else f"Check that each output is measured where its input acts. Then reduce with balancing='{balancing}', or "
-        f"fit with passive='{network.passivity}'."
-    )
+    if is_measured:
+        remedy = f"If the device is passive, fit its samples with passive='{network.passivity}' (--passive)."
+    else:
+        remedy = (
+            f"Check that each output is measured where its input acts. Then reduce with balancing='{balancing}', or "
+            f"fit with passive='{network.passivity}'."
+        )
     warn(f'The subcircuit is not passive, so it can create energy and make a simulation diverge. {remedy}')
 
 
 def _is_passive(form: BlockForm, kind: str) -> bool:
-    """An immittance is passive if its term in s, its undamped poles and the rest all are."""
+    """Tell whether a model is passive. An immittance is if its term in s, its undamped poles and the rest all are."""
     M = form.polynomial
     if kind == 'scattering':
         return not M.any() and is_passive(form.system, kind)
-    if min(-gain(M - M.T), np.linalg.eigvalsh(M + M.T)[0]) < -TOLERANCE * gain(M):
+    # The term in s is passive if M is symmetric and positive semidefinite.
+    asymmetry = gain(M - M.T)
+    lowest_eigenvalue = np.linalg.eigvalsh(M + M.T)[0]
+    if min(-asymmetry, lowest_eigenvalue) < -TOLERANCE * gain(M):
         return False
     lossless: list[StateSpace] = []
     lossy = [form.static]
-    for block, rate in zip(form.blocks, form.rates, strict=True):
+    for block, magnitude in zip(form.blocks, form.rates, strict=True):
         poles = block.poles()
         if np.all(is_undamped(poles) | (poles == 0)):
-            lossless.append(replace(block, A=block.A - _ADDED_DAMPING * rate * block.mass))
+            lossless.append(replace(block, A=block.A - _ADDED_DAMPING * magnitude * block.mass))
         else:
             lossy.append(block)
     return all(is_passive(parallel(*blocks), kind) for blocks in (lossy, lossless) if blocks)

@@ -9,12 +9,20 @@ from pymor_spa.errors import InputError
 from pymor_spa.io.files import check_bytes, import_extra
 from pymor_spa.io.tables.cells import number_count
 
-ZIP_MARK, OLD_EXCEL_MARK = b'PK\3\4', b'\xd0\xcf\x11\xe0'
+#: A zip archive, such as an .xlsx file, begins with these bytes.
+_ZIP_SIGNATURE = b'PK\3\4'
+#: An .xls file of the old binary format begins with these bytes.
+_XLS_SIGNATURE = b'\xd0\xcf\x11\xe0'
 
 
-def sheet_text(data: bytes, sheet: str | None, most_bytes: int) -> str:
+def looks_like_workbook(data: bytes) -> bool:
+    """Tell whether a file begins like a workbook of either format. Only .xlsx can be read."""
+    return data.startswith((_ZIP_SIGNATURE, _XLS_SIGNATURE))
+
+
+def sheet_text(data: bytes, sheet: str | None, max_bytes: int) -> str:
     """Return the named sheet, or else the only one with rows of numbers. A formula gives its stored result."""
-    if not _is_xlsx(data, most_bytes):
+    if not _is_xlsx(data, max_bytes):
         raise InputError('this is an archive, or a workbook that is damaged or not .xlsx. Save it as .xlsx or CSV.')
     openpyxl = import_extra('openpyxl', 'xlsx', 'Reading Excel workbooks')
     with warnings.catch_warnings():
@@ -32,14 +40,15 @@ def sheet_text(data: bytes, sheet: str | None, most_bytes: int) -> str:
     return '\n'.join(map('\t'.join, sheets[tables[0]])) if tables else ''
 
 
-def _is_xlsx(data: bytes, most_bytes: int) -> bool:
-    if not data.startswith(ZIP_MARK) or not zipfile.is_zipfile(io.BytesIO(data)):
+def _is_xlsx(data: bytes, max_bytes: int) -> bool:
+    if not data.startswith(_ZIP_SIGNATURE) or not zipfile.is_zipfile(io.BytesIO(data)):
         return False
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_bytes('the workbook', sum(member.file_size for member in archive.infolist()), most_bytes)
+        check_bytes('the workbook', sum(info.file_size for info in archive.infolist()), max_bytes)
         return 'xl/workbook.xml' in archive.namelist()
 
 
 def _rows(page: Any) -> list[list[str]]:
+    """Return the cells of a sheet as texts without tabs and line ends."""
     page.reset_dimensions()  # some programs declare too few rows
     return [['' if cell is None else ' '.join(str(cell).split()) for cell in row] for row in page.values]

@@ -15,14 +15,14 @@ from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.scaling import power_of_two
 from pymor_spa.models.affine.formulas import formula_of
 from pymor_spa.models.affine.parameter_range import ParameterRange
-from pymor_spa.models.affine.system import AffineSystem
+from pymor_spa.models.affine.system import AffineMatrix, AffineSystem
 from pymor_spa.models.initial_state import constant_initial_state, duration_of
 from pymor_spa.models.metadata import RANGES, metadata_of, signal_names
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
 #: The sizes of the states are sampled in this direction, which is clear of resonances and avoids round numbers.
-_DIRECTION = 0.47 + 0.89j
+_SAMPLING_DIRECTION = 0.47 + 0.89j
 
 
 class Parameter(NamedTuple):
@@ -36,39 +36,52 @@ class Parameter(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Unit:
+class FmuContent:
+    """All that the C sources and the description of an FMU are made from."""
+
     #: With E = I, and for the default parameters.
     system: StateSpace
     #: The sizes of the diagonal blocks of A.
-    sizes: list[int]
+    block_sizes: list[int]
     #: The formula and the entries of each term, by the letter of the matrix.
     terms: dict[str, list[tuple[Any, Array]]]
     parameters: list[Parameter]
-    start: Array
+    initial_state: Array
     #: How large each state gets for inputs of size 1. A solver takes its absolute tolerances from that.
     nominals: Array
-    seconds: float
-    #: Those of the inputs, outputs, parameters, states and derivatives, in that order.
+    #: The length of the default experiment, in seconds.
+    stop_time: float
+    #: The names of the inputs, outputs, parameters, states and derivatives, in that order.
     names: list[str]
 
 
-def unit_of(model: LTIModel) -> Unit:
-    system, sizes, terms, parameters, start = _parametric(model) if model.parametric else _constant(model)
+#: The first five fields of `FmuContent`.
+_Equations = tuple[StateSpace, list[int], dict[str, list[tuple[Any, Array]]], list[Parameter], Array]
+
+
+def fmu_content(model: LTIModel) -> FmuContent:
+    equations = _parametric_equations(model) if model.parametric else _constant_equations(model)
+    system, block_sizes, terms, parameters, initial_state = equations
+    names = _variable_names(model, system, parameters)
+    with serial_blas():
+        nominals = _nominals(system, initial_state)
+        duration = duration_of(model, system)
+    stop_time = np.ceil(duration) * system.sampling_time if system.discrete else duration
+    return FmuContent(system, block_sizes, terms, parameters, initial_state, nominals, float(stop_time), names)
+
+
+def _variable_names(model: LTIModel, system: StateSpace, parameters: list[Parameter]) -> list[str]:
     inputs, outputs = signal_names(model)
-    names = [each.key + f'[{each.component}]' * (model.parameters[each.key] > 1) for each in parameters]
+    parameter_names = [
+        f'{each.key}[{each.component}]' if model.parameters[each.key] > 1 else each.key for each in parameters
+    ]
     states = [f'x[{k}]' for k in range(system.order)]
     derivatives = [] if system.discrete else [f'der({name})' for name in states]
-    names = variable_names([*inputs, *outputs, *names, *states, *derivatives])
-    with serial_blas():
-        nominals, duration = _nominals(system, start), duration_of(model, system)
-    seconds = np.ceil(duration) * system.sampling_time if system.discrete else duration
-    return Unit(system, sizes, terms, parameters, start, nominals, float(seconds), names)
+    return variable_names([*inputs, *outputs, *parameter_names, *states, *derivatives])
 
 
-_Matrices = tuple[StateSpace, list[int], dict[str, list[tuple[Any, Array]]], list[Parameter], Array]
-
-
-def _constant(model: LTIModel) -> _Matrices:
+def _constant_equations(model: LTIModel) -> _Equations:
+    """Return the block form of a model without parameters. Of A, only the entries of the blocks are stored."""
     form = block_form(model)
     if form.polynomial.any():
         raise ImproperModelError(
@@ -77,23 +90,25 @@ def _constant(model: LTIModel) -> _Matrices:
         )
     if not form.blocks:
         raise InputError('The model is a static gain without states. Enter its D matrix in the simulator instead.')
-    system, A = form.system, np.concatenate([block.A.ravel() for block in form.blocks])
+    system = form.system
+    A = np.concatenate([block.A.ravel() for block in form.blocks])
     terms = {letter: [(1.0, M)] for letter, M in zip('ABCD', (A, system.B, system.C, system.D), strict=True)}
-    return system, [block.order for block in form.blocks], terms, [], form.start
+    return system, [block.order for block in form.blocks], terms, [], form.initial_state
 
 
-def _parametric(model: LTIModel) -> _Matrices:
-    """No one basis decouples the states for all values, so A is one block. Without a range, the default is 1."""
+def _parametric_equations(model: LTIModel) -> _Equations:
+    """Return the terms of an affine model. A is one block, since no one basis decouples the states for all values.
+
+    A parameter without a range has the default 1.
+    """
     check_order(model)
     ranges = metadata_of(model).get(RANGES, {})
     space = model.parameters.space({key: ranges.get(key, (1, 1)) for key in model.parameters})
     mu = ParameterRange(model.parameters, space).typical()
     try:
-        affine, start = AffineSystem.of(model), constant_initial_state(model)
-        terms = {
-            letter: [(formula_of(c), dense(M)) for c, M in zip(each.coefficients, each.terms, strict=True)]
-            for letter, each in ((letter, getattr(affine, letter)) for letter in 'ABCDE')
-        }
+        affine = AffineSystem.of(model)
+        initial_state = constant_initial_state(model)
+        terms = {letter: _dense_terms(getattr(affine, letter)) for letter in 'ABCDE'}
         system = affine.at(mu).densified()
         if Pencil(system.mass).A_factorization is None:
             raise SingularModelError(f'E is singular at {mu}.')
@@ -104,15 +119,23 @@ def _parametric(model: LTIModel) -> _Matrices:
         for key in model.parameters
         for k, value in enumerate(mu[key])
     ]
-    return system.standard(), [system.order], terms, parameters, np.zeros(system.order) if start is None else start
+    if initial_state is None:
+        initial_state = np.zeros(system.order)
+    return system.standard(), [system.order], terms, parameters, initial_state
 
 
-def _nominals(system: StateSpace, start: Array) -> Array:
-    """Return powers of 2, from the response of the states in each decade that has a pole, and one below."""
+def _dense_terms(matrix: AffineMatrix) -> list[tuple[Any, Array]]:
+    pairs = zip(matrix.coefficients, matrix.terms, strict=True)
+    return [(formula_of(coefficient), dense(term)) for coefficient, term in pairs]
+
+
+def _nominals(system: StateSpace, initial_state: Array) -> Array:
+    """Return a power of 2 for each state, from its response in each decade that has a pole, and one below."""
     system = replace(system, A=system.A - system.steady_point * system.mass)
     decades = decades_of(abs(system.poles()))
-    points = _DIRECTION * np.append(decades, decades[0] / 10)
+    points = _SAMPLING_DIRECTION * np.append(decades, decades[0] / 10)
     sizes = np.max([abs(np.linalg.solve(s * system.mass - system.A, system.B)).max(axis=1) for s in points], axis=0)
-    sizes = np.where(sizes > 0, sizes, abs(start))
+    sizes = np.where(sizes > 0, sizes, abs(initial_state))
     # A solver would chase the rounding errors in a weak state, whose own errors hardly show.
-    return power_of_two(sizes.clip(np.median(sizes[sizes > 0]) if sizes.any() else 1))
+    smallest = np.median(sizes[sizes > 0]) if sizes.any() else 1
+    return power_of_two(sizes.clip(smallest))
