@@ -9,7 +9,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 from pymor.core.logger import set_log_levels
-from support import large_beyond
+from support.plans import large_beyond
 
 from pymor_spa.spa.compress.plan import following, plan_for
 

@@ -13,7 +13,9 @@ import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
-from support import axis, modal_response, peak, random_matrices, random_model, response, well_conditioned
+from support.models import hidden_resonance, lags, random_matrices, random_model, well_conditioned
+from support.outputs import legend
+from support.responses import axis, modal_response, peak, response
 
 from pymor_spa import (
     ConvergenceError,
@@ -100,11 +102,6 @@ def test_mismatches_are_named():
         compare(random_model(0), random_model(0, discrete=True))
 
 
-def legend(ax):
-    ax.figure.canvas.draw()
-    return [text.get_text() for text in ax.get_legend().get_texts()]
-
-
 def test_frequency_plots_show_the_right_curves_and_keep_labels_as_text():
     fom, label = random_model(1), r'_cost $\bad{$'
     roms = {label: LRSPAReductor(fom).reduce(3), 'other': LRSPAReductor(fom).reduce(5)}
@@ -136,20 +133,6 @@ def test_hankel_and_pole_plots():
     assert 'Error estimate' in legend(plot_hsv(QuadBTReductor(np.geomspace(0.01, 100, 40), random_model(3))))
     real_parts = plot_poles(fom).lines[0].get_xdata()
     np.testing.assert_allclose(np.sort(real_parts), np.sort(np.linalg.eigvals(A).real + 0.3))
-
-
-def lags(rates, gains=1.0):
-    """Return the sum of gain * rate / (s + rate)."""
-    root = np.sqrt(rates)
-    return LTIModel.from_matrices(-np.diag(rates), root[:, None], (gains * root)[None])
-
-
-def hidden_resonance(n=2100, zeta=1e-4, height=0.05):
-    """Return a large model, and a small one that lacks only a narrow peak of this height at 7 rad/s."""
-    rates = np.repeat([1.0, 30.0], n // 2)
-    A = sps.block_diag([sps.diags(-rates), [[0, 7], [-7, -14 * zeta]]], format='csc')
-    B, C = np.append(rates, [0, 1]), np.append(np.full(n, 2 / n), [0, 14 * zeta * height])
-    return LTIModel.from_matrices(A, B[:, None], C[None]), lags(np.array([1.0, 30.0]))
 
 
 def test_surrogate_finds_a_peak_that_sampling_misses():

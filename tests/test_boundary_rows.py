@@ -1,11 +1,12 @@
 """StateSpace as finite element codes export them."""
 
-import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
 from pymor.models.iosys import SecondOrderModel
-from support import assert_same_response, assert_within_bound, lti, response
+from support import cases
+from support.models import lti
+from support.responses import assert_same_response, assert_within_bound, response
 
 from pymor_spa import LRSPAReductor, SPAWarning
 from pymor_spa.models.state_space import StateSpace

@@ -6,7 +6,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
-from support import lti, random_matrices, well_conditioned
+from support.models import lti, random_matrices, well_conditioned
 
 from pymor_spa.models.projection import Projection, joined
 from pymor_spa.models.state_space import StateSpace

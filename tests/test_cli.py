@@ -12,7 +12,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.io as spio
-from support import assert_same_response, balanced, data_file, random_model, textbook_spa
+from support.data import data_file
+from support.models import random_model
+from support.responses import assert_same_response
+from support.textbook import balanced, textbook_spa
 
 from pymor_spa import LRSPAReductor, fit, load_model, sample, save_model, save_samples
 from pymor_spa.cli import commands, main

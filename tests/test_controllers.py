@@ -3,13 +3,14 @@
 import re
 from dataclasses import replace
 
-import cases
 import control
 import numpy as np
 import pytest
-from slicot_weighted import sb16ad_controllers
-from support import lti, random_matrices, response
-from weighted_cases import lqg_loop, mixsyn_loop, peak_sensitivity, stage_loop
+from support import cases
+from support.models import lti, random_matrices
+from support.responses import response
+from support.slicot_weighted import sb16ad_controllers
+from support.weighted_cases import lqg_loop, mixsyn_loop, peak_sensitivity, stage_loop
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, UnstableModelError, reduce_controller, to_control
 from pymor_spa.examples import heat_model

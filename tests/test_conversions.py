@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
-from support import assert_same_response, balanced, poles, random_matrices, random_model, response
+from support.models import random_matrices, random_model
+from support.responses import assert_same_response, poles, response
+from support.textbook import balanced
 
 from pymor_spa import (
     ImproperModelError,

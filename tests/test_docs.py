@@ -9,10 +9,10 @@ import warnings
 from pathlib import Path
 
 import pytest
+from support.data import ROOT
 
 import pymor_spa
 
-ROOT = Path(__file__).parents[1]
 PAGES = [
     page for page in [ROOT / 'README.md', *sorted(ROOT.glob('docs/*.md'))] if '```python' in page.read_text('utf-8')
 ]

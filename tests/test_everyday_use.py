@@ -8,7 +8,9 @@ import scipy.signal as signal
 import scipy.sparse as sps
 from pymor.core import pickle
 from pymor.models.iosys import LTIModel
-from support import assert_same_response, random_matrices, random_model, response, textbook_spa
+from support.models import random_matrices, random_model
+from support.responses import assert_same_response, response
+from support.textbook import textbook_spa
 
 from pymor_spa import (
     ImproperModelError,

@@ -7,18 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
-from support import (
-    assert_same_response,
-    benchmark,
-    data_file,
-    is_stable,
-    logged,
-    modal_response,
-    peak,
-    random_model,
-    relative_error,
-    response,
-)
+from support.data import benchmark, data_file
+from support.models import random_model
+from support.outputs import logged
+from support.responses import assert_same_response, is_stable, peak, relative_error, response
+from support.samples import THREE_RESONANCES, S, noisy, rms_error
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, fit, load_samples, sample
 from pymor_spa.data_driven.fit.least_squares import linear as least_squares
@@ -30,18 +23,6 @@ from pymor_spa.data_driven.fit.order.starts import removal_order
 from pymor_spa.data_driven.fit.problem import Problem
 from pymor_spa.data_driven.pole_residue import Modes
 from pymor_spa.models.samples import response_of
-
-S = 1j * np.linspace(0.5, 12, 300)
-THREE_RESONANCES = sum(w / (S**2 + 0.06 * w * S + w**2) for w in (2, 5, 9)) + 0.3
-
-
-def noisy(values, seed, level=0.01):
-    real, imaginary = np.random.default_rng(seed).standard_normal((2, *values.shape))
-    return values * (1 + level * (real + 1j * imaginary) / np.sqrt(2))
-
-
-def rms_error(rom, s, Hs):
-    return np.linalg.norm(modal_response(rom, s).reshape(Hs.shape) - Hs) / np.linalg.norm(Hs)
 
 
 @pytest.mark.filterwarnings('ignore:The best model found', 'ignore:.*leaves out a clear feature')

@@ -1,16 +1,16 @@
 """fit between the samples and beyond them, on delays and on repeated sweeps, and what its plots show."""
 
 import json
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import data_file, lti, modal_response, poles, response
-from test_fit import THREE_RESONANCES, S, noisy, rms_error
-from test_instrument_files import FILES
+from support.data import TEST_FILES, data_file
+from support.models import lti
+from support.responses import modal_response, poles, response
+from support.samples import THREE_RESONANCES, S, channel, noisy, quietly, rms_error
 
 from pymor_spa import SPAWarning, compare, fit, load_samples, plot_bode, plot_response, plot_step, save_samples
 from pymor_spa.cli import main
@@ -22,12 +22,6 @@ from pymor_spa.data_driven.fit.weights import weighted_response
 from pymor_spa.models.samples import response_of
 
 LINE = 1j * np.linspace(0.125, 20, 160)
-
-
-def quietly(*arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter('ignore')
-        return fit(*arguments, **options)
 
 
 def tallest(rom, s, Hs):
@@ -99,14 +93,6 @@ def test_a_spike_that_comes_after_the_search_is_named(monkeypatch):
     monkeypatch.setattr(OrderSearch, 'at_order', spiked)
     with pytest.warns(SPAWarning, match='peak between two samples'):
         fit(S, noisy(THREE_RESONANCES, 0), 6)
-
-
-def channel(delay, count=240):
-    s, Hs = 1j * np.linspace(0.05, 15, count), np.zeros((count, 2, 2), complex)
-    through = np.exp(-delay * s - 0.3 * np.sqrt(s))
-    Hs[:, 0, 1] = Hs[:, 1, 0] = through
-    Hs[:, 0, 0] = Hs[:, 1, 1] = 0.02 * through**2
-    return s, Hs
 
 
 def test_the_phase_tells_the_delay_and_the_order():
@@ -211,3 +197,6 @@ def test_entries_have_the_names_of_their_file(tmp_path, name, letter):
     assert titles == [letter + entry for entry in ('11', '12', '21', '22')]
     assert f'Worst channel   {letter}21,' in repr(compare(samples, rom))
     assert plot_step(samples, rom, output=1).get_ylabel() == f'Step response of {letter}21'
+
+
+FILES = TEST_FILES / 'instruments'

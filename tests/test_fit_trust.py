@@ -1,27 +1,17 @@
 """fit on what control engineers measure: wide ranges, rising gains, outliers, unstable plants, and its warnings."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-from cases import motion_stage
-from support import data_file, is_stable, logged, lti, modal_response, poles, response
-from test_fit import THREE_RESONANCES, S, noisy, rms_error
+from support.cases import motion_stage
+from support.data import data_file
+from support.models import lti
+from support.outputs import logged
+from support.responses import is_stable, modal_response, poles, response
+from support.samples import THREE_RESONANCES, WIDE, S, case, noisy, rms_error, worst
 
 from pymor_spa import InputError, SPAWarning, fit, load_samples
 from pymor_spa.data_driven.fit.noise import noise_levels, outliers
 from pymor_spa.models.samples import response_of
-
-WIDE = 1j * np.geomspace(0.01, 100, 200)
-
-
-def case(name):
-    return load_samples(Path(__file__).parent / 'files' / 'fit' / f'fit_{name}.csv')
-
-
-def worst(rom, s, Hs):
-    """The largest relative error. 0.035 is 0.3 dB."""
-    return abs(response(rom, s).reshape(Hs.shape) / Hs - 1).max()
 
 
 def stage(suspension=1.0):

@@ -14,12 +14,13 @@ import control
 import mpmath
 import numpy as np
 import pytest
-from calculix import clamped_bar
 from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ExpressionParameterFunctional, GenericParameterFunctional
-from simulators import HOSTILE, import_fmpy, instance, simulated
-from support import abcd, lti, random_matrices, random_model
+from support.calculix import clamped_bar
+from support.models import lti, random_matrices, random_model
+from support.responses import abcd
+from support.simulators import HOSTILE, import_fmpy, instance, simulated
 
 from pymor_spa import (
     ImproperModelError,

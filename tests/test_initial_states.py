@@ -3,7 +3,6 @@
 import copy
 import pickle
 
-import cases
 import numpy as np
 import pytest
 import scipy.linalg as spla
@@ -13,27 +12,14 @@ from hypothesis import strategies as st
 from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
 from pymor.operators.numpy import NumpyGenericOperator
 from pymor.solvers.interface import Solver
-from pymor.vectorarrays.interface import VectorArray
-from support import abcd, assert_same_response, assert_within_bound, axis, benchmark, lti, peak, random_model
-from test_sparse import crank_nicolson
+from support import cases
+from support.data import benchmark
+from support.models import crank_nicolson, lti, random_model
+from support.responses import abcd, assert_same_response, assert_within_bound, axis, peak
+from support.starts import free_response, hot_spot
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, balred, compare, load_model, save_model
 from pymor_spa.examples import cantilever_model, convection_diffusion_model, heat_model
-
-
-def hot_spot(n, centre):
-    return 1.0 * (abs(np.arange(n) - centre) <= 1)
-
-
-def free_response(model, x, times):
-    """In discrete time, `times` counts steps. Without x, the model's own start is taken."""
-    x = model.initial_data.as_range_array() if x is None else x
-    A, _, C, _ = abcd(model)
-    poles, vectors = np.linalg.eig(A)
-    modes = np.linalg.solve(vectors, (x.to_numpy() if isinstance(x, VectorArray) else x).ravel())
-    return (
-        C @ vectors @ (modes * (poles ** times[:, None] if model.sampling_time else np.exp(np.outer(times, poles)))).T
-    ).real
 
 
 def start_error(fom, rom, x, times, reduced=None):

@@ -2,7 +2,6 @@
 
 import pickle
 import sys
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -10,10 +9,11 @@ import pytest
 import skrf
 from hypothesis import given
 from hypothesis import strategies as st
+from support.data import TEST_FILES
 
 from pymor_spa import InputError, MissingExtraError, SPAWarning, load_samples, save_samples
 
-FILES = Path(__file__).parent / 'files' / 'instruments'
+FILES = TEST_FILES / 'instruments'
 F = np.array([10.0, 100, 1000, 10_000])
 H = 1 / (1 + 1j * F / 100)
 SPICE = 1 / (1 + 0.002j * np.pi * F)

@@ -1,23 +1,15 @@
 """Large models that are unstable, constrained or improper. Small versions have to equal the dense route."""
 
-import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import (
-    assert_same_response,
-    assert_within_bound,
-    benchmark,
-    is_stable,
-    large_beyond,
-    lti,
-    peak,
-    poles,
-    response,
-)
-from test_sparse import crank_nicolson
+from support import cases
+from support.data import benchmark
+from support.models import crank_nicolson, lti
+from support.plans import large_beyond
+from support.responses import assert_same_response, assert_within_bound, is_stable, peak, poles, response
 
 from pymor_spa import (
     ImproperModelError,

@@ -7,7 +7,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import random_matrices, well_conditioned
+from support.models import random_matrices, well_conditioned
 
 from pymor_spa.linalg import refinement
 from pymor_spa.linalg.hammarling import gramian_factors, lyapunov_factor

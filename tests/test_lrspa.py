@@ -11,19 +11,9 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.reductors.bt import BTReductor
-from support import (
-    abcde,
-    assert_same_response,
-    axis,
-    balanced,
-    is_stable,
-    peak,
-    random_matrices,
-    random_model,
-    response,
-    textbook_spa,
-    well_conditioned,
-)
+from support.models import random_matrices, random_model, well_conditioned
+from support.responses import abcde, assert_same_response, axis, is_stable, peak, response
+from support.textbook import balanced, textbook_spa
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning
 from pymor_spa.examples import heat_model

@@ -1,29 +1,19 @@
 """Poles at 0, hidden modes, and minimal realizations."""
 
-import cases
 import control
 import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
-from hard_models import exact_response
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymor.models.iosys import SecondOrderModel
-from support import (
-    abcde,
-    assert_same_response,
-    balanced,
-    is_stable,
-    logged,
-    lti,
-    poles,
-    random_matrices,
-    random_model,
-    response,
-    textbook_spa,
-    well_conditioned,
-)
+from support import cases
+from support.hard_models import exact_response
+from support.models import lti, random_matrices, random_model, well_conditioned
+from support.outputs import logged
+from support.responses import abcde, assert_same_response, is_stable, poles, response
+from support.textbook import balanced, textbook_spa
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, UnstableModelError, from_control, to_control
 from pymor_spa.examples import convection_diffusion_model, heat_model

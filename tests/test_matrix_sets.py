@@ -1,17 +1,17 @@
 """Models from finite element codes, and files that earlier releases wrote."""
 
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io as spio
 import scipy.sparse as sps
-from support import abcde
+from support.data import TEST_FILES
+from support.responses import abcde
 
 from pymor_spa import InputError, SPAWarning, load_model, load_samples
 
-OLD = Path(__file__).parent / 'files' / 'version_1'
+OLD = TEST_FILES / 'version_1'
 K = np.array([[2.0, -1, 0], [-1, 3, -1.5], [0, -1.5, 4]])
 M, B = np.diag([1.0, 2, 0]), np.array([[0.0], [1], [0]])
 SYMMETRIC = """Stiffness

@@ -13,7 +13,8 @@ import pytest
 import scipy.io as spio
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
-from support import abcde, random_matrices, random_model, response
+from support.models import random_matrices, random_model
+from support.responses import abcde, response
 
 from pymor_spa import InputError, MissingExtraError, SPAWarning, load_model, save_model
 from pymor_spa.examples import convection_diffusion_model

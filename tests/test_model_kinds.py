@@ -2,7 +2,6 @@
 
 import re
 
-import cases
 import control
 import numpy as np
 import pytest
@@ -13,21 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel
-from support import (
-    abcde,
-    assert_same_response,
-    axis,
-    balanced,
-    is_stable,
-    peak,
-    poles,
-    random_matrices,
-    random_model,
-    response,
-    slicot_spa,
-    textbook_spa,
-    well_conditioned,
-)
+from support import cases
+from support.models import mixed, passive_model, random_matrices, random_model
+from support.responses import abcde, assert_same_response, axis, is_stable, peak, poles, response
+from support.textbook import balanced, slicot_spa, textbook_spa
 
 from pymor_spa import (
     ConvergenceError,
@@ -49,14 +37,6 @@ UNSTABLE = {
     'triple integrator': [[0, 1.0, 0], [0, 0, 1], [0, 0, 0]],
     'undamped': [[0, 2.0], [-2, 0]],
 }
-
-
-def mixed(seed, A, B, C, D, E=None, sampling_time=0):
-    """Hide the block structure by changes of the equations and the states."""
-    S, T = well_conditioned(seed + 1, len(A)), well_conditioned(seed + 2, len(A))
-    if E is None:
-        return LTIModel.from_matrices(np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T, D, None, sampling_time)
-    return LTIModel.from_matrices(S @ A @ T, S @ B, C @ T, D, S @ E @ T, sampling_time)
 
 
 def joined(first, second):
@@ -125,11 +105,6 @@ def test_singular_pencil_is_refused(seed):
     undetermined = LTIModel.from_matrices(np.zeros((1, 1)), np.ones((1, 2)), np.ones((2, 1)), None, np.zeros((1, 1)))
     with pytest.raises(SingularModelError, match='singular for every s'):
         LRSPAReductor(mixed(seed, *joined(random_model(seed, 6), undetermined))).reduce(2)
-
-
-def passive_model(seed, n=10):
-    J, B, _, _ = random_matrices(seed, n)
-    return LTIModel.from_matrices(J - J.T - np.diag(np.geomspace(0.1, 3, n)), B, B.T, 0.1 * np.eye(2))
 
 
 @given(seeds, st.integers(1, 6))

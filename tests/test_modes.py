@@ -3,14 +3,14 @@
 import json
 import pickle
 
-import cases
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import SecondOrderModel
-from support import peak, response
+from support import cases
+from support.responses import peak, response
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, compare, load_model, save_model, second_order_model
 from pymor_spa.cli import main

@@ -5,16 +5,17 @@ import pickle
 import weakref
 from unittest.mock import patch
 
-import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
-from support import assert_same_response, assert_within_bound, axis, logged, lti, peak, response
-from test_parametric import assert_meets
-from test_sparse import crank_nicolson
+from support import cases
+from support.models import crank_nicolson, lti
+from support.outputs import logged
+from support.parametric_models import assert_meets
+from support.responses import assert_same_response, assert_within_bound, axis, peak, response
 
 from pymor_spa import LRSPAReductor, ParametricReductor, compare
 from pymor_spa.examples import heat_model, package_model

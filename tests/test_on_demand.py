@@ -6,7 +6,6 @@ import pickle
 import weakref
 from unittest.mock import patch
 
-import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
@@ -14,19 +13,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
-from support import (
-    Assembled,
-    assert_same_response,
-    axis,
-    balanced,
-    large_beyond,
-    logged,
-    lti,
-    peak,
-    response,
-    textbook_spa,
-)
-from test_sparse import crank_nicolson
+from support import cases
+from support.models import crank_nicolson, lti
+from support.operators import Assembled
+from support.outputs import logged
+from support.parametric_models import parametric
+from support.plans import large_beyond
+from support.responses import assert_same_response, axis, peak, response
+from support.textbook import assert_near_textbook, balanced, textbook_spa
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor
 from pymor_spa.examples import convection_diffusion_model, heat_model
@@ -39,8 +33,8 @@ from pymor_spa.spa.compress.methods import GALERKIN
 from pymor_spa.spa.compress.plan import Plan, following
 
 pytestmark = pytest.mark.usefixtures('large')
-pytest.importorskip('rslab', reason='Without the inertia from rslab, no model is projected.')
 
+pytest.importorskip('rslab', reason='Without the inertia from rslab, no model is projected.')
 MODELS = {
     'heat': lambda: heat_model(16),
     'flow': lambda: convection_diffusion_model(16, velocity=30),
@@ -53,13 +47,6 @@ def rounds(action):
     with logged('pymor.spa.ADI') as messages:
         action()
     return sum(message.startswith('Step') for message in messages)
-
-
-def assert_near_textbook(rom, fom, s0=None):
-    """The promise: within 0.1% of the bound from exact SPA."""
-    points = axis(rom)
-    distance = peak(response(rom, points) - response(textbook_spa(fom, rom.order, s0), points))
-    assert distance <= 1e-3 * 2 * balanced(fom)[1][rom.order :].sum()
 
 
 @pytest.mark.parametrize('kind', MODELS)
@@ -129,20 +116,6 @@ def test_flow_that_is_not_dissipative_takes_plain_adi():
     with following(Plan([GALERKIN], [])), pytest.raises(ConvergenceError, match='No solver suits'):
         LRSPAReductor(fom).reduce(4)
     assert_same_response(LRSPAReductor(fom).reduce(4), textbook_spa(fom, 4), 1e-6)
-
-
-def parametric(kind, k=16):
-    """Return a model with A = A₀ + μ A₁, or for 'capacity' with E = I + μ E₁."""
-    plain, half = heat_model(k), sps.diags(1.0 * (np.arange(k * k) < k * k // 2))
-    A, flow = plain.A.matrix, convection_diffusion_model(k, velocity=10).A.matrix
-    part = {'cooling': -sps.identity(k * k), 'flow': flow - A, 'conductivity': half @ A @ half, 'capacity': half}
-    term = NumpyMatrixOperator(sps.csc_matrix(part.get(kind, part['flow']))) * ProjectionParameterFunctional('mu')
-    if kind == 'capacity':
-        return plain.with_(E=NumpyMatrixOperator(sps.identity(k * k, format='csc')) + term)
-    if kind == 'discrete':
-        discrete = crank_nicolson(plain, 1e-2)
-        return discrete.with_(A=discrete.A + 5e-3 * term, E=discrete.E - 5e-3 * term)
-    return plain.with_(A=plain.A + term)
 
 
 @pytest.mark.parametrize('kind', ['cooling', 'flow', 'conductivity', 'capacity', 'discrete'])

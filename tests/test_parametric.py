@@ -3,7 +3,6 @@
 import json
 from unittest.mock import patch
 
-import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
@@ -15,9 +14,12 @@ from pymor.parameters.base import Parameters, ParameterSpace
 from pymor.parameters.functionals import ExpressionParameterFunctional as Expression
 from pymor.parameters.functionals import GenericParameterFunctional
 from pymor.parameters.functionals import ProjectionParameterFunctional as Parameter
-from support import Assembled, abcde, assert_same_response, axis, is_stable, lti, peak, response
-from test_initial_states import free_response, hot_spot
-from test_on_demand import parametric
+from support import cases
+from support.models import lti
+from support.operators import Assembled
+from support.parametric_models import assert_meets, parametric, true_errors
+from support.responses import abcde, assert_same_response, response
+from support.starts import free_response, hot_spot
 
 from pymor_spa import (
     InputError,
@@ -37,20 +39,6 @@ from pymor_spa.examples import cantilever_model, heat_model, package_model
 from pymor_spa.models.affine.parameter_range import ParameterRange
 from pymor_spa.models.convert.to_lti import as_lti
 from pymor_spa.parametric import training
-
-
-def true_errors(fom, rom, mu):
-    exact, small = as_lti(fom, mu), as_lti(rom, mu)
-    assert is_stable(small)
-    points = np.append(float(fom.sampling_time > 0), axis(small, 25))
-    values = response(exact, points)
-    errors = values - response(small, points)
-    return peak(errors) / peak(values), peak(errors[:1]) / peak(values)
-
-
-def assert_meets(fom, rom, values, tol):
-    error, dc_error = np.max([true_errors(fom, rom, mu) for mu in values], axis=0)
-    assert error <= tol and dc_error <= tol / 10
 
 
 @pytest.fixture(scope='module')

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
-from support import abcd, data_file, is_stable, modal_response, poles, response
-from test_fit import noisy, rms_error
+from support.data import data_file
+from support.responses import abcd, is_stable, response
+from support.samples import noisy, rms_error, swept_violation
 
 from pymor_spa import ConvergenceError, InputError, SPAWarning, fit, load_samples
 from pymor_spa.data_driven.fit import driver as fit_module
@@ -29,17 +30,6 @@ def impedance(seed, ports, s, loss=0.02):
 def network(seed, ports, kind, s=S, loss=0.02):
     Z, eye = impedance(seed, ports, s, loss), np.eye(ports)
     return Z if kind == 'immittance' else np.linalg.solve(Z + eye, Z - eye)
-
-
-def swept_violation(rom, kind):
-    p = poles(rom)
-    around = abs(p.imag + np.outer(np.linspace(-5, 5, 41), p.real)).ravel()
-    H = modal_response(
-        rom, 1j * np.concatenate([[0], around, np.geomspace(abs(p).min() / 1e3, abs(p).max() * 1e3, 4000)])
-    )
-    if kind == 'scattering':
-        return np.linalg.norm(H, 2, axis=(1, 2)).max() - 1
-    return -np.linalg.eigvalsh(H + H.conj().swapaxes(1, 2)).min() / abs(H).max()
 
 
 @pytest.mark.parametrize('rate', [1e-6, 1, 1e11])

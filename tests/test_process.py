@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import random_model
+from support.models import random_model
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymor_spa import LRSPAReductor, SPAWarning, balred, fit

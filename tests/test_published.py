@@ -5,19 +5,9 @@ import pytest
 import scipy.io as spio
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
-from support import (
-    axis,
-    benchmark,
-    data_file,
-    is_stable,
-    modal_response,
-    peak,
-    peak_grid,
-    response,
-    slicot_spa,
-    spa_error,
-    textbook_spa,
-)
+from support.data import benchmark, data_file, spa_error
+from support.responses import axis, is_stable, modal_response, peak, peak_grid, response
+from support.textbook import slicot_spa, textbook_spa
 
 from pymor_spa import ImproperModelError, LRSPAReductor, SPAWarning, to_control
 

@@ -5,26 +5,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from paper_tables import ERRORS, paper_models
 from pymor.models.iosys import LinearDelayModel, LTIModel
 from pymor.models.transfer_function import TransferFunction
 from pymor.operators.numpy import NumpyMatrixOperator
-from support import (
-    abcd,
-    assert_same_response,
-    axis,
-    balanced,
-    benchmark,
-    is_stable,
-    logged,
-    peak,
-    random_matrices,
-    random_model,
-    relative_error,
-    response,
-    spa_error,
-    textbook_spa,
-)
+from support.data import benchmark, spa_error
+from support.models import random_matrices, random_model
+from support.outputs import logged
+from support.paper_tables import ERRORS, paper_models
+from support.responses import abcd, assert_same_response, axis, is_stable, peak, relative_error, response
+from support.textbook import balanced, textbook_spa
 
 from pymor_spa import (
     InputError,

@@ -2,15 +2,16 @@
 
 import warnings
 
-import cases
 import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
 from hypothesis import example, given
 from hypothesis import strategies as st
-from random_structures import truss
-from support import assert_same_response, peak, response
+from support import cases
+from support.random_structures import truss
+from support.responses import assert_same_response, peak, response
+from support.structures import free_chain
 
 from pymor_spa import (
     ConvergenceError,
@@ -37,12 +38,6 @@ def method(request):
 
 def poles(rom):
     return np.linalg.eigvals(rom.A.matrix)
-
-
-def free_chain(digits, n=40):
-    rng, G = np.random.default_rng(0), np.diff(np.eye(n), axis=0)
-    M, K = np.diag(1 + rng.random(n)), G.T * (1e9 * (1 + rng.random(n - 1))) @ G
-    return second_order_model(M, cases.printed(K, digits), np.eye(n, 1))
 
 
 def beam(nodes, digits, fixed=0, tip_mass=0.0):

@@ -8,7 +8,7 @@ import scipy.io as spio
 import skrf
 from hypothesis import given
 from hypothesis import strategies as st
-from support import data_file
+from support.data import data_file
 
 from pymor_spa import InputError, SPAWarning, load_samples, save_samples
 

@@ -8,17 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymor.models.iosys import LTIModel
 from pymor.parallel.dummy import dummy_pool
-from support import abcde, benchmark, is_stable, peak, random_model, relative_error, response, spa_error
+from support.data import benchmark, spa_error
+from support.models import random_model
+from support.responses import abcde, is_stable, peak, relative_error, response
 
-from pymor_spa import (
-    EvaluationError,
-    InputError,
-    LRSPAReductor,
-    QuadSPAReductor,
-    SPAWarning,
-    sample,
-    sample_adaptively,
-)
+from pymor_spa import EvaluationError, InputError, LRSPAReductor, QuadSPAReductor, SPAWarning, sample, sample_adaptively
 from pymor_spa.examples import convection_diffusion_model
 
 OMEGA = np.geomspace(1e-4, 1e6, 40)

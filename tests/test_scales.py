@@ -4,28 +4,20 @@ import re
 from dataclasses import replace
 from unittest.mock import patch
 
-import cases
 import control
 import numpy as np
 import pytest
 import scipy.fft
 import scipy.linalg as spla
 import scipy.sparse as sps
-import varied_models
 from hypothesis import given
 from hypothesis import strategies as st
-from support import (
-    assert_same_response,
-    large_beyond,
-    lti,
-    peak,
-    poles,
-    random_matrices,
-    response,
-    textbook_spa,
-    well_conditioned,
-)
-from test_sparse import Opaque, ProbingSolver
+from support import cases, varied_models
+from support.models import lti, random_matrices, well_conditioned
+from support.operators import Opaque, ProbingSolver
+from support.plans import large_beyond
+from support.responses import assert_same_response, peak, poles, response
+from support.textbook import textbook_spa
 
 from pymor_spa import LRSPAReductor, SPAWarning, balred, compare
 from pymor_spa.examples import convection_diffusion_model, heat_model

@@ -3,11 +3,13 @@
 from dataclasses import replace
 from unittest.mock import patch
 
-import cases
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from support import assert_within_bound, lti, modal_response, peak, poles, response, textbook_spa
+from support import cases
+from support.models import lti, rod_mass
+from support.responses import assert_within_bound, modal_response, peak, poles, response
+from support.textbook import textbook_spa
 
 from pymor_spa import InputError, LRSPAReductor, UnstableModelError
 from pymor_spa.analysis.plots.curves import FrequencyCurves
@@ -119,10 +121,6 @@ def test_slow_mode_with_a_huge_gain_does_not_hide_what_the_factors_lack():
     reductor = LRSPAReductor(fom)
     rough, values = reductor._driver.first(), reductor.hsv()
     assert 2 * (values.sum() - rough.values.sum()) <= rough.compressed.error.largest
-
-
-def rod_mass(n=5001):
-    return sps.diags([1.0, 4.0, 1.0], [-1, 0, 1], (n, n), format='lil')
 
 
 @pytest.mark.parametrize('unit', [1e-30, 1, 1e30])

@@ -7,66 +7,24 @@ import scipy.sparse as sps
 from hypothesis import given
 from hypothesis import strategies as st
 from pymor.bindings.scipy import ScipySpSolveSolver
-from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
-from pymor.operators.interface import Operator
+from pymor.models.iosys import LTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
-from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from support import (
-    assert_same_response,
-    axis,
-    balanced,
-    benchmark,
-    first_method,
-    is_stable,
-    large_beyond,
-    logged,
-    peak,
-    response,
-    textbook_spa,
-)
+from support.data import benchmark
+from support.models import MODELS, crank_nicolson
+from support.operators import Opaque, ProbingSolver
+from support.outputs import logged
+from support.plans import first_method, large_beyond
+from support.responses import assert_same_response, axis, is_stable, peak, response
+from support.textbook import balanced, textbook_spa
 
 from pymor_spa import ConvergenceError, LRSPAReductor, SPAWarning, UnstableModelError
 from pymor_spa.examples import convection_diffusion_model, heat_model
 from pymor_spa.pencils import pencil
 from pymor_spa.spa.compress.methods import DENSE, GALERKIN, TIGHT_ADI
 from pymor_spa.spa.compress.plan import Plan, following, plan_for
-
-
-def with_mass(fom, symmetric):
-    A, B, C, _, _ = fom.to_matrices()
-    E = sps.diags([0.2 if symmetric else 0.1, 1, 0.2], [-1, 0, 1], A.shape, format='csc')
-    return LTIModel.from_matrices(A, B, C, np.ones((2, 2)), E)
-
-
-def crank_nicolson(fom, step):
-    A, B, C, _, E = fom.to_matrices()
-    E = sps.identity(fom.order) if E is None else E
-    return LTIModel.from_matrices((E + step / 2 * A).tocsc(), step * B, C, None, (E - step / 2 * A).tocsc(), step)
-
-
-def chain(n, damping):
-    K = sps.diags([-1.0, 2.5, -1.0], [-1, 0, 1], (n, n), format='csc')
-    return sps.identity(n, format='csc'), damping * K, K, np.eye(n, 1), np.eye(1, n, 2)
-
-
-def port_hamiltonian():
-    A, B, *_ = convection_diffusion_model(14).to_matrices()
-    return PHLTIModel.from_matrices((A - A.T) / 2, -(A + A.T) / 2, B, Q=sps.diags(np.linspace(1, 2, 196), format='csc'))
-
-
-MODELS = {
-    'symmetric': lambda: heat_model(14),
-    'symmetric with E': lambda: with_mass(heat_model(14), True),
-    'nonsymmetric E': lambda: with_mass(heat_model(14), False),
-    'convection': lambda: convection_diffusion_model(14),
-    'discrete symmetric': lambda: crank_nicolson(heat_model(14), 1e-2),
-    'discrete convection': lambda: crank_nicolson(convection_diffusion_model(14), 1e-2),
-    'second order': lambda: SecondOrderModel.from_matrices(*chain(100, 0.5)),
-    'port-Hamiltonian': port_hamiltonian,
-}
 
 
 def without_dense_method(model):
@@ -185,39 +143,6 @@ def test_crank_nicolson_rail():
     assert rom.sampling_time == step and is_stable(rom)
     assert peak(errors) <= reductor.error_bounds()[11]
     assert peak(errors[:1]) < 1e-10 * peak(response(rom, [1]))
-
-
-class Opaque(Operator):
-    """Hides its matrix, as an operator from a finite element code does."""
-
-    linear = True
-
-    def __init__(self, hidden, solver=None):
-        self.hidden, self.solver = hidden, solver
-        self.source, self.range = hidden.source, hidden.range
-
-    def apply(self, U, mu=None):
-        return self.hidden.apply(U)
-
-    def apply_adjoint(self, V, mu=None):
-        return self.hidden.apply_adjoint(V)
-
-
-class ProbingSolver(Solver):
-    """Solves with any small operator by applying it to the identity."""
-
-    def __init__(self, calls):
-        self.calls = calls
-
-    def _matrix(self, operator):
-        self.calls.append(operator)
-        return operator.apply(operator.source.from_numpy(np.eye(operator.source.dim))).to_numpy()
-
-    def _solve(self, operator, V, mu, initial_guess):
-        return operator.source.from_numpy(spla.solve(self._matrix(operator), V.to_numpy())), {}
-
-    def _solve_adjoint(self, operator, U, mu, initial_guess):
-        return operator.range.from_numpy(spla.solve(self._matrix(operator).conj().T, U.to_numpy())), {}
 
 
 @pytest.mark.parametrize('kind', ['symmetric with E', 'convection', 'discrete symmetric'])

@@ -4,27 +4,20 @@ import json
 import re
 import subprocess
 import warnings
-from pathlib import Path
 
 import control
-import hard_models
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from simulators import HOSTILE, measured, ngspice
-from support import abcd, abcde, benchmark, data_file, lti, peak, random_matrices, random_model, response
+from support import hard_models
+from support.circuits import elements, series, tee, touchstone
+from support.data import ROOT, benchmark, data_file
+from support.models import lti, random_matrices, random_model
+from support.responses import abcd, abcde, peak, response
+from support.simulators import HOSTILE, measured, ngspice
 
-from pymor_spa import (
-    InputError,
-    LRSPAReductor,
-    QuadSPAReductor,
-    SPAWarning,
-    fit,
-    load_model,
-    load_samples,
-    save_model,
-)
+from pymor_spa import InputError, LRSPAReductor, QuadSPAReductor, SPAWarning, fit, load_model, load_samples, save_model
 from pymor_spa.cli import main
 from pymor_spa.examples import heat_model, package_model
 from pymor_spa.io.simulators import blocks
@@ -46,30 +39,9 @@ def of(model):
     return lambda s: response(model, s)
 
 
-def elements(path):
-    return [line.split() for line in path.read_text().splitlines() if line[0] not in '*.+']
-
-
 def one_port(n=12, D=0.0):
     A, B, _, _, E = abcde(heat_model(n))
     return lti((A, B[:, :1], B[:, :1].T, np.array([[D]]), E))
-
-
-def tee(s):
-    """The impedances of an unequal T network for about a gigahertz."""
-    s = s[:, None, None] / 1e9
-    return np.diag([20, 0]) / (1 + s / 7) + np.diag([5, 35]) + 90 * (s + 0.4) / (s**2 + s + 4) * np.ones((2, 2))
-
-
-def touchstone(folder, parameter, values, ohms=(50, 50), modes=''):
-    hertz = np.append(0, np.geomspace(1e7, 1e10, 40))
-    lines = ['[Version] 2.0', f'# Hz {parameter} RI', '[Number of Ports] 2', '[Two-Port Data Order] 12_21']
-    lines += [f'[Reference] {ohms[0]} {ohms[1]}', *[f'[Mixed-Mode Order] {modes}'] * bool(modes), '[Network Data]']
-    for f, matrix in zip(hertz, values(2j * np.pi * hertz), strict=True):
-        lines.append(' '.join(map(repr, [float(f), *matrix.ravel().copy().view(float).tolist()])))
-    pytest.importorskip('skrf')
-    (folder / 'tee.ts').write_text('\n'.join([*lines, '[End]']))
-    return load_samples(folder / 'tee.ts')
 
 
 def converted(parameter, Z, ohms):
@@ -215,12 +187,6 @@ def test_passive_fit_of_the_agilent_file(path):
     assert_measures(path, of(model), 'SSSS', (1e8, 1e11), 75)
 
 
-def series(R=2.0, L=1e-3, C=1e-6):
-    """The impedance R + sL + 1/(sC)."""
-    E = np.array([[0, 1, 0], [0, 0, 0], [0, 0, C]])
-    return lti((np.diag([1.0, 1, 0]), np.array([[0], [-1.0], [1]]), np.array([[L, 0, 1]]), np.array([[R]]), E))
-
-
 @pytest.mark.parametrize(('ports', 'kind'), [('impedance', 'Y'), ('admittance', 'Y'), ('signal', 'signal')])
 def test_term_in_s_and_a_lossless_pole_are_passive(path, ports, kind):
     save_model(series(), path, ports=ports)
@@ -300,7 +266,7 @@ def test_names_stay_text(tmp_path, stem):
 
 def test_benches_of_the_manual(path, monkeypatch):
     monkeypatch.chdir(path.parent)
-    page = (Path(__file__).parents[1] / 'docs/simulators.md').read_text('utf-8')
+    page = (ROOT / 'docs/simulators.md').read_text('utf-8')
     exec(re.search(r'(?s)```python\n(.*?)```', page)[1], {})
     touchstone(path.parent, 'S', lambda s: converted('S', tee(s), (50, 50)))
     assert main(['reduce', 'tee.ts', '--passive', '-o', 'filter.cir']) == 0

@@ -1,14 +1,16 @@
 """Models whose poles or gains span many decades."""
 
-import cases
 import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
-from hard_models import exact_response, outcome
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_within_bound, benchmark, is_stable, lti, peak, poles, response
+from support import cases
+from support.data import benchmark
+from support.hard_models import exact_response, outcome
+from support.models import lti
+from support.responses import assert_within_bound, is_stable, peak, poles, response
 
 from pymor_spa import LRSPAReductor, SPAWarning, sample
 from pymor_spa.linalg.refinement import solve_accurately

@@ -4,16 +4,19 @@ import json
 import pickle
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import lru_cache
 
-import cases
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import SecondOrderModel
-from support import assert_same_response, assert_within_bound, balanced, is_stable, logged, lti, peak, response
+from support import cases
+from support.models import lti
+from support.outputs import logged
+from support.responses import assert_same_response, assert_within_bound, is_stable, peak, response
+from support.structures import bar, companion_oscillators, growing, modal_sum, resonances
+from support.textbook import balanced
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, UnstableModelError, sample
 from pymor_spa.cli import main
@@ -26,26 +29,6 @@ from pymor_spa.spa.compress.second_order.space import StructureSpace
 from pymor_spa.spa.prepare.structure.stability import PreparedStructure
 
 pytestmark = pytest.mark.usefixtures('large')
-
-
-@lru_cache
-def bar(clamped=True):
-    """Return M, K and B, and all frequencies and modes."""
-    fom = cantilever_model(1, clamped=clamped)
-    M, K = fom.M.matrix, fom.K.matrix
-    inverses, modes = spla.eigh(M.toarray(), (K + 1e6 * M).toarray())
-    squares = (1 / inverses - 1e6)[::-1]
-    squares[: 0 if clamped else 6] = 0
-    return M, K, fom.B.matrix, np.sqrt(squares), (modes / np.sqrt(inverses))[:, ::-1]
-
-
-def modal_sum(omega, damping, b, c, points):
-    return np.array([c / (s * s + s * damping + omega**2) @ b for s in points])
-
-
-def resonances(omega):
-    omega = omega[omega > 0]
-    return 1j * np.append(omega, np.geomspace(omega[0] / 3, 3 * omega[-1], 300))
 
 
 def test_example_bends_like_a_beam():
@@ -269,12 +252,6 @@ def test_enclosure_holds_the_true_value_whatever_the_projection_is(fault):
     np.testing.assert_allclose(factorized.value, exact, atol=1e-7 * abs(exact).max())
 
 
-def growing(model):
-    values = np.linalg.eigvals(model if isinstance(model, np.ndarray) else model.A.matrix)
-    values = values[np.isfinite(values) & (values.real > 1e-4)]
-    return values[np.lexsort((values.real, values.imag))]
-
-
 def not_stable(kind):
     M, D, K, B, C = cases.magnetic_bearings(14) if 'spring' in kind else cases.flutter(14, 40.0)
     n = len(B)
@@ -330,14 +307,6 @@ def test_search_that_cannot_be_finished_warns(monkeypatch):
     monkeypatch.setattr('pymor_spa.spa.compress.adi.instability._MOST_ROUNDS', 1)
     with pytest.warns(SPAWarning, match='do not prove that the model is stable'):
         LRSPAReductor(companion_oscillators(0.01)).reduce(10)
-
-
-def companion_oscillators(damping):
-    """Many resonances in coordinates that are not dissipative. One that the ports barely touch has this damping."""
-    omega = np.geomspace(1, 30, 200)
-    ratios, b = np.where(np.arange(200) == 120, damping, 0.01), 1 / (1 + np.arange(200.0)) ** 2
-    A = sps.block_diag([[[0, 1], [-w * w, -2 * z * w]] for w, z in zip(omega, ratios, strict=True)], 'csc')
-    return lti((A, np.kron(b, [0, 1])[:, None], np.kron(b, [1, 0])[None]))
 
 
 @pytest.mark.parametrize('damping', [0.01, -0.003])

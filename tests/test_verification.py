@@ -9,9 +9,10 @@ import pytest
 import scipy.sparse as sps
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.equations import LyapunovEquation
-from support import assert_same_response, logged, lti, peak, random_matrices, random_model, response, textbook_spa
-from test_model_kinds import passive_model
-from test_sparse import crank_nicolson, with_mass
+from support.models import crank_nicolson, lti, passive_model, random_matrices, random_model, with_mass
+from support.outputs import logged
+from support.responses import assert_same_response, peak, response
+from support.textbook import textbook_spa
 
 from pymor_spa import ConvergenceError, InputError, LRSPAReductor, SPAWarning, reduce_controller
 from pymor_spa.examples import convection_diffusion_model, heat_model

@@ -2,15 +2,16 @@
 
 import pickle
 
-import cases
 import control
 import numpy as np
 import pytest
 import scipy.linalg as spla
 import scipy.signal
-from slicot_weighted import ab09id_models, band_error, band_grid
-from support import abcd, is_stable, lti, modal_response, peak, poles, random_model, response
-from weighted_cases import seeded_model, seeded_request, structure
+from support import cases
+from support.models import lti, random_model
+from support.responses import abcd, is_stable, modal_response, peak, poles, response
+from support.slicot_weighted import ab09id_models, band_error, band_grid
+from support.weighted_cases import seeded_model, seeded_request, structure
 
 from pymor_spa import (
     ImproperModelError,

@@ -13,18 +13,11 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.reductors.basic import LTIPGReductor
 from pymor.reductors.bt import BTReductor
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from support import (
-    abcd,
-    abcde,
-    assert_same_response,
-    balanced,
-    first_method,
-    lti,
-    random_matrices,
-    random_model,
-    textbook_spa,
-)
-from test_sparse import MODELS, Opaque, ProbingSolver, chain, with_mass
+from support.models import MODELS, chain, lti, random_matrices, random_model, with_mass
+from support.operators import Opaque, ProbingSolver
+from support.plans import first_method
+from support.responses import abcd, abcde, assert_same_response
+from support.textbook import balanced, textbook_spa
 
 from pymor_spa import FastLyapunovSolver, InputError, LRSPAReductor, SingularModelError, UnstableModelError
 from pymor_spa.examples import convection_diffusion_model, heat_model

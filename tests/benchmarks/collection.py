@@ -15,7 +15,7 @@ from pymor_spa.analysis.response import ModelResponse
 
 def load(name):
     if name == 'stokes_300':
-        from cases import stokes
+        from support.cases import stokes
 
         return LTIModel.from_matrices(*stokes(300))
     with warnings.catch_warnings():

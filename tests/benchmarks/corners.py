@@ -16,7 +16,7 @@ from pymor_spa.pencils.pencil import Pencil
 
 
 def generated(name, *arguments):
-    import cases
+    from support import cases
 
     return LTIModel.from_matrices(*getattr(cases, name)(*arguments))
 

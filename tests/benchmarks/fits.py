@@ -8,7 +8,7 @@ import numpy as np
 import skrf
 from harness import data_file, header, print_setup, row
 from skrf.vectorFitting import VectorFitting
-from support import modal_response
+from support.responses import modal_response
 
 from pymor_spa import fit, load_samples
 

@@ -32,7 +32,7 @@ def load(name):
 
 
 def distance(one, other, omega):
-    from support import peak, response  # it imports pytest, which would count in each peak of memory
+    from support.responses import peak, response  # only now is the tests' folder on the path
 
     return peak(response(one, 1j * omega) - response(other, 1j * omega))
 

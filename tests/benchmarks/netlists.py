@@ -8,8 +8,8 @@ import numpy as np
 import skrf
 from fits import error, states
 from harness import data_file, header, print_setup, row, timed
-from simulators import ngspice
 from skrf.vectorFitting import VectorFitting
+from support.simulators import ngspice
 
 from pymor_spa import fit, load_samples, save_model
 

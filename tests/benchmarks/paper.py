@@ -7,9 +7,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from harness import header, isolated, load, print_setup, row
-from paper_tables import BANDS, DEVIATIONS, ERRORS, paper_models
 from pymor.reductors.loewner import LoewnerReductor
-from support import modal_response, peak, peak_grid, relative_error
+from support.paper_tables import BANDS, DEVIATIONS, ERRORS, paper_models
+from support.responses import modal_response, peak, peak_grid, relative_error
 
 from pymor_spa import LRSPAReductor, QuadSPAReductor, plot_error, plot_poles, sample
 

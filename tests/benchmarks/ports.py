@@ -9,7 +9,7 @@ from pymor_spa import LRSPAReductor
 
 
 def grid(points):
-    from cases import power_grid
+    from support.cases import power_grid
 
     return LTIModel.from_matrices(*power_grid(points, 100))
 

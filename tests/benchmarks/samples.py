@@ -7,7 +7,7 @@ import numpy as np
 from harness import header, load, print_setup, row
 from pymor.reductors.aaa import PAAAReductor
 from pymor.reductors.loewner import LoewnerReductor
-from support import modal_response, peak, peak_grid, relative_error
+from support.responses import modal_response, peak, peak_grid, relative_error
 
 from pymor_spa import (
     LRSPAReductor,

@@ -4,9 +4,8 @@ import argparse
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from harness import header, row  # isort: skip
-import hard_models
-import varied_models
+from harness import header, row
+from support import hard_models, varied_models
 
 FAMILIES = {'stiff': hard_models.outcome, 'varied': varied_models.outcome}
 OUTCOMES = 'met', 'warned', 'raised', 'wrong'

@@ -9,13 +9,10 @@ from pathlib import Path
 
 import numpy as np
 from harness import header, load, print_setup, row
-
-# isort: split
-# The harness has put the tests' folder on the path.
-import cases
-from slicot_weighted import ab09id_models, band_error, sb16ad_controllers
-from support import lti
-from weighted_cases import mixsyn_loop, peak_sensitivity, seeded_model, seeded_request, stage_loop
+from support import cases
+from support.models import lti
+from support.slicot_weighted import ab09id_models, band_error, sb16ad_controllers
+from support.weighted_cases import mixsyn_loop, peak_sensitivity, seeded_model, seeded_request, stage_loop
 
 from pymor_spa import LRSPAReductor, compare, load_model, reduce_controller
 

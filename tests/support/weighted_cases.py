@@ -2,11 +2,13 @@
 
 import warnings
 
-import cases
 import control
 import numpy as np
 import scipy.linalg as spla
-from support import eigensystem, lti, random_model
+
+from support import cases
+from support.models import lti, random_model
+from support.responses import eigensystem
 
 
 def structure(seed, modes=15, m=1, p=1):

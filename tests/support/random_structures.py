@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as spla
-from cases import printed
+
+from support.cases import printed
 
 
 @dataclass

@@ -15,13 +15,15 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.signal
 import scipy.sparse as sps
-from cases import insulated_plate
 from pymor.models.iosys import LTIModel, SecondOrderModel
-from support import abcd, balanced, eigensystem, lti, modal_response, random_matrices, response, textbook_spa
-from support import poles as all_poles
 
 from pymor_spa import LRSPAReductor, SPAError, SPAWarning
 from pymor_spa.spa.compress.plan import following, plan_for
+from support.cases import insulated_plate
+from support.models import lti, random_matrices
+from support.responses import abcd, eigensystem, modal_response, response
+from support.responses import poles as all_poles
+from support.textbook import balanced, textbook_spa
 
 #: A result may be this much worse than the textbook's, since large models are compressed only as far as they need.
 LEEWAY = 1.5

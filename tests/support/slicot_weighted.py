@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
 from scipy import signal
-from support import abcd, eigensystem, is_stable, modal_response, peak
+
+from support.responses import abcd, eigensystem, is_stable, modal_response, peak
 
 
 def slicot():
