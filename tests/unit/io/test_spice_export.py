@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from support.circuits import elements, series, tee, touchstone
 from support.models import lti, random_model
+from support.responses import response
 
 from pymor_spa import InputError, LRSPAReductor, SPAWarning, fit, save_model
 from pymor_spa.cli import main
@@ -107,3 +108,30 @@ def test_command_refuses_before_it_reduces(tmp_path, monkeypatch, capsys, option
     save_model(random_model(0, m=1), 'model.mat')
     assert main(['reduce', 'model.mat', '-r', '99', *options.split()]) == 1  # the reduction would refuse that order
     assert message in capsys.readouterr().err
+
+
+def nodal_response(path, s):
+    """Return the outputs' voltages for a volt at each input. The subcircuit has R, C, G and an E at each output."""
+    parts = elements(path)
+    nodes = sorted({node for _, *pins, _ in parts for node in pins})
+    unit = dict(zip(nodes, np.eye(len(nodes)), strict=True))
+    Y = np.zeros((len(nodes), len(nodes)), complex)
+    outputs = []
+    for name, *pins, value in parts:
+        across = unit[pins[0]] - unit[pins[1]]
+        control = unit[pins[-2]] - unit[pins[-1]]
+        if name[0] == 'E':
+            outputs.append(float(value) * control)
+        else:
+            admittance = {'R': 1 / float(value), 'C': s * float(value), 'G': float(value)}[name[0]]
+            Y += admittance * np.outer(across, control)
+    driven = [k for k, node in enumerate(nodes) if node.startswith('in')]
+    inner = [k for k, node in enumerate(nodes) if not node.startswith(('in', 'out', 'ref'))]
+    return np.array(outputs)[:, inner] @ np.linalg.solve(Y[np.ix_(inner, inner)], -Y[np.ix_(inner, driven)])
+
+
+def test_nodal_analysis_gives_the_transfer_function(path):
+    model = random_model(0, 7, 2, 3, mass=True)
+    save_model(model, path)
+    points = [0, 0.3j, 2j, 50j]
+    np.testing.assert_allclose([nodal_response(path, s) for s in points], response(model, points), rtol=1e-9)
