@@ -69,13 +69,14 @@ def port_hamiltonian():
     return PHLTIModel.from_matrices((A - A.T) / 2, -(A + A.T) / 2, B, Q=sps.diags(np.linspace(1, 2, 196), format='csc'))
 
 
+#: Those on a grid take the number of points along its side.
 MODELS = {
-    'symmetric': lambda: heat_model(14),
-    'symmetric with E': lambda: with_mass(heat_model(14), True),
-    'nonsymmetric E': lambda: with_mass(heat_model(14), False),
-    'convection': lambda: convection_diffusion_model(14),
-    'discrete symmetric': lambda: crank_nicolson(heat_model(14), 1e-2),
-    'discrete convection': lambda: crank_nicolson(convection_diffusion_model(14), 1e-2),
+    'symmetric': lambda points=14: heat_model(points),
+    'symmetric with E': lambda points=14: with_mass(heat_model(points), True),
+    'nonsymmetric E': lambda points=14: with_mass(heat_model(points), False),
+    'convection': lambda points=14: convection_diffusion_model(points),
+    'discrete symmetric': lambda points=14: crank_nicolson(heat_model(points), 1e-2),
+    'discrete convection': lambda points=14: crank_nicolson(convection_diffusion_model(points), 1e-2),
     'second order': lambda: SecondOrderModel.from_matrices(*chain(100, 0.5)),
     'port-Hamiltonian': port_hamiltonian,
 }

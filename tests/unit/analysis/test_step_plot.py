@@ -12,6 +12,7 @@ from support.outputs import legend
 from pymor_spa import LRSPAReductor, SPAWarning, plot_step, to_control
 from pymor_spa.analysis import step
 from pymor_spa.examples import heat_model
+from pymor_spa.limits import SMALL_ORDER
 
 
 @pytest.mark.slow
@@ -44,10 +45,10 @@ def oscillators(omega, zeta, gains):
 
 @pytest.mark.slow
 @pytest.mark.parametrize('unit', [1e-6, 1, 1e9])
-def test_step_of_a_large_oscillating_model(monkeypatch, unit):
-    monkeypatch.setattr('pymor_spa.analysis.response.SMALL_ORDER', 200)
-    k = np.arange(1.0, 151)
+def test_step_of_a_large_oscillating_model(unit):
+    k = np.arange(1.0, 1002)
     fom, formula = oscillators(unit * k, 2e-3, (-1) ** k / k**3)
+    assert fom.order > SMALL_ORDER
     rom = oscillators(unit * k[:1], 2e-3, -np.ones(1))[0]
     times, outputs = plot_step(fom, rom).lines[0].get_data()
     assert times[-1] * unit > 300

@@ -13,8 +13,8 @@ from support.textbook import balanced, textbook_spa
 
 from pymor_spa import FastLyapunovSolver, LRSPAReductor, SingularModelError, UnstableModelError
 from pymor_spa.examples import convection_diffusion_model, heat_model
+from pymor_spa.limits import TINY_ORDER
 from pymor_spa.spa.compress.methods import GALERKIN
-from pymor_spa.spa.compress.pymor_solvers import fast_lyapunov as pymor_solver
 
 
 def fast(model):
@@ -22,10 +22,10 @@ def fast(model):
 
 
 @pytest.mark.parametrize('kind', [kind for kind in MODELS if kind not in ('second order', 'port-Hamiltonian')])
-@pytest.mark.parametrize('tiny_order', [0, 600])
-def test_fast_solver_serves_pymor(monkeypatch, kind, tiny_order):
-    monkeypatch.setattr(pymor_solver, 'TINY_ORDER', tiny_order)
-    fom = MODELS[kind]()
+@pytest.mark.parametrize('points', [14, pytest.param(25, marks=pytest.mark.slow)])
+def test_fast_solver_serves_pymor(kind, points):
+    fom = MODELS[kind](points)
+    assert (fom.order > TINY_ORDER) == (points == 25)  # the smaller one is solved densely, and the larger one by ADI
     (_, B, *_), values = balanced(fom)
     np.testing.assert_allclose(fast(fom).hsv()[:6], values[:6], rtol=1e-6)
     assert_same_response(BTReductor(fast(fom)).reduce(4), textbook_spa(fom, 4, np.inf), 1e-6)
