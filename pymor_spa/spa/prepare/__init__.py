@@ -1,1 +1,1 @@
-"""Stage 1: a model becomes the sum of a stable part, and a part that is kept exactly."""
+"""Stage 1: a model becomes the sum of its stable part, and an unstable and polynomial part that is kept exactly."""

@@ -13,9 +13,12 @@ from pymor_spa.spa.prepare.unstable_part import UnstablePart
 
 @dataclass(frozen=True)
 class Decomposition:
-    """A model as the sum of a stable core and a part that is kept exactly. All bases are those of the user's model."""
+    """A model as the sum of its stable part, and an unstable and polynomial part that is kept exactly.
 
-    #: It is `None` if the user's model is used as it is given.
+    All bases are those of the user's model.
+    """
+
+    #: The stable part, or `None` if the user's model is used as it is given.
     stable: Projection | None
     unstable_part: UnstablePart
     #: Solves with the whole model, after only those steps that round nothing.
@@ -24,11 +27,12 @@ class Decomposition:
     solved: Projection | None = None
     #: The factorizations that compression keeps alive.
     shifts: ShiftCache | None = None
-    #: Those of a structure, if the core comes from them.
+    #: The modes of a structure, if the stable part comes from them.
     modes: NormalModes | None = None
 
     @property
     def system(self) -> StateSpace | None:
+        """The matrices of the stable part."""
         return None if self.stable is None else self.stable.system
 
 

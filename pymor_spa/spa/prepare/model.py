@@ -17,9 +17,11 @@ from pymor_spa.models.convert.to_lti import check_positive
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.second_order import SecondOrder, system_of
 from pymor_spa.models.state_space import has_matrices
-from pymor_spa.spa.prepare.boundary import condense, condense_structure, warn_of_half_storage
+from pymor_spa.spa.prepare.boundary import condense, condense_structure
 from pymor_spa.spa.prepare.damping import Damping, not_a_structure, with_rayleigh_coefficients
+from pymor_spa.spa.prepare.triangular_matrices import warn_of_triangular_storage
 
+#: These are the values that the option `balancing` may have.
 BALANCINGS = ('lyapunov', 'positive_real', 'bounded_real', 'lqg', 'relative')
 
 
@@ -28,12 +30,15 @@ class Options:
     """What the user asked of the reductor."""
 
     balancing: str = 'lyapunov'
+    #: The bound on the gain, for bounded-real balancing.
     gamma: float = 1.0
     memory_budget: float | None = None
     stability_margin: float | None = None
+    #: The damping to add to a structure.
     damping: Damping | None = None
     #: Whether the states come from realizing a transfer function, and so mean nothing to the user.
     is_realization: bool = False
+    #: The number of rigid-body modes, if the user has given it.
     rigid_modes: int | None = None
     #: Whether the result is to consist of modes.
     needs_modes: bool = False
@@ -77,7 +82,10 @@ class Options:
 
     @property
     def takes_iterates(self) -> bool:
-        """An iterate may lack a pole within the margin, and says nothing of any other Gramians."""
+        """Whether an intermediate model may be used before it has converged.
+
+        Such an iterate may lack a pole within the margin, and says nothing of any other Gramians.
+        """
         return self.balancing == 'lyapunov' and not self.stability_margin and not self.field
 
 
@@ -88,10 +96,11 @@ class PreparedModel:
     #: The user's operators, with scaled ports but without added damping.
     operators: LTIModel
     options: Options
-    #: A first-order model has this, ...
+    #: The matrices of a first-order model. They are `None` for a structure, and for operators without matrices.
     matrices: Projection | None = None
-    #: ... and a structure has these two instead, with the basis of its free states. Other operators have none.
+    #: The matrices of a second-order model.
     structure: SecondOrder | None = None
+    #: The columns of the identity for those first-order states of a structure that are not fixed.
     free_states: Matrix = None
     #: The `damping_size` of a structure as the user gave it.
     own_damping: float = 0.0
@@ -109,21 +118,27 @@ class PreparedModel:
 
 
 def prepare(model: LTIModel, options: Options) -> PreparedModel:
+    """Check a model's matrices, add the requested damping, and remove the fixed unknowns."""
     system = system_of(model) if has_matrices(model) else None
     if isinstance(system, SecondOrder):
-        own_damping, precision = system.damping_size, precision_of(system.M, system.D, system.K)
-        system = with_rayleigh_coefficients(_symmetrized(replace(system, precision=precision)))
-    elif options.rigid_modes is not None or options.needs_modes:
-        raise not_a_structure('reduce_to_modes needs' if options.needs_modes else 'rigid_modes needs')
+        own_damping = system.damping_size
+        system = replace(system, precision=precision_of(system.M, system.D, system.K))
+        system = with_rayleigh_coefficients(_symmetrized(system))
+    elif options.needs_modes:
+        raise not_a_structure('reduce_to_modes needs')
+    elif options.rigid_modes is not None:
+        raise not_a_structure('rigid_modes needs')
     if options.damping is not None:
         system = options.damping.added_to(system)
     if system is None:
         return PreparedModel(model, options)
-    warn_of_half_storage(system)
+
+    warn_of_triangular_storage(system)
     if isinstance(system, SecondOrder):
         structure, free_states = condense_structure(system)
         return PreparedModel(model, options, structure=structure, free_states=free_states, own_damping=own_damping)
-    return PreparedModel(model, options, condense(replace(system, precision=precision_of(system.A, system.E))))
+    system = replace(system, precision=precision_of(system.A, system.E))
+    return PreparedModel(model, options, matrices=condense(system))
 
 
 def _is_margin(value: Any) -> bool:
@@ -131,8 +146,9 @@ def _is_margin(value: Any) -> bool:
 
 
 def _symmetrized(structure: SecondOrder) -> SecondOrder:
-    """Printing may round the two halves of a symmetric matrix differently."""
-    matrices = {'M': structure.M, 'K': structure.K}
+    """Make M and K exactly symmetric, if printing may have rounded their two triangles differently."""
     if structure.precision == DOUBLE or not structure.has_real_modes:
         return structure
-    return replace(structure, **{name: sps.csr_matrix(X + X.T) / 2 for name, X in matrices.items()})
+    M = sps.csr_matrix(structure.M + structure.M.T) / 2
+    K = sps.csr_matrix(structure.K + structure.K.T) / 2
+    return replace(structure, M=M, K=K)

@@ -1,7 +1,7 @@
-"""Constant factors on the inputs and outputs, and inputs for a start. All stages treat them as part of the model.
+"""Constant factors on the inputs and outputs, and inputs for initial states. All stages take them as part of the model.
 
-With x = x₀ + z, a start is one more input A x₀ that is held at 1. SPA keeps its DC gain, so in the reduced model it
-turns back into the initial state WᵀE x₀, with no offset left over.
+With x = x₀ + z, an initial state is one more input A x₀ that is held at 1. SPA keeps its DC gain, so in the reduced
+model it turns back into the initial state WᵀE x₀, with no offset left over.
 
 Schröder and Voigt, "Balanced truncation model reduction with a priori error bounds for LTI systems with nonzero initial
 value", arXiv:2006.02495.
@@ -22,11 +22,11 @@ from pymor_spa.models.state_space import StateSpace, thin_matrix
 
 @dataclass(frozen=True)
 class PortScaling:
-    """H becomes `outputs` · H · `inputs`. Both are regular, or `None` for the identity."""
+    """The scaling of H to `outputs` · H · `inputs`. Both factors are regular, or `None` for the identity."""
 
     outputs: Array | None = None
     inputs: Array | None = None
-    #: Columns of B that follow the user's, and that no result has.
+    #: The columns of B for the initial states. They follow the user's columns, and no result has them.
     starts: VectorArray | None = None
 
     @property
@@ -34,6 +34,7 @@ class PortScaling:
         return 0 if self.starts is None else len(self.starts)
 
     def scaled(self, model: LTIModel) -> LTIModel:
+        """Apply the factors, and append the inputs for the initial states."""
         if self.outputs is not None:
             left = NumpyMatrixOperator(self.outputs)
             model = model.with_(C=left @ model.C, D=left @ model.D)
@@ -41,14 +42,16 @@ class PortScaling:
             right = NumpyMatrixOperator(self.inputs)
             model = model.with_(B=model.B @ right, D=model.D @ right)
         if self.starts is not None:
-            B, D = input_vectors(model), np.pad(thin_matrix(model.D), [(0, 0), (0, self.initial_state_count)])
+            B = input_vectors(model)
             B.append(self.starts)
+            D = np.pad(thin_matrix(model.D), [(0, 0), (0, self.initial_state_count)])
             model = model.with_(B=VectorArrayOperator(B), D=NumpyMatrixOperator(D))
         return model
 
     def unscaled(self, system: StateSpace) -> StateSpace:
-        own = slice(-self.initial_state_count or None)
-        system = replace(system, B=system.B[:, own], D=system.D[:, own])
+        """Drop the inputs for the initial states, and undo the factors."""
+        user_inputs = slice(-self.initial_state_count or None)
+        system = replace(system, B=system.B[:, user_inputs], D=system.D[:, user_inputs])
         if self.outputs is not None:
             left = np.linalg.inv(self.outputs)
             system = replace(system, C=left @ system.C, D=left @ system.D)
@@ -59,6 +62,6 @@ class PortScaling:
 
     def scaled_inputs(self, u: Array) -> Array:
         """Return the inputs of the scaled model that act as these do on the user's."""
-        return np.pad(
-            u if self.inputs is None else np.linalg.inv(self.inputs) @ u, [(0, self.initial_state_count), (0, 0)]
-        )
+        if self.inputs is not None:
+            u = np.linalg.inv(self.inputs) @ u
+        return np.pad(u, [(0, self.initial_state_count), (0, 0)])

@@ -14,30 +14,35 @@ from pymor_spa.linalg.basics import Array, svd
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace, parallel
 
-#: Smaller singular values of M are the errors of its computation.
-_RANK = 1e-9
+#: Singular values of M below this fraction of the largest are the errors of its computation.
+_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class UnstablePart:
+    """The unstable and polynomial part of a model. It is not reduced, but added to the result as it is."""
+
+    #: The spectral projection on the unstable and marginal poles.
     projection: Projection
-    #: The same poles as the matrices have them: before those near 0 were put there, and hidden ones dropped.
+    #: The same poles as the matrices have them: before those near 0 were put there, and before uncontrollable or
+    #: unobservable ones were dropped.
     as_found: StateSpace
     #: The factor M of s.
     polynomial: Array | None = None
-    #: How many of the first poles `as_found` lie at the steady state's point, ...
+    #: How many of the first poles `as_found` lie at s = 0, or at z = 1 in discrete time.
     zero_count: int = 0
-    #: ... and by what share of their response at the next pole they were changed to put them there.
+    #: The relative change of their response, at the next pole, from putting them exactly there.
     zero_change: float = 0.0
     #: Closer to a pole at 0, the errors in the matrices outweigh what is to be checked.
     unreliable_below: float = 0.0
-    #: How many hidden growing modes it has.
+    #: How many of its growing modes are uncontrollable or unobservable.
     nonminimal_count: int = 0
     #: What the user has to be told of a structure's rigid-body modes.
     warning: str | None = None
 
     @classmethod
     def none(cls, whole: StateSpace, polynomial: Array | None = None) -> 'UnstablePart':
+        """Return the part without poles for a system that is stable."""
         return cls(Projection.empty(whole), whole.stateless(), polynomial)
 
     @property
@@ -53,35 +58,48 @@ class UnstablePart:
         return self.projection.order + self._differentiator.order
 
     def response(self, points: Array, *, as_found: bool = False) -> Array:
-        values = (self.as_found if as_found else self.system).response(points)
+        """Return the transfer function at each point, with the term in s."""
+        system = self.as_found if as_found else self.system
+        values = system.response(points)
         return values if self.polynomial is None else values + points[:, None, None] * self.polynomial
 
-    def added_to(self, core: StateSpace) -> StateSpace:
+    def added_to(self, stable_part: StateSpace) -> StateSpace:
         """Return the sum with a dense system with E = I. Its states come first, and those of the term in s last."""
-        proper, differentiator = parallel(core, self.system), self._differentiator
+        proper = parallel(stable_part, self.system)
         if self.polynomial is None:
             return proper
+        differentiator = self._differentiator
         return replace(parallel(proper, differentiator), E=spla.block_diag(proper.mass, differentiator.E))
 
     @cached_property
     def _differentiator(self) -> StateSpace:
+        """A realization of s·M."""
         if self.polynomial is None:
             return self.system.stateless()
         U, values, Vt = svd(self.polynomial)
-        k = int(np.sum(values > _RANK * values[0]))
-        P, Q = U[:, :k] * np.sqrt(values[:k]), np.sqrt(values[:k, None]) * Vt[:k]
-        return StateSpace(np.eye(2 * k), np.vstack([0 * Q, -Q]), np.hstack([P, 0 * P]), 0 * P @ Q, np.eye(2 * k, k=k))
+        rank = int(np.sum(values > _RANK_TOLERANCE * values[0]))
+        P = U[:, :rank] * np.sqrt(values[:rank])
+        Q = np.sqrt(values[:rank, None]) * Vt[:rank]
+        return StateSpace(
+            A=np.eye(2 * rank),
+            B=np.vstack([0 * Q, -Q]),
+            C=np.hstack([P, 0 * P]),
+            D=0 * P @ Q,
+            E=np.eye(2 * rank, k=rank),
+        )
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A model as the sum of three parts and a polynomial."""
+    """A model as the sum of three spectral projections, the constant D, and a term in s."""
 
     stable: Projection
+    #: The poles at s = 0, or at z = 1 in discrete time.
     zero: Projection
+    #: The other unstable or marginal poles.
     unstable: Projection
     D: Array
-    #: The share of the input in the algebraic states.
+    #: The part of the algebraic states that follows the input at once.
     lifting: Array | None
     #: The magnitude of the slowest pole that is not at 0.
     slowest: float

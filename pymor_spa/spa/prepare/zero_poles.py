@@ -1,7 +1,7 @@
 """Poles at 0: telling them from slow ones, and undoing what rounding did to them.
 
 An error δ in A splits a k-fold pole at 0 by the k-th root of δ, to both sides of the axis. A pole counts as 0 if the
-noise in the entries could make A − sE singular all the way from 0 to it. That noise is relative to each entry, so a
+errors in the entries could make A − sE singular all the way from 0 to it. Those errors are relative to each entry, so a
 slow pole is not judged by a fast one. In discrete time, A − E stands for A here.
 
 Kågström and Ruhe, "An algorithm for numerical computation of the Jordan normal form of a complex matrix",
@@ -20,15 +20,20 @@ from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
-#: The fraction of the way to a pole at which the pencil is tested. It avoids round numbers, as poles do not.
-_ON_THE_WAY = 0.61
-#: Orthogonal transformations leave entries of up to this fraction of the largest where zeros belong, ...
-_DEBRIS = 100 * EPS
-#: ... and a model that has them has no entries for this factor above them.
-_DEBRIS_GAP = 100
-#: How far debris lies below all other entries if it has large ones in its row and its column; in one of the two, and
-#: closes a feedback loop; in one of the two; and in neither. A pole that is meant may be 12 decades below the rest.
-_GAPS = 1, 1e9, 2e12, 1e14
+#: The pencil is tested at this fraction of the way to a pole. It avoids round numbers, as poles do not.
+_TEST_FRACTION = 0.61
+#: Orthogonal transformations leave entries of up to this fraction of the largest where zeros belong.
+_ROUNDING_LEVEL = 100 * EPS
+#: A model that has such rounding errors has no entries for this factor above that level.
+_MIN_GAP_ABOVE_ROUNDING = 100
+#: A rounding error lies this factor below all other entries if it has large ones in both its row and its column.
+_MIN_GAP_IN_ROW_AND_COLUMN = 1
+#: It lies this factor below them if it has large ones in only one of the two, and closes a feedback loop.
+_MIN_GAP_IN_FEEDBACK_LOOP = 1e9
+#: It lies this factor below them if it closes none. A pole that is meant may be 12 decades below the rest.
+_MIN_GAP_IN_ROW_OR_COLUMN = 2e12
+#: It lies this factor below them if neither its row nor its column has a large entry.
+_MIN_GAP_ELSEWHERE = 1e14
 
 
 def without_rounding_errors(system: StateSpace) -> StateSpace:
@@ -36,60 +41,95 @@ def without_rounding_errors(system: StateSpace) -> StateSpace:
 
     A stiff model has tiny entries too. But its response depends on them, or its slow poles have a moderate gain.
     """
-    size = abs(system.A)
-    level = _DEBRIS * size.max()
-    tiny = (size > 0) & (size <= level)
-    if system.discrete or not _looks_like_debris(size, tiny, level) or np.any(system.mass != np.eye(len(size))):
+    if system.discrete:
         return system
-    if not is_singular_at(cleaned := replace(system, A=np.where(tiny, 0, system.A)), 0):
+    magnitudes = abs(system.A)
+    largest = magnitudes.max()
+    level = _ROUNDING_LEVEL * largest
+    is_tiny = (magnitudes > 0) & (magnitudes <= level)
+    if not _look_like_rounding_errors(magnitudes, is_tiny, level):
+        return system
+    if np.any(system.mass != np.eye(system.order)):
+        return system
+    cleaned = replace(system, A=np.where(is_tiny, 0, system.A))
+    if not is_singular_at(cleaned, 0):
         return system
 
-    def gross_gains(A: Array, rate: float) -> Array:
-        return abs(system.C) @ abs(np.linalg.solve(_ON_THE_WAY * rate * system.mass - A, system.B))
+    def absolute_gains(A: Array, frequency: float) -> Array:
+        """Return |C| |(sI − A)⁻¹B| at a real s near this frequency."""
+        return abs(system.C) @ abs(np.linalg.solve(_TEST_FRACTION * frequency * system.mass - A, system.B))
 
-    before, after = gross_gains(system.A, size.max()), gross_gains(cleaned.A, size.max())
-    is_unchanged = abs(after - before).max() <= np.sqrt(_DEBRIS) * before.max()
+    before = absolute_gains(system.A, largest)
+    after = absolute_gains(cleaned.A, largest)
+    is_unchanged = abs(after - before).max() <= np.sqrt(_ROUNDING_LEVEL) * before.max()
+
     # The gain of an integrator falls by the whole width of the gap.
-    fall = gross_gains(cleaned.A, level).max() / (gross_gains(cleaned.A, _DEBRIS_GAP * level).max() or np.inf)
-    return cleaned if is_unchanged and fall > _DEBRIS_GAP / 2 else system
+    gain_below_gap = absolute_gains(cleaned.A, level).max()
+    gain_above_gap = absolute_gains(cleaned.A, _MIN_GAP_ABOVE_ROUNDING * level).max()
+    has_integrator = gain_below_gap / (gain_above_gap or np.inf) > _MIN_GAP_ABOVE_ROUNDING / 2
+    return cleaned if is_unchanged and has_integrator else system
 
 
-def _looks_like_debris(size: Array, tiny: Array, level: float) -> bool:
-    """The less the place of a tiny entry speaks for a rounding error, the further it has to be below all others."""
-    if not tiny.any() or (smallest := size[size > level].min(initial=np.inf)) <= _DEBRIS_GAP * level:
+def _look_like_rounding_errors(magnitudes: Array, is_tiny: Array, level: float) -> bool:
+    """Tell whether the tiny entries, which are those up to `level`, lie far enough below all others.
+
+    The less the place of a tiny entry speaks for a rounding error, the wider that gap has to be.
+    """
+    if not is_tiny.any():
         return False
-    in_row, in_column = size.max(axis=1, keepdims=True) > level, size.max(axis=0) > level
-    cycles = connected_components(size > 0, connection='strong')[1]
-    in_cycle = (cycles[:, None] == cycles) & ~np.eye(len(size), dtype=bool)
-    places = [in_row & in_column, (in_row | in_column) & in_cycle, in_row | in_column]
-    return bool(smallest >= np.select(places, _GAPS[:3], _GAPS[3])[tiny].min() * size[tiny].max())
+    smallest_other = magnitudes[magnitudes > level].min(initial=np.inf)
+    if smallest_other <= _MIN_GAP_ABOVE_ROUNDING * level:
+        return False
+    in_large_row = magnitudes.max(axis=1, keepdims=True) > level
+    in_large_column = magnitudes.max(axis=0) > level
+    in_either = in_large_row | in_large_column
+    components = connected_components(magnitudes > 0, connection='strong')[1]
+    in_loop = (components[:, None] == components) & ~np.eye(len(magnitudes), dtype=bool)
+    min_gap = np.select(
+        [in_large_row & in_large_column, in_either & in_loop, in_either],
+        [_MIN_GAP_IN_ROW_AND_COLUMN, _MIN_GAP_IN_FEEDBACK_LOOP, _MIN_GAP_IN_ROW_OR_COLUMN],
+        default=_MIN_GAP_ELSEWHERE,
+    )[is_tiny].min()
+    return bool(smallest_other >= min_gap * magnitudes[is_tiny].max())
 
 
 def is_singular_at(system: StateSpace, offset: float) -> bool:
-    """Tell whether noise could put a pole at this distance from the steady state's point."""
-    system = system.sparsified() if is_sparse(system.A) and (system.E is None or is_sparse(system.E)) else system
+    """Tell whether errors in the entries could put a pole at this distance from s = 0, or from z = 1."""
+    if is_sparse(system.A) and (system.E is None or is_sparse(system.E)):
+        system = system.sparsified()
     return Pencil(system.A, system.E, system.precision).regular(1, -(system.steady_point + offset)) is None
 
 
-def count_zero_poles(system: StateSpace, rates: Array) -> int:
+def count_zero_poles(system: StateSpace, magnitudes: Array) -> int:
     """Return how many of the poles with these ascending magnitudes are 0."""
-    return bisect_left(rates, True, key=lambda rate: not is_singular_at(system, _ON_THE_WAY * rate))
+
+    def is_nonzero(magnitude: float) -> bool:
+        return not is_singular_at(system, _TEST_FRACTION * magnitude)
+
+    return bisect_left(magnitudes, True, key=is_nonzero)
 
 
-def noise_in(part: Projection, system: StateSpace, rate: float) -> float:
-    """Return how far the noise in the system's entries can change the A of a part that was found with this shift."""
+def noise_in(part: Projection, system: StateSpace, shift: float) -> float:
+    """Return how far errors in the system's entries can change the A of a part that was found with this shift."""
     entries = abs(system.A) + system.steady_point * abs(system.mass)
-    return system.precision * norm(abs(part.W).T @ entries @ abs(part.V)) + DOUBLE * rate
+    return system.precision * norm(abs(part.W).T @ entries @ abs(part.V)) + DOUBLE * shift
 
 
-def nilpotent(part: Projection, noise: float) -> Projection:
-    """Put all poles exactly at 0, by a staircase that rotates null vectors to the front and clears their columns."""
-    T, Q, done = part.system.A.copy(), np.eye(part.order), 0
+def nilpotent(part: Projection, tolerance: float) -> Projection:
+    """Put all poles exactly at 0, by a staircase that rotates null vectors to the front and clears their columns.
+
+    Singular values up to `tolerance` count as 0, and so does the smallest one of each step.
+    """
+    T = part.system.A.copy()
+    Q = np.eye(part.order)
+    done = 0
     while done < part.order:
         _, values, Vt = svd(T[done:, done:])
-        rotation, count = Vt[::-1].T, max(1, int(np.sum(values <= noise)))
-        T[:, done:], Q[:, done:] = T[:, done:] @ rotation, Q[:, done:] @ rotation
+        rotation = Vt[::-1].T
+        nullity = max(1, int(np.sum(values <= tolerance)))
+        Q[:, done:] = Q[:, done:] @ rotation
+        T[:, done:] = T[:, done:] @ rotation
         T[done:] = rotation.T @ T[done:]
-        T[done:, done : done + count] = 0
-        done += count
+        T[done:, done : done + nullity] = 0
+        done += nullity
     return part.projected(T, Q, Q)

@@ -17,22 +17,27 @@ logger = getLogger('pymor.spa.prepare')
 
 
 def decompose_dense(model: PreparedModel, *, careful: bool = False) -> Decomposition:
-    """Return a core in Schur form with E = I."""
-    whole = dynamic = model.first_order
+    """Return the decomposition whose stable part is in Schur form with E = I. For `careful`, see `divide_spectrum`."""
+    whole = model.first_order
     margin = model.options.stability_margin
+    dynamic = whole
     if whole.system.sparse:
         absorbed, algebraic = absorb_constraints(whole)
         if algebraic is not None:  # with sparse solves, so that only the dynamic states count
             dynamic = eliminate_constraints(absorbed, algebraic)
     system = dynamic.system.densified()
-    system = without_rounding_errors(system) if margin is None else system
+    if margin is None:
+        system = without_rounding_errors(system)
+
     logger.info(f'Computing the Schur form of order {system.order} ...')
     spectrum = divide_spectrum(system, margin, careful)
-    kept = minimal_unstable_part(system, spectrum, drops_growing=model.options.is_realization)
-    if kept.projection.order:
-        logger.info(f'{kept.projection.order} poles are not stable. They are kept as they are.')
-    kept = replace(kept, projection=kept.projection.embedded(dynamic.V, dynamic.W))
+    unstable_part = minimal_unstable_part(system, spectrum, drops_growing=model.options.is_realization)
+    if unstable_part.projection.order:
+        logger.info(f'{unstable_part.projection.order} poles are not stable. They are kept as they are.')
+    unstable_part = replace(unstable_part, projection=unstable_part.projection.embedded(dynamic.V, dynamic.W))
     stable = replace(spectrum.stable, system=replace(spectrum.stable.system, D=spectrum.D), lifting=spectrum.lifting)
-    solved = replace(whole, system=(system if dynamic is whole else whole.system).compact())
-    solved = equilibrate_pencil(solved)
-    return Decomposition(stable.within(dynamic), kept, MatrixSolves(solved.system), solved)
+
+    # Eliminating the constraints rounds, so the solves for the check keep them.
+    unrounded = system if dynamic is whole else whole.system
+    solved = equilibrate_pencil(replace(whole, system=unrounded.compact()))
+    return Decomposition(stable.within(dynamic), unstable_part, MatrixSolves(solved.system), solved)

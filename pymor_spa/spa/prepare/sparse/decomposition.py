@@ -1,4 +1,4 @@
-"""The stable core of a large model, which stays as sparse as the model.
+"""The stable part of a large model, which stays as sparse as the model.
 
 Its unstable poles are not known in advance. They are deflated as the solvers come upon them. So are poles that are far
 slower than all others: their gain is so large that its rounding errors would swamp the rest of the model.
@@ -43,28 +43,35 @@ logger = getLogger('pymor.spa.prepare')
 
 
 class SparseDecomposition:
+    """The decomposition of a large sparse model, which takes in its unstable poles as they are found."""
+
     def __init__(self, model: PreparedModel, *, rescales: bool = True) -> None:
-        self.model, self.margin = model, model.options.stability_margin or 0.0
-        scaled = replace(model.first_order, system=model.first_order.system.sparsified())
-        if _grows_everywhere(scaled.system):
-            raise too_many_unstable(
-                MAX_DEFLATED_POLES, f'In fact no pole is stable. {sign_advice(scaled.system.discrete)}'
-            )
+        self.model = model
+        self._margin = model.options.stability_margin or 0.0
+        first_order = replace(model.first_order, system=model.first_order.system.sparsified())
+        if _grows_everywhere(first_order.system):
+            advice = sign_advice(first_order.system.discrete)
+            raise too_many_unstable(MAX_DEFLATED_POLES, f'In fact no pole is stable. {advice}')
+        if rescales:
+            first_order = equilibrate_pencil(first_order)
         #: The model with a B and a C that miss its infinite poles, and the indices of its semi-explicit constraints.
-        self.finite, self._constraints = absorb_constraints(equilibrate_pencil(scaled) if rescales else scaled)
+        self.finite, self._constraints = absorb_constraints(first_order)
+        #: The factor of s in the transfer function.
         self._polynomial: Array | None = None
+        #: A random right-hand side that misses the infinite poles, if those are not of semi-explicit constraints.
         self._probe: Array | None = None
         system = self.finite.system
-        self.whole = continuous_pencil(system)
+        #: The continuous-time pencil with all poles.
+        self._pencil = continuous_pencil(system)
         self._solved = self.finite
-        self._solves = MatrixSolves(system, self.whole)
+        self._solves = MatrixSolves(system, self._pencil)
         if self._constraints is not None:
             return
         with meanwhile(lambda: self._is_dissipative_flow):
-            _ = self.whole.A_factorization  # the next stage needs it
+            _ = self._pencil.A_factorization  # the next stage needs it
         if system.E is not None:
             # E is the difference of two definite matrices if multigrid has taken a model in discrete time.
-            pencil = Pencil(system.A, system.E) if system.discrete and self.whole.is_direct else self.whole
+            pencil = Pencil(system.A, system.E) if system.discrete and self._pencil.is_direct else self._pencil
             if pencil.E_solver is None:
                 self.finite, self._polynomial, self._probe = without_polynomial_part(self.finite, pencil)
 
@@ -75,21 +82,25 @@ class SparseDecomposition:
     @cached_property
     def _is_dissipative_flow(self) -> bool:
         """Whether a nonsymmetric pencil is strictly dissipative. The inertia of a symmetric one tells that anyway."""
-        if self._constraints is not None or self.whole.E_solver is None or self.whole.symmetric:
+        if self._constraints is not None or self._pencil.E_solver is None or self._pencil.symmetric:
             return False
-        return Dissipation(self.whole).factorization is not None
+        return Dissipation(self._pencil).factorization is not None
 
     @cached_property
     def _deflation(self) -> Deflation:
-        deflation = deflate_zero_poles(self.whole)
-        return deflate_around(self.whole, deflation, 0, self._margins) if self.margin else deflation
+        """The poles that are split off so far. At first they are those at 0, and those near it within the margin."""
+        deflation = deflate_zero_poles(self._pencil)
+        return deflate_around(self._pencil, deflation, 0, self._margins) if self._margin else deflation
 
     @cached_property
     def estimates(self) -> SpectralEstimates:
-        """Those of the pencil without the deflated poles. They raise `UnstablePoleFound` if they show one."""
+        """The spectral estimates of the pencil without the deflated poles.
+
+        Slow poles beneath a gap are deflated first. If an unstable pole shows, `UnstablePoleFound` is raised.
+        """
+        system = self.finite.system
         while True:
-            pencil = DeflatedPencil(self.whole, self._deflation) if self._deflation.count else self.whole
-            system = self.finite.system
+            pencil = DeflatedPencil(self._pencil, self._deflation) if self._deflation.count else self._pencil
             estimates = SpectralEstimates(
                 pencil,
                 system.discrete,
@@ -99,14 +110,19 @@ class SparseDecomposition:
                 probe=self._probe,
             )
             gap = self._slow_gap(estimates)
-            if gap is None or not self._adopt(deflate_slow_poles(self.whole, self._deflation, *gap)):
-                self.whole.release_E()
-                return estimates
+            if gap is None:
+                break
+            has_grown = self._adopt(deflate_slow_poles(self._pencil, self._deflation, *gap))
+            if not has_grown:
+                break
+        self._pencil.release_E()
+        return estimates
 
     def _slow_gap(self, estimates: SpectralEstimates) -> tuple[float, float] | None:
-        """The solves for it leave a core idle, which finds the steady state for the check meanwhile."""
-        if self._deflation.count or not self.whole.is_direct:
+        """Return the gap above the slowest poles, if there is one."""
+        if self._deflation.count or not self._pencil.is_direct:
             return estimates.slow_gap
+        # The solves for it leave a processor core idle, which finds the steady state for the check meanwhile.
         with meanwhile(lambda: self._solves.steady_state):
             return estimates.slow_gap
 
@@ -117,82 +133,102 @@ class SparseDecomposition:
 
     @property
     def system(self) -> StateSpace:
-        """The core, whose B and C miss the deflated poles."""
-        core, pencil = self.finite.system, self.estimates.pencil
+        """The stable part, whose B and C miss the deflated poles."""
+        system = self.finite.system
+        pencil = self.estimates.pencil
         if not isinstance(pencil, DeflatedPencil):
-            return core
-        return replace(core, B=pencil.projected(core.B), C=pencil.projected(core.C.T, transposed=True).T)
+            return system
+        return replace(system, B=pencil.projected(system.B), C=pencil.projected(system.C.T, transposed=True).T)
 
     def is_dissipative(self) -> bool:
-        """Ask the unscaled matrices, since scaling can hide that."""
+        """Tell whether the unscaled matrices are dissipative. Scaling can hide that."""
         system = self.model.first_order.system.sparsified()
-        return is_dissipative(*_pair(system), system.precision)
+        return is_dissipative(*_continuous_matrices(system), system.precision)
 
     @property
     def has_wrong_sign(self) -> bool:
-        return is_nearly_all(int(np.sum(self.whole.A.diagonal() * self.whole.E.diagonal() > 0)), self.whole.order)
+        """Whether the diagonals of A and E suggest that nearly all poles are unstable."""
+        growing_count = int(np.sum(self._pencil.A.diagonal() * self._pencil.E.diagonal() > 0))
+        return is_nearly_all(growing_count, self._pencil.order)
 
     def deflate(self, found: UnstablePoleFound) -> bool:
         """Split off the poles that a solver has met, and tell whether there were any."""
-        if not self._adopt(deflate_around(self.whole, self._deflation, found.point, self._margins)):
+        has_grown = self._adopt(deflate_around(self._pencil, self._deflation, found.point, self._margins))
+        if not has_grown:
             return False
-        vars(self).pop('estimates', None)
+        vars(self).pop('estimates', None)  # the cached ones belong to the former pencil
         logger.info(f'{self._deflation.count} poles are split off. Those that are not stable are kept as they are.')
         return True
 
     def without_deflation(self) -> Decomposition:
-        kept = UnstablePart.none(self.finite.system, self._polynomial)
-        return Decomposition(self.finite, kept, self._solves, self._solved)
+        """Return the decomposition that takes all finite poles as stable."""
+        unstable_part = UnstablePart.none(self.finite.system, self._polynomial)
+        return Decomposition(self.finite, unstable_part, self._solves, self._solved)
 
     def divided(self, compressed: StateSpace) -> tuple[Decomposition, Projection]:
-        """Return the core with its kept part, and the slow stable poles, which have to rejoin the compressed rest."""
+        """Return the decomposition, and the deflated stable poles, which have to rejoin the `compressed` rest."""
         poles = continuous_poles(compressed)
-        if len(inside := poles[self._not_stable(poles)]):
-            raise found_unstable('it has a pole within the stability margin', complex(inside[0]))
+        within_margin = poles[self._is_not_stable(poles)]
+        if len(within_margin):
+            raise found_unstable('it has a pole within the stability margin', complex(within_margin[0]))
         finite = self.finite
         deflation = self._deflation
-        core = self.without_deflation()
+        decomposition = self.without_deflation()
         if deflation.count == 0:
-            return replace(core, shifts=self.estimates.cache), Projection.empty(finite.system)
+            return replace(decomposition, shifts=self.estimates.cache), Projection.empty(finite.system)
         self.estimates.cache.release()  # the check has no use for the factorizations of a deflated pencil
-        zero, others = self._part(slice(deflation.zero_count)), self._part(slice(deflation.zero_count, None))
-        unstable, slow = others.divided(self._not_stable(continuous_poles(others.system), self.whole.precision))
+
+        zero = self._deflated_part(at_zero=True)
+        others = self._deflated_part(at_zero=False)
+        unstable, slow = others.divided(self._is_not_stable(continuous_poles(others.system), self._pencil.precision))
         stable = replace(slow, system=parallel(slow.system, compressed))  # only its gain counts
         spectrum = Spectrum(stable, zero, unstable, finite.system.D, None, deflation.slowest, self._polynomial)
-        kept = minimal_unstable_part(finite.system, spectrum)
-        return replace(core, unstable_part=replace(kept, projection=kept.projection.embedded(finite.V, finite.W))), slow
+        unstable_part = minimal_unstable_part(finite.system, spectrum)
+        unstable_part = replace(unstable_part, projection=unstable_part.projection.embedded(finite.V, finite.W))
+        return replace(decomposition, unstable_part=unstable_part), slow
 
     def _adopt(self, deflation: Deflation) -> bool:
-        has_grown, self._deflation = deflation.count > self._deflation.count, deflation
+        """Go on with this deflation, and tell whether it has more poles than the last."""
+        has_grown = deflation.count > self._deflation.count
+        self._deflation = deflation
         return has_grown
 
-    def _part(self, columns: slice) -> Projection:
-        core, X, Y = self.finite.system, self._deflation.X[:, columns], self._deflation.Y[:, columns]
+    def _deflated_part(self, *, at_zero: bool) -> Projection:
+        """Return the spectral projection on the deflated poles at 0, or on the other deflated ones."""
+        system = self.finite.system
+        zero_count = self._deflation.zero_count
+        columns = slice(zero_count) if at_zero else slice(zero_count, None)
+        X = self._deflation.X[:, columns]
+        Y = self._deflation.Y[:, columns]
         if X.size == 0:
-            return Projection.empty(core)
-        Y, origin = np.linalg.solve(Y.T @ (core.mass @ X), Y.T).T, core.steady_point
+            return Projection.empty(system)
+        Y = np.linalg.solve(Y.T @ (system.mass @ X), Y.T).T
+        origin = system.steady_point
         # For a slow pole the terms of A X cancel, and a plain product would leave it few digits.
-        centred = Y.T @ accurate_residual(core.A, core.mass, origin, X, 0 * X)
-        small = replace(core.stateless(), A=centred, B=Y.T @ core.B, C=core.C @ X)
-        if columns.start is None:  # poles at 0 have no time scales
-            form, Q = small.schur_form()
+        centred_A = Y.T @ accurate_residual(system.A, system.mass, origin, X, 0 * X)
+        projected = replace(system.stateless(), A=centred_A, B=Y.T @ system.B, C=system.C @ X)
+        if at_zero:  # poles at 0 have no time scales
+            form, Q = projected.schur_form()
             return Projection(form, X @ Q, Y @ Q).shifted(origin)
-        return triangular_form(small, WIDE_SPAN).embedded(X, Y).shifted(origin)
+        return triangular_form(projected, WIDE_SPAN).embedded(X, Y).shifted(origin)
 
-    def _not_stable(self, poles: Array, precision: float = 0.0) -> Array:
+    def _is_not_stable(self, poles: Array, precision: float = 0.0) -> Array:
+        """Tell which poles are unstable, within the margin, or undamped to this precision."""
         return poles.real >= -self._margins(poles) - undamped_ratio(precision) * abs(poles)
 
     def _margins(self, poles: Array) -> Array:
         """Return the margin for poles of the continuous-time pencil. The Cayley transform stretches it."""
-        return self.margin * (abs(1 - poles) ** 2 / 2 if self.finite.system.discrete else np.ones(len(poles)))
+        stretch = abs(1 - poles) ** 2 / 2 if self.finite.system.discrete else np.ones(len(poles))
+        return self._margin * stretch
 
 
-def _pair(system: StateSpace) -> tuple[Matrix, Matrix]:
+def _continuous_matrices(system: StateSpace) -> tuple[Matrix, Matrix]:
+    """Return A and E in continuous time, with an identity spelled out."""
     return continuous_pair(replace(system, E=system.mass))
 
 
 def _grows_everywhere(system: StateSpace) -> bool:
     """Tell whether a model would be dissipative with the other sign of A, and has too many poles to keep."""
-    A, E = _pair(system)
+    A, E = _continuous_matrices(system)
     is_suspect = np.any(A.diagonal() > 0) and np.count_nonzero(E.diagonal()) > MAX_DEFLATED_POLES
     return bool(is_suspect) and is_dissipative(-A, E, system.precision)

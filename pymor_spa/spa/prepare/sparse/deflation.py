@@ -10,7 +10,6 @@ Saad, "Numerical Methods for Large Eigenvalue Problems", second edition, SIAM, 2
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg as spla
@@ -25,35 +24,47 @@ from pymor_spa.pencils.pencil import Pencil
 
 #: More poles than these would make the projections cost more than the solves, and hint at a wrong sign.
 MAX_DEFLATED_POLES = 100
-#: So many poles around a point are looked at, to this accuracy, with so many restarts of Arnoldi's method at most.
-_NEIGHBOURS, _ROUGHLY, _RESTARTS = 24, 1e-8, 15
-#: An unstable pole beyond this share of the distance that was searched may well have more behind it.
-_RIM = 0.3
+#: Arnoldi's method looks at so many poles around a point.
+_NEIGHBOUR_COUNT = 24
 #: Where the unstable poles go on, so many at a time take fewer solves each.
-_FURTHER_NEIGHBOURS = 80
-#: The shift lies this far from a pole, relatively, and its cluster reaches this far.
-_OFFSET, _CLUSTER = 1e-5, 1e-4
-#: Each step gains the ratio of those two at least.
-_STEPS = 14
+_LARGE_NEIGHBOUR_COUNT = 80
+#: Arnoldi's method has only to locate the poles, for which this relative accuracy will do.
+_ARNOLDI_RTOL = 1e-8
+#: It is restarted so many times at most, and then only the poles that have converged are used.
+_MAX_ARNOLDI_RESTARTS = 15
+#: An unstable pole beyond this fraction of the distance that was searched may well have more behind it.
+_RIM_FRACTION = 0.3
+#: The shift for inverse iteration lies this far from a pole, relatively.
+_SHIFT_OFFSET = 1e-5
+#: The cluster of a pole reaches this far, relatively.
+_CLUSTER_RADIUS = 1e-4
+#: Inverse iteration takes so many steps, each of which gains at least the ratio of that radius to that offset.
+_INVERSE_ITERATION_STEPS = 14
 #: A block has so many vectors at first, and doubles while the cluster fills it.
-_FIRST_BLOCK = 4
-#: The search for the end of the noise around a pole at 0 starts at this share of the fastest rate, with this step.
-_LEAST_NOISE, _NOISE_STEP = EPS, 30
+_FIRST_BLOCK_SIZE = 4
+#: Rounding makes the pencil singular in a disc around a pole at 0, of at least this fraction of the fastest pole.
+_MIN_SINGULAR_RADIUS = EPS
+#: The search for the edge of that disc advances by this factor.
+_SINGULAR_RADIUS_GROWTH = 30
 #: Poles that span more than this were never at 0, so a pencil that is still singular there is so for every s.
-_MOST_NOISE = 1e-2
-#: Poles at 0 are looked for from this multiple of their noise, and kept apart from the others by this factor.
-_CLEAR = 30
+_MAX_SINGULAR_RADIUS = 1e-2
+#: The search for the slowest pole beyond that disc moves its shift so many times at most.
+_MAX_SEARCH_STEPS = 14
+#: The shifts for poles at 0 stay this factor outside that disc, and this factor below the other poles.
+_SEPARATION = 30
 
 
 @dataclass(frozen=True)
 class Deflation:
-    """Bases with YᵀE X = I. The first `zero_count` columns belong to poles at 0."""
+    """The right and left bases of the deflated poles, with YᵀE X = I."""
 
     X: Array
     Y: Array
+    #: So many of the first columns belong to poles at 0.
     zero_count: int = 0
-    #: Where A + pE is regular, though slower than all other poles, and the slowest of those.
+    #: With poles at 0, this point stands in for 0. The pencil is regular there, and all other poles are faster.
     offset: float = 0.0
+    #: With poles at 0, this is the magnitude of the slowest other pole.
     slowest: float = 0.0
 
     @classmethod
@@ -69,30 +80,42 @@ class Deflation:
 
 
 class DeflatedPencil(Pencil):
-    """A pencil whose solves see neither the deflated poles nor their share of the right-hand side."""
+    """A pencil whose solves see neither the deflated poles nor their part of the right-hand side."""
 
     def __init__(self, pencil: Pencil, deflation: Deflation) -> None:
         for name in ('order', 'sparse', 'symmetric', 'precision', 'A', 'E', 'is_direct', 'factorization_cost'):
             setattr(self, name, getattr(pencil, name))
-        self.whole, self.deflation = pencil, deflation
-        self._EX, self._EtY = pencil.E @ deflation.X, pencil.E.T @ deflation.Y
+        self.whole = pencil
+        self.deflation = deflation
+        self._EX = pencil.E @ deflation.X
+        self._EtY = pencil.E.T @ deflation.Y
+        #: The deflated poles.
         self.poles = np.linalg.eigvals(deflation.Y.T @ (pencil.A @ deflation.X))
 
-    def projected(self, forces: Array, *, transposed: bool = False) -> Array:
+    def projected(self, rhs: Array, *, transposed: bool = False) -> Array:
+        """Return a right-hand side without the part that excites the deflated poles."""
         if transposed:
-            return forces - self._EtY @ (self.deflation.X.T @ forces)
-        return forces - self._EX @ (self.deflation.Y.T @ forces)
+            return rhs - self._EtY @ (self.deflation.X.T @ rhs)
+        return rhs - self._EX @ (self.deflation.Y.T @ rhs)
 
     def factorize(self, a: complex, e: complex, *, threads: int | None = None) -> Factorization:
-        e = e or -a * self.deflation.offset
-        whole, X, Y = self.whole.factorize(a, e, threads=threads), self.deflation.X, self.deflation.Y
+        if e == 0:  # poles at 0 would make A itself singular
+            e = -a * self.deflation.offset
+        whole = self.whole.factorize(a, e, threads=threads)
+        X = self.deflation.X
+        Y = self.deflation.Y
 
         def solve(rhs: Array, transposed: bool, rtol: float | None) -> Array:
             x = whole.solve(self.projected(rhs, transposed=transposed), transposed=transposed, rtol=rtol)
-            return x - Y @ (self._EX.T @ x) if transposed else x - X @ (self._EtY.T @ x)
+            if transposed:
+                return x - Y @ (self._EX.T @ x)
+            return x - X @ (self._EtY.T @ x)
 
-        count = whole.positive_count and whole.positive_count - int(np.sum((a * self.poles + e).real > 0))
-        return replace(whole, backend=solve, positive_count=count)
+        # The inertia, if it is known, leaves the deflated poles out too.
+        positive_count = whole.positive_count
+        if positive_count:
+            positive_count -= int(np.sum((a * self.poles + e).real > 0))
+        return replace(whole, backend=solve, positive_count=positive_count)
 
     def for_sweep(self) -> Pencil:
         return DeflatedPencil(self.whole.for_sweep(), self.deflation)
@@ -110,142 +133,187 @@ class DeflatedPencil(Pencil):
 
 
 def deflate_zero_poles(pencil: Pencil) -> Deflation:
-    """Return the poles that the noise in A cannot tell from 0."""
+    """Return the poles that the errors in A cannot tell from 0."""
     if pencil.A_factorization is not None:
         return Deflation.none(pencil.order)
     fastest = largest_pole_estimate(pencil.A, pencil.E) or 1
-    noise = _LEAST_NOISE * fastest
-    while pencil.regular(1, -noise) is None:
-        noise *= _NOISE_STEP
-        if noise > _MOST_NOISE * fastest:
+    singular_radius = _singular_radius(pencil, fastest)
+    slowest = _slowest_nonzero_pole(pencil, singular_radius, fastest)
+
+    min_shift = _SEPARATION * singular_radius
+    # Any closer to 0, the vectors of a chain would become parallel, and the later ones lose digits.
+    shift = max(slowest / _SEPARATION, min_shift)
+    X, Y = _cluster(pencil, shift, centre=0, radius=max(singular_radius, shift / 3))
+    X, Y = _biorthogonal(pencil, X, Y)
+    return Deflation(X, Y, zero_count=X.shape[1], offset=max(min_shift, _CLUSTER_RADIUS * slowest), slowest=slowest)
+
+
+def _singular_radius(pencil: Pencil, fastest: float) -> float:
+    """Return the radius of the disc around 0 in which the errors in the entries could make the pencil singular."""
+    radius = _MIN_SINGULAR_RADIUS * fastest
+    while pencil.regular(1, -radius) is None:
+        radius *= _SINGULAR_RADIUS_GROWTH
+        if radius > _MAX_SINGULAR_RADIUS * fastest:
             raise singular_pencil()
+    return radius
+
+
+def _slowest_nonzero_pole(pencil: Pencil, singular_radius: float, fastest: float) -> float:
+    """Estimate the magnitude of the slowest pole outside the singular disc."""
+    min_shift = _SEPARATION * singular_radius
     # From far closer than the slowest other pole, even a chain of poles at 0 converges at once.
     shift = np.sqrt(EPS) * fastest
-    for _ in range(_STEPS):
-        rates = np.sort(abs(_poles_near(pencil, max(shift, _CLEAR * noise))))
-        others = rates[rates > max(noise, _OFFSET * shift)]
-        if len(others) == 0 or shift <= max(others[0] / _CLEAR, _CLEAR * noise):
+    for _ in range(_MAX_SEARCH_STEPS):
+        magnitudes = np.sort(abs(_poles_near(pencil, max(shift, min_shift))))
+        nonzero = magnitudes[magnitudes > max(singular_radius, _SHIFT_OFFSET * shift)]
+        if len(nonzero) == 0:
+            return _SEPARATION * max(shift, min_shift)
+        is_close_enough = shift <= max(nonzero[0] / _SEPARATION, min_shift)
+        if is_close_enough:
             break
-        shift = others[0] / _CLEAR**2
-    slowest = float(others[0]) if len(others) else _CLEAR * max(shift, _CLEAR * noise)
-    # Any closer to 0, the vectors of a chain would become parallel, and the later ones lose digits.
-    shift = max(slowest / _CLEAR, _CLEAR * noise)
-    X, Y = _cluster(pencil, shift, 0, max(noise, shift / 3))
-    return Deflation(*_biorthogonal(pencil, X, Y), X.shape[1], max(_CLEAR * noise, _CLUSTER * slowest), slowest)
+        shift = nonzero[0] / _SEPARATION**2
+    return float(nonzero[0])
 
 
-def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin: Any) -> Deflation:
+def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin: Callable[[Array], Array]) -> Deflation:
     """Add the poles around a point that are not stable. `margin` tells for each pole how far inside it has to be."""
 
-    def is_kept(poles: Array) -> Array:
+    def is_not_stable(poles: Array) -> Array:
         return poles.real >= -margin(poles) - undamped_ratio(pencil.precision) * abs(poles)
 
-    rest = DeflatedPencil(pencil, deflation)
-    poles = _surveyed_poles(rest, point, MAX_DEFLATED_POLES - deflation.count, is_kept)
-    poles = np.append(poles, _snapped(np.array(point.real + 1j * abs(point.imag)))) if point else poles
-    done: list[complex] = []
-    for pole in poles[poles.real >= -margin(poles) - _ROUGHLY * abs(poles)]:
-        if any(abs(pole - other) <= _CLUSTER * abs(pole) / 2 for other in done):
+    deflated = DeflatedPencil(pencil, deflation)
+    poles = _surveyed_poles(deflated, point, MAX_DEFLATED_POLES - deflation.count, is_not_stable)
+    if point != 0:
+        poles = np.append(poles, _snapped_to_real_axis(np.array(point.real + 1j * abs(point.imag))))
+    candidates = poles[poles.real >= -margin(poles) - _ARNOLDI_RTOL * abs(poles)]
+
+    centres: list[complex] = []
+    for pole in candidates:
+        radius = _CLUSTER_RADIUS * abs(pole)
+        is_covered = any(abs(pole - centre) <= radius / 2 for centre in centres)
+        if is_covered:
             continue
-        done.append(pole)
-        X, Y = _cluster(rest, pole + _OFFSET * abs(pole), pole, _CLUSTER * abs(pole))
+        centres.append(pole)
+        X, Y = _cluster(deflated, pole + _SHIFT_OFFSET * abs(pole), pole, radius)
         if X.shape[1] == 0:
             continue
         X, Y = _biorthogonal(pencil, X, Y)
-        if is_kept(np.linalg.eigvals(Y.T @ (pencil.A @ X))).any():
+        if is_not_stable(np.linalg.eigvals(Y.T @ (pencil.A @ X))).any():
             deflation = deflation.extended(X, Y)
-            rest = DeflatedPencil(pencil, deflation)
+            deflated = DeflatedPencil(pencil, deflation)
         if deflation.count > MAX_DEFLATED_POLES:
             raise too_many_unstable(MAX_DEFLATED_POLES)
     return deflation
 
 
 def deflate_slow_poles(pencil: Pencil, deflation: Deflation, below: float, above: float) -> Deflation:
-    """Add the poles beneath a gap between these two magnitudes."""
-    radius = min(_CLEAR * below, np.sqrt(below * above))
+    """Add the poles beneath a gap between these two magnitudes, unless they are too many."""
+    radius = min(_SEPARATION * below, np.sqrt(below * above))
     try:
-        X, Y = _cluster(DeflatedPencil(pencil, deflation), np.sqrt(below * radius), 0, radius)
+        X, Y = _cluster(DeflatedPencil(pencil, deflation), np.sqrt(below * radius), centre=0, radius=radius)
     except UnstableModelError:  # with that many poles, the gap was not there
         return deflation
-    return (
-        deflation.extended(*_biorthogonal(pencil, X, Y))
-        if deflation.count + X.shape[1] <= MAX_DEFLATED_POLES
-        else deflation
-    )
+    if deflation.count + X.shape[1] > MAX_DEFLATED_POLES:
+        return deflation
+    return deflation.extended(*_biorthogonal(pencil, X, Y))
 
 
-def _surveyed_poles(pencil: Pencil, point: complex, room: int, is_kept: Callable[[Array], Array]) -> Array:
+def _surveyed_poles(
+    pencil: Pencil, point: complex, max_unstable: int, is_not_stable: Callable[[Array], Array]
+) -> Array:
     """Return the poles of the upper half-plane around a point, and go on from each unstable one near the rim of those.
 
-    Counting poles takes far less than deflating them, so a model with more than there is `room` for is refused here.
+    Counting poles takes far less than deflating them, so a model with more than `max_unstable` is refused here.
     """
-    found, centres, radii = np.zeros(0, complex), np.zeros(0, complex), np.zeros(0)
+    found = np.zeros(0, complex)
+    # These discs have been searched.
+    centres = np.zeros(0, complex)
+    radii = np.zeros(0)
 
-    def remoteness(poles: Array) -> Array:
+    def relative_distances(poles: Array) -> Array:
+        """Return for each pole its least distance from the centre of a disc, in units of that disc's radius."""
         return (abs(poles[:, None] - centres) / radii).min(axis=1, initial=np.inf)
 
     while True:
         point = complex(point.real, abs(point.imag))
-        poles = _poles_near(
-            pencil, point * (1 + _OFFSET), _FURTHER_NEIGHBOURS if len(found) > _NEIGHBOURS else _NEIGHBOURS
-        )
-        radius = max(abs(poles - point).max(initial=0) + _OFFSET * abs(point), TINY)
-        poles = _snapped(poles)
-        found = np.append(found, poles[(poles.imag >= 0) & (remoteness(poles) > 1)])
-        centres, radii = np.append(centres, point), np.append(radii, radius)
-        growing = found[is_kept(found)]
-        if len(growing) + np.count_nonzero(growing.imag) > room:
+        count = _LARGE_NEIGHBOUR_COUNT if len(found) > _NEIGHBOUR_COUNT else _NEIGHBOUR_COUNT
+        poles = _poles_near(pencil, point * (1 + _SHIFT_OFFSET), count)
+        radius = max(abs(poles - point).max(initial=0) + _SHIFT_OFFSET * abs(point), TINY)
+        poles = _snapped_to_real_axis(poles)
+        is_new = (poles.imag >= 0) & (relative_distances(poles) > 1)
+        found = np.append(found, poles[is_new])
+        centres = np.append(centres, point)
+        radii = np.append(radii, radius)
+
+        unstable = found[is_not_stable(found)]
+        count_with_conjugates = len(unstable) + np.count_nonzero(unstable.imag)
+        if count_with_conjugates > max_unstable:
             raise too_many_unstable(MAX_DEFLATED_POLES)
-        if remoteness(growing).max(initial=0) < _RIM:
+        distances = relative_distances(unstable)
+        if distances.max(initial=0) < _RIM_FRACTION:
             return found
-        point = growing[remoteness(growing).argmax()]
+        point = unstable[distances.argmax()]
 
 
-def _snapped(poles: Array) -> Array:
+def _snapped_to_real_axis(poles: Array) -> Array:
     """Move those poles onto the real axis that are in one cluster with their conjugates."""
-    return poles.real + 1j * poles.imag * (abs(poles.imag) > _CLUSTER * abs(poles))
+    is_complex = abs(poles.imag) > _CLUSTER_RADIUS * abs(poles)
+    return poles.real + 1j * poles.imag * is_complex
 
 
-def _poles_near(pencil: Pencil, point: complex, count: int = _NEIGHBOURS) -> Array:
+def _poles_near(pencil: Pencil, point: complex, count: int = _NEIGHBOUR_COUNT) -> Array:
     """Return those of the nearest poles that Arnoldi's method finds quickly."""
     try:
         factorization = pencil.factorize(1, -point)
     except SingularModelError:
         return np.array([point], complex)
-    shape, dtype = (pencil.order,) * 2, factorization.matrix.dtype
-    operator = LinearOperator(shape, lambda x: factorization.solve(pencil.E @ x.reshape(-1, 1)), dtype=dtype)
-    start, count = operator @ random_block(pencil.order, 1)[:, 0], min(count, pencil.order - 2)
+
+    def shift_and_invert(x: Array) -> Array:
+        return factorization.solve(pencil.E @ x.reshape(-1, 1))
+
+    operator = LinearOperator((pencil.order, pencil.order), shift_and_invert, dtype=factorization.matrix.dtype)
+    v0 = operator @ random_block(pencil.order, 1)[:, 0]
+    count = min(count, pencil.order - 2)
     try:
-        values = eigs(operator, count, v0=start, tol=_ROUGHLY, maxiter=_RESTARTS, return_eigenvectors=False)
+        values = eigs(
+            operator, count, v0=v0, tol=_ARNOLDI_RTOL, maxiter=_MAX_ARNOLDI_RESTARTS, return_eigenvectors=False
+        )
     except ArpackNoConvergence as error:
         values = error.eigenvalues
-    return point + 1 / values[abs(values) > EPS * abs(values).max(initial=0)]
+    is_finite_pole = abs(values) > EPS * abs(values).max(initial=0)
+    return point + 1 / values[is_finite_pole]
 
 
 def _cluster(pencil: Pencil, shift: complex, centre: complex, radius: float) -> tuple[Array, Array]:
     """Return real right and left bases of the poles within `radius` of `centre`, and of their conjugates."""
-    factorization, size = pencil.factorize(1, -shift), _FIRST_BLOCK
+    factorization = pencil.factorize(1, -shift)
 
     def is_inside(real: complex, imaginary: float = 0.0) -> bool:
         mu = real + 1j * imaginary  # its pole is shift + 1/μ
         return abs(1 + (shift - centre) * mu) <= radius * abs(mu)
 
-    while True:
-        bases = []
-        for E, transposed in ((pencil.E, False), (pencil.E.T, True)):
-            Q = random_block(pencil.order, size)
-            for _ in range(_STEPS):
-                Q = np.linalg.qr(factorization.solve(E @ Q, transposed=transposed))[0]
-            small = Q.conj().T @ factorization.solve(E @ Q, transposed=transposed)
-            _, Z, count = spla.schur(small, 'complex' if np.iscomplexobj(small) else 'real', sort=is_inside)
-            Q = Q @ Z[:, :count]
-            bases.append(np.hstack([Q.real, Q.imag]) if np.iscomplexobj(Q) else Q)
-        if count < size and bases[0].shape == bases[1].shape:
-            return bases[0], bases[1]
-        size *= 2
-        if size > 2 * MAX_DEFLATED_POLES:
-            raise too_many_unstable(MAX_DEFLATED_POLES)
+    def invariant_subspace(block_size: int, *, transposed: bool) -> tuple[Array, int]:
+        """Run inverse subspace iteration. Return a real basis for the Ritz values inside, and their number."""
+        E = pencil.E.T if transposed else pencil.E
+        Q = random_block(pencil.order, block_size)
+        for _ in range(_INVERSE_ITERATION_STEPS):
+            Q = np.linalg.qr(factorization.solve(E @ Q, transposed=transposed))[0]
+        projected = Q.conj().T @ factorization.solve(E @ Q, transposed=transposed)
+        _, Z, count = spla.schur(projected, 'complex' if np.iscomplexobj(projected) else 'real', sort=is_inside)
+        Q = Q @ Z[:, :count]
+        basis = np.hstack([Q.real, Q.imag]) if np.iscomplexobj(Q) else Q
+        return basis, count
+
+    block_size = _FIRST_BLOCK_SIZE
+    while block_size <= 2 * MAX_DEFLATED_POLES:
+        X, _ = invariant_subspace(block_size, transposed=False)
+        Y, count = invariant_subspace(block_size, transposed=True)
+        if count < block_size and X.shape == Y.shape:
+            return X, Y
+        block_size *= 2
+    raise too_many_unstable(MAX_DEFLATED_POLES)
 
 
 def _biorthogonal(pencil: Pencil, X: Array, Y: Array) -> tuple[Array, Array]:
+    """Return bases of the same spaces with YᵀE X = I."""
     return X, np.linalg.solve(Y.T @ (pencil.E @ X), Y.T).T

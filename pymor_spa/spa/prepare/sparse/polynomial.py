@@ -22,22 +22,28 @@ from pymor_spa.linalg.basics import Array, largest_pole_estimate, random_block
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.refinement import solve_accurately
 from pymor_spa.models.projection import Projection
+from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
-#: The upper half of the circle. Six points tell the powers from −2 to 3 apart, and the next ones alias them.
+#: These points are the upper half of the circle. Six tell the powers from −2 to 3 apart, and the next ones alias them.
 _POINTS = np.exp(1j * np.pi * np.array([1, 3, 5]) / 6)
-#: The radius, in multiples of an estimate of the fastest pole. A larger one loses digits of x₀ beside s²·x₂.
-_RADIUS = 1e3
-#: If the estimate was too low, the radius grows by this factor, so many times at most.
-_WIDER, _MOST_TRIES = 1e2, 4
-#: x₁ and x₂ are aliases of x₋₅ and x₋₄ if they are below these shares of the finite poles' response, ...
-_ALIASES = {1: 1e-7, 2: 1e-5}
-#: ... and rounding errors below this share of the whole.
-_ROUNDING = 1e-13
+#: The radius is this multiple of an estimate of the fastest pole. A larger one loses digits of x₀ beside s²·x₂.
+_RELATIVE_RADIUS = 1e3
+#: If the estimate was too low, the radius grows by this factor.
+_RADIUS_GROWTH = 1e2
+#: If so many circles all fail to enclose the poles, the model is refused.
+_MAX_CIRCLES = 4
+#: x₁ and x₂ are aliases of x₋₅ and x₋₄ if they are below these fractions of the finite poles' response.
+_ALIAS_LEVELS = {1: 1e-7, 2: 1e-5}
+#: They are rounding errors if they are below this fraction of the whole response.
+_ROUNDING_LEVEL = 1e-13
 #: Refinement leaves a larger relative error only if the matrix is singular.
-_SOLVED = 1e-7
-#: x₋₃ aliases x₃, which has to vanish. It has this share if the radius is a hundred times the fastest pole.
-_ALIASED = 1e-4
+_MAX_SOLVE_ERROR = 1e-7
+#: x₋₃ aliases x₃, which has to vanish. It is this fraction of x₋₁ if the radius is a hundred times the fastest pole.
+_MAX_CUBIC_TERM = 1e-4
+
+#: The terms radiusᵏ · xₖ, by their power k.
+_LaurentTerms = dict[int, Array]
 
 
 def without_polynomial_part(model: Projection, pencil: Pencil) -> tuple[Projection, Array | None, Array]:
@@ -45,57 +51,93 @@ def without_polynomial_part(model: Projection, pencil: Pencil) -> tuple[Projecti
 
     Also return the factor of s in its transfer function, if any, and a random right-hand side that misses them too.
     """
-    core = model.system
-    m, radius = core.B.shape[1], _RADIUS * (largest_pole_estimate(core.A, core.mass) or 1)
-    inputs = np.hstack([core.B, random_block(core.order, 1)])
-    for _ in range(_MOST_TRIES):
-        right, left = _laurent_terms(pencil, inputs, core.C.T, radius)
-        if _are_beyond_all_poles(right, pencil):
-            break
-        radius *= _WIDER
-    else:
-        raise SingularModelError(
-            'E is singular, and the model has an index above 3, or poles that cannot be told from infinite ones. '
-            'Reduce the index first, or use QuadSPAReductor on samples.'
-        )
-    terms = {power: core.C @ term[:, :m] for power, term in right.items()}
-    sizes = {power: np.outer(abs(core.C).sum(axis=1), abs(term[:, :m]).max(axis=0)) for power, term in right.items()}
-    finite_size, rounding = sizes[-1] + sizes[-2], _ROUNDING * sum(sizes.values())
-    linear, quadratic = (
-        np.where(abs(terms[k]) > _ALIASES[k] * finite_size + rounding, terms[k], 0) / radius**k for k in (1, 2)
+    system = model.system
+    m = system.B.shape[1]
+    inputs = np.hstack([system.B, random_block(system.order, 1)])
+    radius, right, left = _expansion_at_infinity(system, pencil, inputs)
+    state_terms = {power: term[:, :m] for power, term in right.items()}
+    linear_term = _linear_term(system, state_terms, radius)
+
+    finite_inputs = inputs + system.A @ right[0]
+    lifting = state_terms[0]
+    finite = replace(
+        system,
+        B=finite_inputs[:, :m],
+        C=system.C + (system.A.T @ left[0]).T,
+        D=system.D + system.C @ lifting,
     )
-    if quadratic.any() or (linear.any() and core.discrete):
-        raise improper(2 if quadratic.any() else 1, core.discrete)
-    finite, C = inputs + core.A @ right[0], core.C + (core.A.T @ left[0]).T
-    finite_core = replace(core, B=finite[:, :m], C=C, D=core.D + terms[0])
-    lifted = replace(Projection.identity(finite_core), lifting=right[0][:, :m])
-    return lifted.within(model), linear if linear.any() else None, finite[:, m:]
+    lifted = replace(Projection.identity(finite), lifting=lifting)
+    return lifted.within(model), linear_term, finite_inputs[:, m:]
 
 
-def _laurent_terms(pencil: Pencil, B: Array, Ct: Array, radius: float) -> list[dict[int, Array]]:
-    """Return radius^k · x_k for k from −2 to 3, for B and for the transposed pencil with Cᵀ."""
+def _expansion_at_infinity(
+    system: StateSpace, pencil: Pencil, inputs: Array
+) -> tuple[float, _LaurentTerms, _LaurentTerms]:
+    """Return the radius of a circle around all finite poles, and the terms on it for the `inputs` and for Cᵀ."""
+    radius = _RELATIVE_RADIUS * (largest_pole_estimate(system.A, system.mass) or 1)
+    for _ in range(_MAX_CIRCLES):
+        right, left = _laurent_terms(pencil, inputs, system.C.T, radius)
+        if _encloses_all_poles(right, pencil):
+            return radius, right, left
+        radius *= _RADIUS_GROWTH
+    raise SingularModelError(
+        'E is singular, and the model has an index above 3, or poles that cannot be told from infinite ones. '
+        'Reduce the index first, or use QuadSPAReductor on samples.'
+    )
 
-    def solved(s: complex) -> list[Array]:
+
+def _linear_term(system: StateSpace, terms: _LaurentTerms, radius: float) -> Array | None:
+    """Return the factor C x₁ of s, if there is one. It is refused in discrete time, and a term in s² always is."""
+    output_sums = abs(system.C).sum(axis=1)
+    bounds = {power: np.outer(output_sums, abs(term).max(axis=0)) for power, term in terms.items()}
+    finite_response = bounds[-1] + bounds[-2]
+    rounding_error = _ROUNDING_LEVEL * sum(bounds.values())
+
+    def coefficient(power: int) -> Array:
+        term = system.C @ terms[power]
+        is_significant = abs(term) > _ALIAS_LEVELS[power] * finite_response + rounding_error
+        return np.where(is_significant, term, 0) / radius**power
+
+    if coefficient(2).any():
+        raise improper(2, system.discrete)
+    linear = coefficient(1)
+    if not linear.any():
+        return None
+    if system.discrete:
+        raise improper(1, system.discrete)
+    return linear
+
+
+def _laurent_terms(pencil: Pencil, B: Array, Ct: Array, radius: float) -> tuple[_LaurentTerms, _LaurentTerms]:
+    """Return the terms for k from −2 to 3, for B and for the transposed pencil with Cᵀ."""
+
+    def solutions(s: complex) -> tuple[Array, Array]:
         try:
             solve = pencil.factorize(-1, s).solve
         except SingularModelError as error:
             raise singular_pencil() from error
-        right, error_left = solve_accurately(solve, pencil.A, pencil.E, s, B)
-        if not abs(error_left).max() <= _SOLVED * abs(right).max():
+        right, solve_error = solve_accurately(solve, pencil.A, pencil.E, s, B)
+        is_solved = abs(solve_error).max() <= _MAX_SOLVE_ERROR * abs(right).max()
+        if not is_solved:
             raise singular_pencil()
-        return [right, solve_accurately(lambda rhs: solve(rhs, transposed=True), pencil.A.T, pencil.E.T, s, Ct)[0]]
+        left, _ = solve_accurately(lambda rhs: solve(rhs, transposed=True), pencil.A.T, pencil.E.T, s, Ct)
+        return right, left
 
-    sides = zip(*in_threads(solved, list(radius * _POINTS)), strict=True)
-    return [
-        {k: np.tensordot(_POINTS**-k, side, 1).real / len(_POINTS) for k in range(-2, 4)}
-        for side in map(np.array, sides)
-    ]
+    rights, lefts = zip(*in_threads(solutions, list(radius * _POINTS)), strict=True)
+    return _trapezoid_rule(np.array(rights)), _trapezoid_rule(np.array(lefts))
 
 
-def _are_beyond_all_poles(terms: dict[int, Array], pencil: Pencil) -> bool:
-    """The terms of a pole inside the circle fall off with the ratio of the two, from x₋₁ to x₋₂ and to x₋₃.
+def _trapezoid_rule(samples: Array) -> _LaurentTerms:
+    """Return the terms from the samples on the upper half of the circle. Those on the lower half are conjugate."""
+    return {k: np.tensordot(_POINTS**-k, samples, 1).real / len(_POINTS) for k in range(-2, 4)}
 
-    E hides the algebraic states, which may be far larger. The last column is the random one.
+
+def _encloses_all_poles(terms: _LaurentTerms, pencil: Pencil) -> bool:
+    """Tell whether the circle of these terms lies far outside all finite poles, by their last, random column.
+
+    The terms of a pole inside the circle fall off with the ratio of the two, from x₋₁ to x₋₂ and to x₋₃.
     """
-    first, third = (np.linalg.norm(pencil.E @ terms[k][:, -1]) for k in (-1, 3))
-    return bool(third <= _ALIASED * first)
+    # E hides the algebraic states, which may be far larger.
+    first = np.linalg.norm(pencil.E @ terms[-1][:, -1])
+    third = np.linalg.norm(pencil.E @ terms[3][:, -1])  # x₋₃ shows in the place of x₃
+    return bool(third <= _MAX_CUBIC_TERM * first)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,23 +18,35 @@ from pymor_spa.pencils.shift_cache import ShiftCache
 from pymor_spa.spa.prepare.sparse.deflation import MAX_DEFLATED_POLES, DeflatedPencil
 
 #: More slow poles than these would not change the shifts.
-_SLOW_POLES = 8
-#: Shifts depend on the logarithms of the extreme poles, so few steps of the iterations for them will do.
-_SUBSPACE_STEPS, _POWER_STEPS = 3, 5
+_SLOW_POLE_COUNT = 8
+#: Shifts depend on the logarithms of the extreme poles, so few steps of subspace iteration will do for the slowest.
+_SUBSPACE_STEPS = 3
+#: For the same reason, few steps of the power method will do for the fastest.
+_POWER_STEPS = 5
 #: So few power steps stay below the fastest pole by about this factor.
-_UNDERESTIMATE = 1.3
-#: So will solves with E of this accuracy.
-_ROUGH = 0.01
+_POWER_UNDERESTIMATE = 1.3
+#: The solves with E in those steps need no better relative accuracy than this.
+_POWER_RTOL = 0.01
 #: The search for the most unstable pole advances by this factor.
-_SEARCH_STEP = 3.1
+_SEARCH_FACTOR = 3.1
 #: The normal equations of the subspace iteration resolve no pole that is this much faster than the slowest.
-_RESOLVED_SPAN = 1e6
+_MAX_RESOLVED_SPAN = 1e6
 #: Its vectors collapse, and so lose the faster poles, only if those are at least this much faster than the slowest.
-_COLLAPSE = 1e4
+_MIN_COLLAPSE_SPAN = 1e4
+
+
+class _Extremes(NamedTuple):
+    """The magnitudes of a few of the slowest poles in ascending order, and that of the fastest."""
+
+    slowest: Array
+    fastest: float
 
 
 class SpectralEstimates:
-    """The continuous-time pencil of a core, which is refused here if it is plainly not stable."""
+    """The extreme poles and the factorizations of a stable part's continuous-time pencil.
+
+    A pencil that is plainly not stable is refused here.
+    """
 
     def __init__(
         self,
@@ -46,7 +58,7 @@ class SpectralEstimates:
         constraints: Array | None = None,
         probe: Array | None = None,
     ) -> None:
-        """`width` is the number of inputs and outputs.
+        """Factorize A and E. `width` is the number of inputs and outputs.
 
         A pencil with a singular E comes with the indices of its `constraints`, or else with a `probe`: a random
         right-hand side that misses its infinite poles.
@@ -55,92 +67,99 @@ class SpectralEstimates:
         self.discrete = discrete
         self.constraints = constraints
         self.width = width
-        self._solves_with_mass = constraints is None and probe is None and not isinstance(pencil, QuadraticPencil)
-        #: A random right-hand side for the core's poles.
+        self._needs_E_solver = constraints is None and probe is None and not isinstance(pencil, QuadraticPencil)
+        #: A random right-hand side that excites only the poles of the stable part.
         self.probe = random_block(pencil.order, 1) if probe is None else probe
         if isinstance(pencil, DeflatedPencil):
             self.probe = pencil.projected(self.probe)
-        self.static, self._mass = together(self._factorize_A, self._factorize_E)
-        E_is_definite = pencil.symmetric and self._mass is not None and self._mass.positive_count == pencil.order
-        if E_is_definite and (count := self.static.positive_count):  # Sylvester's law of inertia
-            evidence = f'{count} of its {pencil.order} poles are unstable'
-            raise (
-                too_many_unstable(MAX_DEFLATED_POLES)
-                if count > MAX_DEFLATED_POLES
-                else found_unstable(evidence, self._beyond_unstable_poles())
-            )
-        self.is_definite = E_is_definite and self.static.positive_count == 0
+        #: The factorization of A, and a solver for E that is kept only until the fastest pole is known.
+        self.static, self._E_solver = together(self._factorize_A, self._factorize_E)
+
+        E_is_definite = (
+            pencil.symmetric and self._E_solver is not None and self._E_solver.positive_count == pencil.order
+        )
+        unstable_count = self.static.positive_count  # by Sylvester's law of inertia, if E is definite
+        if E_is_definite and unstable_count:
+            if unstable_count > MAX_DEFLATED_POLES:
+                raise too_many_unstable(MAX_DEFLATED_POLES)
+            evidence = f'{unstable_count} of its {pencil.order} poles are unstable'
+            raise found_unstable(evidence, self._beyond_unstable_poles())
+        #: Whether the pencil is symmetric, with E positive and A negative definite.
+        self.is_definite = E_is_definite and unstable_count == 0
         self.cache = ShiftCache(pencil, memory_budget, self.static)
 
     @cached_property
-    def _ends(self) -> list[Any]:
+    def _extremes(self) -> _Extremes:
         # One multigrid cycle is close enough to A⁻¹.
-        slow_end = partial(_slowest_magnitudes, self.static.precondition, self.pencil.E, _SLOW_POLES)
-        # Multigrid shares the columns of one solve among the cores.
-        ends = (
-            together(slow_end, self._largest_magnitude)
-            if self.pencil.is_direct
-            else [slow_end(), self._largest_magnitude()]
-        )
-        self._mass = None
-        return ends
+        find_slowest = partial(_slowest_magnitudes, self.static.precondition, self.pencil.E, _SLOW_POLE_COUNT)
+        if self.pencil.is_direct:
+            extremes = _Extremes(*together(find_slowest, self._largest_magnitude))
+        else:  # multigrid already spreads the columns of one solve over the processor cores
+            extremes = _Extremes(find_slowest(), self._largest_magnitude())
+        self._E_solver = None
+        return extremes
 
     @property
     def slowest_magnitudes(self) -> Array:
-        return self._ends[0][: self.width]
+        """The magnitudes of up to `width` of the slowest poles, in ascending order."""
+        return self._extremes.slowest[: self.width]
 
     @property
     def slow_gap(self) -> tuple[float, float] | None:
         """The magnitudes on both sides of a gap that sets the slowest poles apart from the others, if there is one."""
-        rates = self._ends[0]
-        if len(rates) < min(_SLOW_POLES, self.pencil.order):
-            rates = np.append(rates, _COLLAPSE * rates[0])
-        gaps = np.flatnonzero(rates[1:] >= SEPARATED * rates[:-1])
-        return (rates[gaps[0]], rates[gaps[0] + 1]) if len(gaps) else None
+        magnitudes = self._extremes.slowest
+        has_collapsed = len(magnitudes) < min(_SLOW_POLE_COUNT, self.pencil.order)
+        if has_collapsed:
+            magnitudes = np.append(magnitudes, _MIN_COLLAPSE_SPAN * magnitudes[0])
+        gaps = np.flatnonzero(magnitudes[1:] >= SEPARATED * magnitudes[:-1])
+        if len(gaps) == 0:
+            return None
+        return magnitudes[gaps[0]], magnitudes[gaps[0] + 1]
 
     @property
     def fastest(self) -> float:
-        return self._ends[1]
+        """The magnitude of the fastest pole."""
+        return self._extremes.fastest
 
     @property
     def span(self) -> float:
+        """The ratio of the fastest pole to the slowest."""
         return max(1.0, self.fastest / self.slowest_magnitudes[0])
 
     def _beyond_unstable_poles(self) -> float:
         """Return a point just beyond the most unstable of the real poles, by the inertia of A − sE."""
         point = self.slowest_magnitudes[0]
         while point < self.fastest and self.pencil.factorize(1, -point).positive_count:
-            point *= _SEARCH_STEP
+            point *= _SEARCH_FACTOR
         return point
 
     def _factorize_A(self) -> Factorization:
-        static = self.pencil.A_factorization
-        if static is None:
+        factorization = self.pencil.A_factorization
+        if factorization is None:
             raise unstable(
                 'A (in discrete time, A - E) is singular to double precision, so it has an integrator, a pole too '
                 'slow to tell from one, or a singular pencil'
             )
-        return static
+        return factorization
 
     def _factorize_E(self) -> Factorization | None:
-        if not self._solves_with_mass:
+        if not self._needs_E_solver:
             return None
-        mass = self.pencil.E_solver
-        if mass is None:
-            raise (
-                unstable('it has a pole at z = -1')
-                if self.discrete
-                else SingularModelError('E is singular. Use LRSPAReductor, which removes the algebraic part.')
-            )
-        return mass
+        solver = self.pencil.E_solver
+        if solver is not None:
+            return solver
+        if self.discrete:
+            raise unstable('it has a pole at z = -1')
+        raise SingularModelError('E is singular. Use LRSPAReductor, which removes the algebraic part.')
 
     def _largest_magnitude(self) -> float:
-        if self._mass is None:
+        """Estimate the fastest pole by the power method with E⁻¹A, or else from the row sums."""
+        if self._E_solver is None:
             return largest_pole_estimate(self.pencil.A, self.pencil.E)
         x = random_block(self.pencil.order, 1)
         for _ in range(_POWER_STEPS):
-            x = self._mass.solve(self.pencil.A @ (x / (norm(x) or 1)), rtol=_ROUGH)
-        return _UNDERESTIMATE * norm(x)
+            x = self._E_solver.solve(self.pencil.A @ (x / (norm(x) or 1)), rtol=_POWER_RTOL)
+        return _POWER_UNDERESTIMATE * norm(x)
 
 
 def _slowest_magnitudes(solve: Callable[[Array], Array], E: Matrix, count: int) -> Array:
@@ -149,5 +168,7 @@ def _slowest_magnitudes(solve: Callable[[Array], Array], E: Matrix, count: int) 
     for _ in range(_SUBSPACE_STEPS):
         previous = X / np.sqrt(row_energy(X.T))
         X = solve(E @ previous)
-    values = abs(np.linalg.eigvals(np.linalg.lstsq(previous.T @ previous, previous.T @ X, rcond=None)[0]))
-    return np.sort(1 / values[_RESOLVED_SPAN * values > values.max()])
+    projected = np.linalg.lstsq(previous.T @ previous, previous.T @ X, rcond=None)[0]
+    reciprocals = abs(np.linalg.eigvals(projected))
+    is_resolved = _MAX_RESOLVED_SPAN * reciprocals > reciprocals.max()
+    return np.sort(1 / reciprocals[is_resolved])

@@ -24,51 +24,72 @@ from pymor_spa.spa.prepare.structure.decomposition import decompose_by_modes
 from pymor_spa.spa.prepare.structure.rigid_modes import is_soft, may_be_rigid, rigid_modes
 
 #: Negative springs need a larger shift. These are the factors to try.
-_SHIFTS = 100.0 ** np.arange(8)
+_SHIFT_FACTORS = 100.0 ** np.arange(8)
 #: So many modes beyond the possible rigid-body modes show the gap above those.
-_ELASTIC = 8
+_EXTRA_ELASTIC_MODES = 8
 
 logger = getLogger('pymor.spa.prepare')
 
 
 def decompose_by_all_modes(model: PreparedModel) -> Decomposition:
-    structure, count = cast(SecondOrder, model.structure), model.options.rigid_modes
+    """Decompose a structure with symmetric M and K, in the coordinates of all its modes."""
+    structure = cast(SecondOrder, model.structure)
+    given_count = model.options.rigid_modes
     logger.info(f'Computing all {len(structure.B)} modes ...')
-    solves, (X, mass, stiffness, has_mass) = StructureSolves(structure), _eigenvectors(structure)
-    possible = np.flatnonzero(may_be_rigid(structure, X, stiffness) & has_mass)
-    low = np.flatnonzero(has_mass)[: max(possible.max(initial=0), np.sum(stiffness < 0) + (count or 0)) + _ELASTIC]
+    solves = StructureSolves(structure)
+    X, mass, stiffness, has_mass = _eigenvectors(structure)
+
+    # The lowest modes get the mass 1 and an accurate stiffness, by which the rigid-body modes are told apart.
+    last_candidate = np.flatnonzero(may_be_rigid(structure, X, stiffness) & has_mass).max(initial=0)
+    known_slow_count = np.sum(stiffness < 0) + (given_count or 0)
+    low = np.flatnonzero(has_mass)[: max(last_candidate, known_slow_count) + _EXTRA_ELASTIC_MODES]
     X[:, low] /= np.sqrt(mass[low])
+    mass[low] = 1
     forces = accurate_residual(structure.K, structure.M, 0, X[:, low], 0 * X[:, low])  # the terms of K X cancel
-    mass[low], stiffness[low] = 1, np.einsum('ij,ij->j', X[:, low], forces)
-    rigid = rigid_modes(structure, X[:, low], stiffness[low], count)
+    stiffness[low] = np.einsum('ij,ij->j', X[:, low], forces)
+    rigid = rigid_modes(structure, X[:, low], stiffness[low], given_count)
     is_rigid = np.isin(np.arange(len(mass)), low[rigid.mask])
     is_slow = is_rigid | (stiffness < 0)
-    is_slow[low] |= is_soft(stiffness[low] * ~rigid.mask)
+    is_slow[low] |= is_soft(np.where(rigid.mask, 0, stiffness[low]))
 
     rayleigh = structure.rayleigh
     damping = X.T @ (structure.D @ X) if rayleigh is None else rayleigh_damping(mass, stiffness, rayleigh)
-    ports = X.T @ structure.B, structure.Cp @ X, structure.Cv @ X
-    found = ModalForm(mass, stiffness, damping, *ports, structure.feedthrough)
-    modes = NormalModes(found, found, X, np.eye(len(X)), is_slow, rigid.warning)
+    form = ModalForm(
+        mass, stiffness, damping, X.T @ structure.B, structure.Cp @ X, structure.Cv @ X, structure.feedthrough
+    )
+    modes = NormalModes(form, form, X, np.eye(len(X)), is_slow, rigid.warning)
     return decompose_by_modes(model, solves, modes.with_exact_zeros(structure, is_rigid, ~has_mass))
 
 
 def _eigenvectors(structure: SecondOrder) -> tuple[Array, Array, Array, Array]:
     """Return the modes from the lowest up, their mass and stiffness, and which have more mass than errors explain."""
-    M, K = dense(structure.M), dense(structure.K)
-    both = (M.diagonal() > 0) & (K.diagonal() > 0)
-    # With a shift among the lower frequencies, the modes that matter get the digits.
-    lowest = (K.diagonal()[both] / M.diagonal()[both]).min() / len(M) if both.any() else 1.0
-    lowest = max(lowest, tolerance(structure) * abs(K.trace()) / (M.trace() or 1))
-    shift = next((2 * s for s in lowest / 2 * _SHIFTS if spla.lapack.dpotrf(K + s * M)[1] == 0), None)
-    if shift is None:
-        raise ConvergenceError(
-            'The structure has a direction with no positive mass and no positive stiffness. '
-            'Check the signs of M and K, and look for unknowns that nothing holds.'
-        )
-    shares, X = (values[..., ::-1].copy() for values in spla.eigh(shift * M, K + shift * M))
-    mass, stiffness = (np.einsum('ij,ij->j', X, matrix @ X) for matrix in (structure.M, structure.K))
-    gross = np.einsum('ij,ij->j', abs(X), abs(structure.M) @ abs(X))
-    if np.any(mass < -tolerance(structure) * gross - DOUBLE / shift):
+    M = dense(structure.M)
+    K = dense(structure.K)
+    shift = _definite_shift(M, K, tolerance(structure))
+    eigenvalues, X = spla.eigh(shift * M, K + shift * M)
+    eigenvalues = eigenvalues[::-1]
+    X = X[:, ::-1].copy()
+
+    mass = np.einsum('ij,ij->j', X, structure.M @ X)
+    stiffness = np.einsum('ij,ij->j', X, structure.K @ X)
+    absolute_mass = np.einsum('ij,ij->j', abs(X), abs(structure.M) @ abs(X))
+    if np.any(mass < -tolerance(structure) * absolute_mass - DOUBLE / shift):
         raise ConvergenceError('M is not positive semidefinite. Check the signs of the masses.')
-    return X, mass, stiffness, (shares > DOUBLE * shares[0]) & (mass > structure.precision * gross)
+    has_mass = (eigenvalues > DOUBLE * eigenvalues[0]) & (mass > structure.precision * absolute_mass)
+    return X, mass, stiffness, has_mass
+
+
+def _definite_shift(M: Array, K: Array, entry_error: float) -> float:
+    """Return a small σ for which even K + σM/2 is positive definite. `entry_error` is relative."""
+    is_elastic = (M.diagonal() > 0) & (K.diagonal() > 0)
+    # With a shift among the lower frequencies, the modes that matter get the digits.
+    lowest = (K.diagonal()[is_elastic] / M.diagonal()[is_elastic]).min() / len(M) if is_elastic.any() else 1.0
+    lowest = max(lowest, entry_error * abs(K.trace()) / (M.trace() or 1))
+    for half_shift in lowest / 2 * _SHIFT_FACTORS:
+        is_definite = spla.lapack.dpotrf(K + half_shift * M)[1] == 0
+        if is_definite:
+            return 2 * half_shift
+    raise ConvergenceError(
+        'The structure has a direction with no positive mass and no positive stiffness. '
+        'Check the signs of M and K, and look for unknowns that nothing holds.'
+    )

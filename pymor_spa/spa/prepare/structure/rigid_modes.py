@@ -16,80 +16,108 @@ from pymor_spa.models.second_order import ASSEMBLY_ERROR, SecondOrder, tolerance
 
 #: A mode that is negative by no more than the `tolerance` shows errors beyond `ASSEMBLY_ERROR`. Positive ones are
 #: then allowed this multiple of it.
-_SCATTER = 3
-#: A mode that touches no spring has the stiffness of its own errors. So this share of a usual spring counts as touched.
-_UNCONVERGED = 1e-10
+_SCATTER_FACTOR = 3
+#: A mode that touches no spring has the stiffness of its own errors. So every mode counts as touching this fraction
+#: of a usual spring.
+_MIN_SPRING_FRACTION = 1e-10
 #: A gap of this factor is no accident of the elastic modes. The widest usual one is 39, after a cantilever's first.
-_CLEAR_GAP = 50
+_MIN_RIGID_GAP = 50
 #: A mode is soft if the next is this much stiffer.
-_SOFT = 1e4
-#: So many modes beyond the cut are named in a warning.
-_NAMED_BEYOND = 3
+_MIN_SOFT_GAP = 1e4
+#: So many modes beyond the possible rigid-body modes are named in a message.
+_EXTRA_LISTED_MODES = 3
 
 
 class RigidModes(NamedTuple):
+    """The verdict on the lowest modes of a structure."""
+
+    #: Which of them are rigid-body modes.
     mask: Array
     #: What the user has to be told, if the digits cannot tell.
     warning: str | None = None
 
 
 def may_be_rigid(structure: SecondOrder, modes: Array, stiffness: Array) -> Array:
-    gross = np.einsum('ij,ij->j', abs(modes), abs(structure.K) @ abs(modes))
-    shares = stiffness / (gross + _least_gross(structure, modes)).clip(TINY)
-    negative = -shares[shares >= -tolerance(structure)].min(initial=0)
-    return abs(shares) <= max(structure.precision, ASSEMBLY_ERROR, _SCATTER * negative)
+    """Tell which modes have a stiffness that the errors in K would explain if they all added up."""
+    absolute_stiffness = np.einsum('ij,ij->j', abs(modes), abs(structure.K) @ abs(modes))
+    relative_stiffness = stiffness / (absolute_stiffness + _stiffness_floor(structure, modes)).clip(TINY)
+    shown_error = -relative_stiffness[relative_stiffness >= -tolerance(structure)].min(initial=0)
+    return abs(relative_stiffness) <= max(structure.precision, ASSEMBLY_ERROR, _SCATTER_FACTOR * shown_error)
 
 
-def rigid_modes(structure: SecondOrder, modes: Array, squares: Array, count: int | None) -> RigidModes:
-    """Judge the lowest modes, which have the mass 1 and these squared frequencies. The user may give their `count`."""
-    possible = may_be_rigid(structure, modes, squares)
+def rigid_modes(structure: SecondOrder, modes: Array, eigenvalues: Array, count: int | None) -> RigidModes:
+    """Find the rigid-body modes among the lowest, which have the mass 1 and the `eigenvalues` ω².
+
+    The user may give their `count`.
+    """
+    is_possible = may_be_rigid(structure, modes, eigenvalues)
     if count is not None:
-        return RigidModes(_as_counted(squares, possible, count))
-    errors = form_errors(structure.K, modes, modes, structure.precision) + DOUBLE * _least_gross(structure, modes)
-    levels = abs(squares) / errors.clip(TINY)
-    certain = possible & ((levels <= 1) | (squares <= 0))
-    order = np.lexsort((levels, ~certain, ~possible))
-    fewest, most = int(certain.sum()), int(possible.sum())
-    below = np.maximum.accumulate(np.append(1, levels[order]))
-    gaps = (np.append(levels[order], np.inf) / below)[fewest : most + 1]
-    is_clear = gaps.max() >= _CLEAR_GAP
-    cut = fewest + int(np.argmax(gaps)) * bool(fewest or is_clear)
-    mask = np.isin(np.arange(len(squares)), order[:cut])
+        return RigidModes(_as_counted(eigenvalues, is_possible, count))
+    errors = form_errors(structure.K, modes, modes, structure.precision) + DOUBLE * _stiffness_floor(structure, modes)
+    levels = abs(eigenvalues) / errors.clip(TINY)
+    is_certain = is_possible & ((levels <= 1) | (eigenvalues <= 0))
+    certain_count = int(is_certain.sum())
+    possible_count = int(is_possible.sum())
+
+    # The certain modes come first, and then the possible ones. Each count between the two has a gap above it.
+    order = np.lexsort((levels, ~is_certain, ~is_possible))
+    highest_below = np.maximum.accumulate(np.append(1, levels[order]))
+    gaps = (np.append(levels[order], np.inf) / highest_below)[certain_count : possible_count + 1]
+    rigid_count = 0
+    if certain_count or gaps.max() >= _MIN_RIGID_GAP:
+        rigid_count = certain_count + int(np.argmax(gaps))
+    mask = np.isin(np.arange(len(eigenvalues)), order[:rigid_count])
+
     # Where all are positive, a heavy mass on a slender support would leave a clear gap too.
-    if most == 0 or (cut and gaps.max() >= (_CLEAR_GAP if fewest else _SOFT)):
+    convincing_gap = _MIN_RIGID_GAP if certain_count else _MIN_SOFT_GAP
+    is_convincing = rigid_count > 0 and gaps.max() >= convincing_gap
+    if possible_count == 0 or is_convincing:
         return RigidModes(mask)
-    doubt = (
-        f'The digits of K cannot tell rigid-body modes from elastic ones at {_listed(squares, most + _NAMED_BEYOND)}. '
-        f'{cut} of them were taken as rigid. Pass their number as rigid_modes, or export K with more digits.'
+    frequencies = _listed_frequencies(eigenvalues, possible_count + _EXTRA_LISTED_MODES)
+    warning = (
+        f'The digits of K cannot tell rigid-body modes from elastic ones at {frequencies}. '
+        f'{rigid_count} of them were taken as rigid. Pass their number as rigid_modes, or export K with more digits.'
     )
-    return RigidModes(mask, doubt)
+    return RigidModes(mask, warning)
 
 
-def is_soft(squares: Array) -> Array:
-    """Tell which modes lie below a wide gap in the positive squared frequencies, as those of a suspension do."""
-    positive = np.sort(squares[squares > 0])
-    return (squares > 0) & (squares <= positive[:-1][positive[1:] >= _SOFT * positive[:-1]].max(initial=0))
+def is_soft(eigenvalues: Array) -> Array:
+    """Tell which modes lie below a wide gap in the positive eigenvalues ω², as those of a suspension do."""
+    positive = np.sort(eigenvalues[eigenvalues > 0])
+    has_gap_above = positive[1:] >= _MIN_SOFT_GAP * positive[:-1]
+    highest_soft = positive[:-1][has_gap_above].max(initial=0)
+    return (eigenvalues > 0) & (eigenvalues <= highest_soft)
 
 
-def _least_gross(structure: SecondOrder, modes: Array) -> Array:
-    return _UNCONVERGED * np.median(abs(structure.K.diagonal())) * np.einsum('ij,ij->j', modes, modes)
+def _stiffness_floor(structure: SecondOrder, modes: Array) -> Array:
+    """Return the least |φ|ᵀ|K||φ| that each mode is taken to have."""
+    return _MIN_SPRING_FRACTION * np.median(abs(structure.K.diagonal())) * np.einsum('ij,ij->j', modes, modes)
 
 
-def _as_counted(squares: Array, possible: Array, count: int) -> Array:
-    order = np.argsort(abs(squares))
-    mask, sizes = np.isin(np.arange(len(squares)), order[:count]), np.append(abs(squares[order]), np.inf)
-    lowest = f'The lowest frequencies are {_listed(squares, max(count, possible.sum()) + _NAMED_BEYOND)}.'
-    if np.any(possible & (squares <= 0) & ~mask):
+def _as_counted(eigenvalues: Array, is_possible: Array, count: int) -> Array:
+    """Mark the `count` modes nearest to 0 as rigid, or say why the user's count cannot be right."""
+    order = np.argsort(abs(eigenvalues))
+    mask = np.isin(np.arange(len(eigenvalues)), order[:count])
+    listed_count = max(count, is_possible.sum()) + _EXTRA_LISTED_MODES
+    lowest = f'The lowest frequencies are {_listed_frequencies(eigenvalues, listed_count)}.'
+    if np.any(is_possible & (eigenvalues <= 0) & ~mask):
         raise InputError(
             f'rigid_modes = {count} leaves a mode to which the rounding of K gives no positive stiffness. {lowest} '
             'Raise rigid_modes, or export K with more digits.'
         )
-    if count > len(squares) or (np.any(mask & ~possible) and sizes[count] < _CLEAR_GAP * sizes[count - 1]):
-        raise InputError(f'The structure does not have {count} rigid-body modes. {lowest} Correct rigid_modes.')
+
+    too_many = f'The structure does not have {count} rigid-body modes. {lowest} Correct rigid_modes.'
+    if count > len(eigenvalues):
+        raise InputError(too_many)
+    magnitudes = np.append(abs(eigenvalues[order]), np.inf)
+    includes_elastic_modes = np.any(mask & ~is_possible)
+    if includes_elastic_modes and magnitudes[count] < _MIN_RIGID_GAP * magnitudes[count - 1]:
+        raise InputError(too_many)
     return mask
 
 
-def _listed(squares: Array, count: int) -> str:
-    """An imaginary frequency is written as a negative one, as finite element codes do."""
-    lowest = np.sort(squares[np.argsort(abs(squares))[:count]])
-    return ', '.join(f'{f:.3g}' for f in np.sign(lowest) * np.sqrt(abs(lowest)) / (2 * np.pi)) + ' Hz'
+def _listed_frequencies(eigenvalues: Array, count: int) -> str:
+    """List the lowest frequencies. An imaginary one is written as a negative one, as finite element codes do."""
+    lowest = np.sort(eigenvalues[np.argsort(abs(eigenvalues))[:count]])
+    frequencies = np.sign(lowest) * np.sqrt(abs(lowest)) / (2 * np.pi)
+    return ', '.join(f'{f:.3g}' for f in frequencies) + ' Hz'

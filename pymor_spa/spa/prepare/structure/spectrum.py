@@ -2,7 +2,7 @@
 
 With ω² = k/m and δ = d/2m, a mode has A = [[0, ω], [−ω, −2δ]] in the states (√k·q, √m·q̇). A rotation turns that into
 its Schur form: by 45° into [[−δ, ω − δ], [−ω − δ, −δ]] if it oscillates, and else into [[λ₁, 2ω], [0, λ₂]] with its
-real poles. A mode without mass has the one pole −k/d, or none if it has no damping either.
+real poles. A mode without mass has the one pole −k/d, or is static if it has no damping either.
 """
 
 from dataclasses import replace
@@ -20,85 +20,144 @@ from pymor_spa.spa.prepare.unstable_part import Spectrum, UnstablePart
 
 
 def divide_modes(form: ModalForm, margin: float | None, tolerance: float) -> tuple[Projection, UnstablePart]:
-    """Return the stable part, with all of D and the lifting of the massless modes, and the kept part.
+    """Return the stable part, with all of D and the lifting of the massless modes, and the unstable part.
 
     The bases are those of the first-order form. `tolerance` is the relative error of the ports.
     """
-    k, m, d, count = form.stiffness, form.mass, form.damping.diagonal(), len(form.mass)
-    with np.errstate(all='ignore'):
-        decay = np.where(d * d < 4 * m * k, d / (2 * m), 2 * k / (d + np.sqrt(d * d - 4 * m * k)))
-    is_stable = ~form.is_coupled & (k > 0) & (d > 2 * undamped_ratio() * np.sqrt(abs(m * k))) & (decay > (margin or 0))
-    moving, creeping = is_stable & (m > 0), is_stable & (m == 0)
-    static, free = (~form.is_coupled & (d == 0) & (values == 0) for values in (m, k))
-    others = ~(is_stable | static | free)
+    k = form.stiffness
+    m = form.mass
+    d = form.damping.diagonal()
+    is_stable = _is_stable_alone(form, margin or 0)
+    is_elastic = is_stable & (m > 0)
+    is_massless = is_stable & (m == 0)
+    is_undamped = ~form.is_coupled & (d == 0)
+    is_static = is_undamped & (m == 0)
+    is_rigid = is_undamped & (k == 0)
+    needs_schur_form = ~(is_stable | is_static | is_rigid)
 
-    rest = _divided(form.of(others), margin)
-    parts = (rest.stable, others), (_moving(form.of(moving)), moving), (_creeping(form.of(creeping)), creeping)
-    stable, unstable = joined([_placed(*each) for each in parts]), _placed(rest.unstable, others)
-    slowest = float(min(abs(np.append(stable.poles, unstable.poles)), default=rest.slowest))
-    zero = joined([_placed(rest.zero, others), _placed(_free(form.of(free), slowest), free)])
-
-    lifting = np.vstack([_over(form.B, k, static), _over(form.B, d, creeping)])
-    D, polynomial = form.D + rest.D + np.hstack([form.Cp, form.Cv]) @ lifting, form.Cv @ lifting[:count]
-    gross = np.prod([norm(_over(ports, np.sqrt(abs(k)), k > 0)) for ports in (form.B, form.Cv.T)])
-    polynomial = polynomial * (norm(polynomial) > tolerance * gross) + (
-        0 if rest.polynomial is None else rest.polynomial
+    rest = _schur_spectrum(form.of(needs_schur_form), margin)
+    stable = joined(
+        [
+            _in_all_modes(rest.stable, needs_schur_form),
+            _in_all_modes(_elastic_part(form.of(is_elastic)), is_elastic),
+            _in_all_modes(_massless_part(form.of(is_massless)), is_massless),
+        ]
     )
-    lifting[np.tile(others, 2)] = 0 if rest.lifting is None else rest.lifting
+    unstable = _in_all_modes(rest.unstable, needs_schur_form)
+    slowest = float(min(abs(np.append(stable.poles, unstable.poles)), default=rest.slowest))
+    rigid = _rigid_body_part(form.of(is_rigid), slowest)
+    zero = joined([_in_all_modes(rest.zero, needs_schur_form), _in_all_modes(rigid, is_rigid)])
+
+    # The positions of the static modes follow the input at once, and so do the velocities of the massless ones.
+    lifting = np.vstack([_divided_rows(form.B, k, is_static), _divided_rows(form.B, d, is_massless)])
+    D = form.D + rest.D + np.hstack([form.Cp, form.Cv]) @ lifting
+    polynomial = _static_velocities(form, lifting[: len(m)], tolerance)
+    polynomial = polynomial + (0 if rest.polynomial is None else rest.polynomial)
+    lifting[np.tile(needs_schur_form, 2)] = 0 if rest.lifting is None else rest.lifting
+
     spectrum = Spectrum(stable, zero, unstable, D, lifting, slowest, polynomial if polynomial.any() else None)
     stable = replace(stable, system=replace(stable.system, D=D), lifting=lifting if lifting.any() else None)
     return stable, minimal_unstable_part(form.first_order(), spectrum)
 
 
-def _divided(form: ModalForm, margin: float | None) -> Spectrum:
+def _is_stable_alone(form: ModalForm, margin: float) -> Array:
+    """Tell which modes are coupled to no other, and decay faster than the margin asks."""
+    k = form.stiffness
+    m = form.mass
+    d = form.damping.diagonal()
+    with np.errstate(all='ignore'):
+        oscillates = d * d < 4 * m * k
+        decay_rate = np.where(oscillates, d / (2 * m), 2 * k / (d + np.sqrt(d * d - 4 * m * k)))
+    is_damped = d > 2 * undamped_ratio() * np.sqrt(abs(m * k))
+    return ~form.is_coupled & (k > 0) & is_damped & (decay_rate > margin)
+
+
+def _schur_spectrum(form: ModalForm, margin: float | None) -> Spectrum:
+    """Divide the poles of any modes, by the Schur form of their first-order system with D = 0."""
     system = replace(form.first_order(), D=0 * form.D)
-    empty = Projection.empty(system)
-    return divide_spectrum(system, margin, False) if system.order else Spectrum(empty, empty, empty, system.D, None, 1)
+    if system.order == 0:
+        empty = Projection.empty(system)
+        return Spectrum(empty, empty, empty, system.D, lifting=None, slowest=1)
+    return divide_spectrum(system, margin, careful=False)
 
 
-def _over(matrix: Array, divisors: Array, chosen: Array) -> Array:
+def _static_velocities(form: ModalForm, static_positions: Array, tolerance: float) -> Array:
+    """Return the factor of s that velocity outputs see of the static modes, or 0 if errors in the ports explain it."""
+    factor = form.Cv @ static_positions
+    roots = np.sqrt(abs(form.stiffness))
+    has_stiffness = form.stiffness > 0
+    input_norm = norm(_divided_rows(form.B, roots, has_stiffness))
+    output_norm = norm(_divided_rows(form.Cv.T, roots, has_stiffness))
+    return factor if norm(factor) > tolerance * (input_norm * output_norm) else 0 * factor
+
+
+def _divided_rows(matrix: Array, divisors: Array, chosen: Array) -> Array:
     """Divide the chosen rows, and clear the others."""
     return matrix / np.where(chosen, divisors, np.inf)[:, None]
 
 
-def _moving(form: ModalForm) -> Projection:
-    omega, delta = form.frequencies, form.damping.diagonal() / (2 * form.mass)
-    oscillates, fast = delta < omega, -delta - np.sqrt((delta**2 - omega**2).clip(0))
-    slow, angle = omega**2 / fast, np.where(oscillates, np.pi / 4, np.arctan(omega / fast))
+def _elastic_part(form: ModalForm) -> Projection:
+    """Return the Schur form of stable modes with a mass, which has one 2×2 block for each."""
+    omega = form.frequencies
+    delta = form.damping.diagonal() / (2 * form.mass)
+    oscillates = delta < omega
+    fast_pole = -delta - np.sqrt((delta**2 - omega**2).clip(0))
+    slow_pole = omega**2 / fast_pole
+
+    # These arrays have the shape (2, 2, modes).
     blocks = np.where(
-        oscillates, [[-delta, omega - delta], [-omega - delta, -delta]], [[slow, 2 * omega], [0 * omega, fast]]
+        oscillates,
+        [[-delta, omega - delta], [-omega - delta, -delta]],
+        [[slow_pole, 2 * omega], [0 * omega, fast_pole]],
     )
+    angle = np.where(oscillates, np.pi / 4, np.arctan(omega / fast_pole))
     rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     roots = np.sqrt([form.stiffness, form.mass])[:, None]
-    right, left = rotation / roots, rotation * np.array([roots[0], 1 / roots[1]])
-    own, pairs = np.arange(len(omega)), 2 * np.arange(len(omega))
-    A, V, W = np.zeros((3, 2 * len(omega), 2 * len(omega)))
+    right = rotation / roots
+    left = rotation * np.array([roots[0], 1 / roots[1]])
+
+    # The first-order form has all positions and then all velocities, while a block's two states are neighbours.
+    count = len(omega)
+    modes = np.arange(count)
+    A, V, W = np.zeros((3, 2 * count, 2 * count))
     for i, j in np.ndindex(2, 2):
-        A[pairs + i, pairs + j] = blocks[i, j]
-        V[own + i * len(own), pairs + j], W[own + i * len(own), pairs + j] = right[i, j], left[i, j]
-    return _part(form, A, V, W)
+        A[2 * modes + i, 2 * modes + j] = blocks[i, j]
+        V[modes + i * count, 2 * modes + j] = right[i, j]
+        W[modes + i * count, 2 * modes + j] = left[i, j]
+    return _with_ports(form, A, V, W)
 
 
-def _creeping(form: ModalForm) -> Projection:
-    d, identity = form.damping.diagonal(), np.eye(len(form.mass))
+def _massless_part(form: ModalForm) -> Projection:
+    """Return the poles −k/d of damped modes without mass."""
+    d = form.damping.diagonal()
+    identity = np.eye(len(form.mass))
     A = np.diag(-form.stiffness / d)
-    return _part(form, A, np.vstack([identity, A]), np.vstack([identity, identity / d]))
+    return _with_ports(form, A, np.vstack([identity, A]), np.vstack([identity, identity / d]))
 
 
-def _free(form: ModalForm, rate: float) -> Projection:
-    """With the velocities in units of this rate, a rigid-body mode is scaled like the slowest of the others."""
-    ones = np.ones(len(form.mass))
-    right, left = np.diag(np.append(ones, rate * ones)), np.diag(np.append(ones, 1 / (rate * form.mass)))
-    return _part(form, rate * np.eye(len(right), k=len(ones)), right, left)
+def _rigid_body_part(form: ModalForm, slowest: float) -> Projection:
+    """Return the double integrators of undamped rigid-body modes.
+
+    With the velocities in units of the `slowest` other pole, each is scaled like that one.
+    """
+    count = len(form.mass)
+    ones = np.ones(count)
+    V = np.diag(np.append(ones, slowest * ones))
+    W = np.diag(np.append(ones, 1 / (slowest * form.mass)))
+    return _with_ports(form, slowest * np.eye(2 * count, k=count), V, W)
 
 
-def _part(form: ModalForm, A: Array, right: Array, left: Array) -> Projection:
-    B, C = left[len(form.mass) :].T @ form.B, np.hstack([form.Cp, form.Cv]) @ right
-    return Projection(StateSpace(A, B, C, 0 * form.D), right, left)
+def _with_ports(form: ModalForm, A: Array, V: Array, W: Array) -> Projection:
+    """Complete a spectral projection of the first-order form with its B and C."""
+    B = W[len(form.mass) :].T @ form.B
+    C = np.hstack([form.Cp, form.Cv]) @ V
+    return Projection(StateSpace(A, B, C, 0 * form.D), V, W)
 
 
-def _placed(part: Projection, chosen: Array) -> Projection:
+def _in_all_modes(part: Projection, chosen: Array) -> Projection:
     """Return a part of the chosen modes with its bases in all modes."""
-    right, left = np.zeros((2, 2 * len(chosen), part.order))
-    right[np.tile(chosen, 2)], left[np.tile(chosen, 2)] = part.V, part.W
-    return Projection(part.system, right, left)
+    V, W = np.zeros((2, 2 * len(chosen), part.order))
+    states = np.tile(chosen, 2)
+    V[states] = part.V
+    W[states] = part.W
+    return Projection(part.system, V, W)
