@@ -16,8 +16,8 @@ import numpy as np
 from pymor_spa.linalg.basics import Array, svd
 from pymor_spa.models.modal_form import ModalForm
 
-#: Modes whose mass, stiffness and damping agree to this share can be mixed freely, as those of a square bar can.
-_EQUAL = 1e-9
+#: Modes whose mass, stiffness and damping agree to this fraction can be mixed freely, as those of a square bar can.
+_EQUAL_MODES_RTOL = 1e-9
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,36 +44,59 @@ class ModeTable:
 
 def uncoupled(form: ModalForm) -> tuple[ModalForm, Array]:
     """Return the form with a diagonal damping, and a rotation of its equal modes after which the fewest are loaded."""
-    damping, rotation = form.damping.diagonal(), np.eye(len(form.mass))
-    moving = np.flatnonzero(form.mass > 0)
-    rates = np.array([form.stiffness, damping])[:, moving] / form.mass[moving]
-    order = np.lexsort(rates[::-1])
-    differs = np.any(abs(np.diff(rates[:, order])) > _EQUAL * abs(rates[:, order[1:]]), axis=0)
-    for group in np.split(moving[order], np.flatnonzero(differs) + 1):
-        if len(group) > 1:
-            roots = np.sqrt(form.mass[group])
-            loads = np.pad(form.B[group] / roots[:, None], [(0, 0), (0, len(group))])
-            rotation[np.ix_(group, group)] = svd(loads)[0] * roots / roots[:, None]
-    ports = {'B': rotation.T @ form.B, 'Cp': form.Cp @ rotation, 'Cv': form.Cv @ rotation}
-    return replace(form, damping=np.diag(damping), **ports), rotation
+    damping = form.damping.diagonal()
+    rotation = np.eye(len(form.mass))
+    for group in _groups_of_equal_modes(form):
+        roots = np.sqrt(form.mass[group])
+        # The columns of zeros make the thin SVD return a whole basis.
+        loads = np.pad(form.B[group] / roots[:, None], [(0, 0), (0, len(group))])
+        rotation[np.ix_(group, group)] = svd(loads)[0] * roots / roots[:, None]
+    rotated = replace(
+        form, damping=np.diag(damping), B=rotation.T @ form.B, Cp=form.Cp @ rotation, Cv=form.Cv @ rotation
+    )
+    return rotated, rotation
+
+
+def _groups_of_equal_modes(form: ModalForm) -> list[Array]:
+    """Return the indices of each group of two or more modes with the same k/m and d/m."""
+    with_mass = np.flatnonzero(form.mass > 0)
+    coefficients = np.array([form.stiffness, form.damping.diagonal()])[:, with_mass] / form.mass[with_mass]
+    order = np.lexsort(coefficients[::-1])
+    ascending = coefficients[:, order]
+    differs_from_next = np.any(abs(np.diff(ascending)) > _EQUAL_MODES_RTOL * abs(ascending[:, 1:]), axis=0)
+    groups = np.split(with_mass[order], np.flatnonzero(differs_from_next) + 1)
+    return [group for group in groups if len(group) > 1]
 
 
 def contributions(form: ModalForm, bands: Sequence[tuple[float, float]], tolerance: float) -> Array:
-    """A mode that is not stable has to stay, unless its share in the ports is within the `tolerance` of nothing."""
-    k, m, d = form.stiffness, form.mass, form.damping.diagonal()
-    b, c, v = (np.linalg.norm(ports, axis=1) for ports in (form.B, form.Cp.T, form.Cv.T))
+    """Return the contribution of each mode within the bands, or at all frequencies if there are none.
+
+    A mode that is not stable has to stay, and gets `inf`. It gets 0 instead if its stiffness is not negative, and its
+    residue is within the relative `tolerance` of nothing.
+    """
+    k = form.stiffness
+    m = form.mass
+    d = form.damping.diagonal()
+    b = np.linalg.norm(form.B, axis=1)
+    cp = np.linalg.norm(form.Cp.T, axis=1)
+    cv = np.linalg.norm(form.Cv.T, axis=1)
+    peaks = np.zeros(len(k))
     with np.errstate(all='ignore'):
-        own, sizes = np.sqrt(k / m), np.zeros(len(k))
-        worst = own * np.sqrt((1 + np.sqrt(1 + 2 * d**2 / (k * m))) / 2)
+        velocity_peak_frequency = np.sqrt(k / m)
+        position_peak_frequency = velocity_peak_frequency * np.sqrt((1 + np.sqrt(1 + 2 * d**2 / (k * m))) / 2)
         for band in bands or [(0, np.inf)]:
-            s, t = (1j * np.clip(omega, *band) for omega in (worst, own))
-            position, velocity = abs(1 / (k + s * d + s * s * m) - 1 / k), abs(t / (k + t * d + t * t * m))
+            s = 1j * np.clip(position_peak_frequency, *band)
+            position_error = abs(1 / (k + s * d + s * s * m) - 1 / k)
+            s = 1j * np.clip(velocity_peak_frequency, *band)
+            velocity_error = abs(s / (k + s * d + s * s * m))
             # Without mass, both rise to a limit.
-            sizes = np.maximum(sizes, b * np.where(m > 0, c * position + v * velocity, c / k + v / d))
-        residues = np.where(m > 0, b * (c + v) / m, 0)
-    is_stable, is_static = (k > 0) & (d > 0), (m == 0) & (d == 0)
-    is_needed = (k < 0) | (residues > tolerance * residues[~is_stable].max(initial=0))
-    return np.select([is_static, is_stable, is_needed], [0, sizes, np.inf], 0)
+            output_error = np.where(m > 0, cp * position_error + cv * velocity_error, cp / k + cv / d)
+            peaks = np.maximum(peaks, b * output_error)
+        residues = np.where(m > 0, b * (cp + cv) / m, 0)
+    is_static = (m == 0) & (d == 0)
+    is_stable = (k > 0) & (d > 0)
+    must_stay = (k < 0) | (residues > tolerance * residues[~is_stable].max(initial=0))
+    return np.select([is_static, is_stable, must_stay], [0, peaks, np.inf], 0)
 
 
 def static_states(form: ModalForm, kept: Array) -> Array:
@@ -82,4 +105,5 @@ def static_states(form: ModalForm, kept: Array) -> Array:
 
 
 def residualized(form: ModalForm, kept: Array) -> ModalForm:
+    """Return the kept modes, with the static response of the others in D."""
     return replace(form.of(kept), D=form.D + form.Cp @ static_states(form, kept))
