@@ -21,6 +21,7 @@ MIN_TOL = 1e-8
 _SAMPLE_SIZE = 64
 #: The choice of the states may use this fraction of `tol`. The rest is for the basis, and for the values between.
 _COMPRESSION_FRACTION = 0.6
+#: The error of the basis may use this fraction.
 _BASIS_FRACTION = 1 - _COMPRESSION_FRACTION
 #: Without `tol`, the basis first gets the accuracy for this one.
 _FIRST_TOL = 1e-2
@@ -45,10 +46,10 @@ class ParametricResult(NamedTuple):
 class ParametricDriver:
     """The state of the training, from which a later request goes on."""
 
-    def __init__(self, family: AffineModel, extent: ParameterRange) -> None:
-        self._family = family
-        self._range = extent
-        self.training_values = extent.corners() + extent.sample(_SAMPLE_SIZE, seed=1)
+    def __init__(self, model: AffineModel, parameter_range: ParameterRange) -> None:
+        self._model = model
+        self._range = parameter_range
+        self.training_values = parameter_range.corners() + parameter_range.sample(_SAMPLE_SIZE, seed=1)
 
     def reduce(self, r: int | None, tol: float | None) -> ParametricResult:
         """Return the smallest model that meets `tol`, but with no more than r states, or else the last attempt."""
@@ -58,7 +59,7 @@ class ParametricDriver:
             new_values = self._range.sample(_SAMPLE_SIZE, seed=len(self.training_values))
             with serial_blas():
                 small = compression.system.projected(U)
-                outcome, worst_values = check(self._family, compression, small, new_values)
+                outcome, worst_values = check(self._model, compression, small, new_values)
             logger.info(repr(outcome))
             if tol is None or outcome.meets(tol):
                 break
@@ -68,24 +69,25 @@ class ParametricDriver:
             self.training_values = self.training_values + worst_values
             for mu in worst_values:
                 self.training.enrich(mu, _BASIS_FRACTION * tol / _TIGHTENING)
-        V = self._family.free @ np.linalg.qr(self.training.basis.space.basis @ U)[0]
+        V = self._model.free @ np.linalg.qr(self.training.basis.space.basis @ U)[0]
         return ParametricResult(V, small, outcome)
 
     @cached_property
     def training(self) -> GreedyTraining:
-        return GreedyTraining(self._family, self._range)
+        return GreedyTraining(self._model, self._range)
 
     def _compressed(self, r: int | None, tol: float | None) -> tuple[Compression, Array, float]:
         """Refine the basis until it is well below the error of the result, which a given r leaves open."""
         training = self.training
         finest = tol or MIN_TOL
         goal = max(finest, _FIRST_TOL if r else 0)
+        compression_tol = None if tol is None else _COMPRESSION_FRACTION * tol
         while True:
             if _BASIS_FRACTION * goal < training.accuracy:
                 training.train(_BASIS_FRACTION * goal)
             with serial_blas():
-                compression = Compression(self._family, training.basis.space, self.training_values)
-                U, error = compression.directions(r, tol and _COMPRESSION_FRACTION * tol)
+                compression = Compression(self._model, training.basis.space, self.training_values)
+                U, error = compression.directions(r, compression_tol)
             is_fine = _BASIS_FRACTION * max(error, finest) >= training.accuracy
             if is_fine or training.basis.size > MAX_BASIS_SIZE:
                 return compression, U, error

@@ -14,7 +14,7 @@ from pymor_spa.pencils.inertia import Dissipation
 from pymor_spa.pencils.pencil import Pattern, ReusableAnalysis
 from pymor_spa.spa.compress.galerkin.model import dissipative_schur_form, stacked_ports, with_projected_ports
 
-#: The work on one value that the next can take over: that on the pencil, and that on its symmetric part.
+#: The symbolic factorizations that the next value can reuse: that of the pencil, and that of its symmetric part.
 ReusableAnalyses = tuple[ReusableAnalysis | None, Pattern | None]
 
 
@@ -22,19 +22,21 @@ class ModelAtMu:
     """The matrices and the pencil at one value μ."""
 
     def __init__(
-        self, affine: AffineSystem, mu: Mu, precision: float = DOUBLE, like: ReusableAnalyses = (None, None)
+        self, affine: AffineSystem, mu: Mu, precision: float = DOUBLE, reused: ReusableAnalyses = (None, None)
     ) -> None:
         self._affine = affine
         self.mu = mu
         self.system = replace(affine.at(mu), precision=precision)
-        self.pencil = pencil = continuous_pencil(self.system, like[0])
+        pencil_analysis, symmetric_pattern = reused
+        pencil = continuous_pencil(self.system, pencil_analysis)
+        self.pencil = pencil
         if pencil.symmetric:  # then the proof is the factorization of A
             proof = Dissipation(pencil)
         else:
-            proof = together(lambda: Dissipation(pencil, like[1]), lambda: pencil.A_factorization)[0]
+            proof, _ = together(lambda: Dissipation(pencil, symmetric_pattern), lambda: pencil.A_factorization)
         #: A factorization of the symmetric part of A, or `None` unless the model is strictly dissipative.
         self.dissipation = None if pencil.A_factorization is None else proof.factorization
-        self.reusable_analyses: ReusableAnalyses = pencil.reusable_analysis(), proof.pattern
+        self.reusable_analyses: ReusableAnalyses = (pencil.reusable_analysis(), proof.pattern)
 
     def projection(self, space: GalerkinSpace) -> Projection:
         """Return the Galerkin model in Schur form, on a space from `AffineSystem.empty_space`."""
