@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.errors import ImproperModelError, InputError
-from pymor_spa.failures import fast_pole
+from pymor_spa.failures import fast_pole_advice
 from pymor_spa.models.convert.to_lti import as_lti, is_state_space
 from pymor_spa.models.metadata import control_keywords
 from pymor_spa.models.state_space import matrices_of
@@ -127,7 +127,7 @@ def to_control(model: Any, mu: Any = None, **kwargs: Any) -> Any:
         raise ImproperModelError(
             'The model is improper: its gain grows without bound with the frequency, as that of an inductor does. '
             'A python-control StateSpace has no matrix E, so its gain always tends to D. Add a fast pole first: '
-            f'{fast_pole(model, "to_control")} Do so once for each power by which the gain grows.'
+            f'{fast_pole_advice(model, "to_control")} Do so once for each power by which the gain grows.'
         ) from error
     keywords = {'dt': system.sampling_time, **control_keywords(model), **kwargs}
     return control.ss(system.A, system.B, system.C, system.D, **keywords)

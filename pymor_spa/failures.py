@@ -21,7 +21,7 @@ DAMPING_ADVICE = (
 )
 
 
-def is_nearly_all(unstable_count: int, order: int) -> bool:
+def is_nearly_all_unstable(unstable_count: int, order: int) -> bool:
     """Tell whether so many poles are unstable that a wrong sign of A is the likely cause."""
     return unstable_count >= _NEARLY_ALL_FRACTION * order
 
@@ -33,15 +33,15 @@ def sign_advice(discrete: bool) -> str:
     return 'Check the sign of A: for E ẋ + K x = B u, it is A = -K.'
 
 
-def unstable(evidence: str, remedy: str = _UNSTABLE_REMEDY) -> UnstableModelError:
+def unstable_error(evidence: str, remedy: str = _UNSTABLE_REMEDY) -> UnstableModelError:
     """Return the error for an unstable model. `evidence` is a clause, and `remedy` consists of whole sentences."""
     return UnstableModelError(f'The model is unstable or marginally stable: {evidence}. {remedy}')
 
 
-def unstable_pole(pole: complex, discrete: bool) -> UnstableModelError:
+def unstable_pole_error(pole: complex, discrete: bool) -> UnstableModelError:
     """Return the error that names an unstable pole."""
     variable = 'z' if discrete else 's'
-    return unstable(f'it has a pole at {variable} = {pole:.4g}')
+    return unstable_error(f'it has a pole at {variable} = {pole:.4g}')
 
 
 class UnstablePoleFound(UnstableModelError):
@@ -50,9 +50,9 @@ class UnstablePoleFound(UnstableModelError):
     point: complex = 0
 
 
-def found_unstable(evidence: str, point: complex) -> UnstablePoleFound:
+def unstable_pole_found_error(evidence: str, point: complex) -> UnstablePoleFound:
     """Return the error for an unstable pole that a solver has met at or around `point`."""
-    error = UnstablePoleFound(str(unstable(evidence, 'It could not be split off. Stabilize the model first.')))
+    error = UnstablePoleFound(str(unstable_error(evidence, 'It could not be split off. Stabilize the model first.')))
     error.point = point
     return error
 
@@ -61,13 +61,13 @@ class TooManyUnstablePoles(UnstableModelError):
     """The model has more unstable poles than a sparse method can keep."""
 
 
-def too_many_unstable(limit: int, advice: str = '') -> TooManyUnstablePoles:
+def too_many_unstable_error(limit: int, advice: str = '') -> TooManyUnstablePoles:
     """Return the error for more than `limit` unstable poles. `advice` replaces the usual remedy."""
     remedy = f'Keeping them all takes an r above that, and a model of at most {DENSE_LIMIT} states. Stabilize it first.'
-    return TooManyUnstablePoles(str(unstable(f'it has more than {limit} such poles', advice or remedy)))
+    return TooManyUnstablePoles(str(unstable_error(f'it has more than {limit} such poles', advice or remedy)))
 
 
-def improper(power: int, discrete: bool) -> ImproperModelError:
+def improper_error(power: int, discrete: bool) -> ImproperModelError:
     """Return the error for a transfer function whose polynomial part has a term of this power."""
     variable = 'z' if discrete else 's'
     return ImproperModelError(
@@ -77,7 +77,7 @@ def improper(power: int, discrete: bool) -> ImproperModelError:
     )
 
 
-def singular_pencil() -> SingularModelError:
+def singular_pencil_error() -> SingularModelError:
     """Return the error for a pencil that is singular at every point."""
     return SingularModelError(
         'The pencil sE - A is singular for every s, so the model has no transfer function. '
@@ -85,7 +85,7 @@ def singular_pencil() -> SingularModelError:
     )
 
 
-def not_converged(residual: float, tolerance: float, detail: str) -> ConvergenceError:
+def gramians_not_converged_error(residual: float, tolerance: float, detail: str) -> ConvergenceError:
     """Return the error for Gramians that did not converge. `detail` ends its first sentence."""
     return ConvergenceError(
         f'The Gramians did not converge: the relative residual is {residual:.1e}, not {tolerance:.1e}, {detail}. '
@@ -93,7 +93,7 @@ def not_converged(residual: float, tolerance: float, detail: str) -> Convergence
     )
 
 
-def fast_pole(model: Any, function: str, arguments: str = '') -> str:
+def fast_pole_advice(model: Any, function: str, arguments: str = '') -> str:
     """Say how to pass an improper model to a function that takes only proper ones."""
     identity = f'I = numpy.eye({model.dim_input})'
     if model.sampling_time:

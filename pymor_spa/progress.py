@@ -51,7 +51,7 @@ def progress(title: str, *, log_all: bool = False) -> Iterator[None]:
         yield
 
 
-def digits(error: float, goal: float) -> str:
+def describe_digits(error: float, goal: float) -> str:
     """Say how far a relative error has come on its way from 1 to the goal. A request may be content sooner."""
     needed = max(1, math.ceil(round(-math.log10(goal), 6)))
     reached = min(needed, -math.log10(max(error, goal))) if error < 1 else 0

@@ -10,14 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymor_spa.analysis.channel_names import channel_name
-from pymor_spa.analysis.original import source_of
+from pymor_spa.analysis.original import original_response
 from pymor_spa.analysis.response import ModelResponse, check_compatible
 from pymor_spa.analysis.surrogate import find_surrogate
-from pymor_spa.analysis.sweep import EXACT_ORDER, Band, Sweep, channel_peaks, errors_and_gains, relative_channel_errors
+from pymor_spa.analysis.sweep import (
+    MAX_CERTIFIED_ORDER,
+    Band,
+    Sweep,
+    channel_peaks,
+    errors_and_gains,
+    relative_channel_errors,
+)
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, gain, norm
 from pymor_spa.linalg.schur import stability_margin
-from pymor_spa.models.convert.to_lti import at_values
+from pymor_spa.models.convert.to_lti import assembled_if_parametric
 from pymor_spa.models.samples import Samples
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.progress import progress
@@ -162,8 +169,8 @@ def compare(
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f'time_limit must be a positive number of seconds, not {time_limit!r}.')
     deadline = None if time_limit is None else time.monotonic() + time_limit
-    reduced = ModelResponse(at_values(rom, mu))
-    source = source_of(original, [rom], mu)
+    reduced = ModelResponse(assembled_if_parametric(rom, mu))
+    source = original_response(original, [rom], mu)
     check_compatible(source, reduced)
     weighting = checked_weighting(
         band, input_weight, output_weight, bool(relative), reduced.proper.D.shape, reduced.sampling_time
@@ -181,7 +188,7 @@ def compare_with_surrogate(
     """Compare, for a caller that has the surrogate at hand. `quick` limits the work to what the orders decide."""
     reduced = ModelResponse(rom)
     weighting = checked_weighting(band, None, None, relative, reduced.proper.D.shape, reduced.sampling_time)
-    comparison = _compare(source_of(original, [rom], None), reduced, surrogate, weighting, None, quick=quick)
+    comparison = _compare(original_response(original, [rom], None), reduced, surrogate, weighting, None, quick=quick)
     return _with_channel_name(comparison, original, rom)
 
 
@@ -254,7 +261,7 @@ def _search(
     quick: bool,
 ) -> bool:
     """Search each band for the largest error, and return whether that is certified."""
-    is_too_large_for_quick = quick and (original.order or 0) > EXACT_ORDER
+    is_too_large_for_quick = quick and (original.order or 0) > MAX_CERTIFIED_ORDER
     is_cheap = original.is_cheap and not is_too_large_for_quick
     bands: Sequence[Band] = weighting.bands if weighting is not None and weighting.bands else [None]
     for band in bands:

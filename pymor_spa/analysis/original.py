@@ -22,7 +22,7 @@ from pymor_spa.spa.added_damping import AddedDamping, structure_of
 from pymor_spa.spa.prepare.structure.decomposition import ModalSolves
 
 
-def source_of(original: Any, roms: Any, mu: Any, reductor: Any = None) -> Samples | ModelResponse:
+def original_response(original: Any, roms: Any, mu: Any, reductor: Any = None) -> Samples | ModelResponse:
     """Return the original as samples, or as a model in the form in which it was reduced to the `roms`.
 
     A caller that has the `reductor` at hand spares a second reduction.

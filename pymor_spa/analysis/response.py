@@ -11,7 +11,7 @@ from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
 from pymor_spa.limits import DENSE_LIMIT, SMALL_ORDER
 from pymor_spa.linalg.basics import Array
 from pymor_spa.models.convert.to_lti import as_lti, is_control, is_state_space
-from pymor_spa.models.samples import Samples, averaged, response_of, unpack
+from pymor_spa.models.samples import Samples, averaged, response_of, unpack_samples
 from pymor_spa.models.state_space import StateSpace, has_matrices, matrices_of
 from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
 from pymor_spa.response.evaluators import evaluator_for
@@ -30,7 +30,7 @@ def as_samples(value: Any) -> Samples | None:
         value = tuple(value)
     if not (isinstance(value, tuple) or is_control(value, 'FrequencyResponseData')):
         return None
-    means, _ = averaged(*unpack(value, None))
+    means, _ = averaged(*unpack_samples(value, None))
     response = response_of(*means)
     if response.at_zero is None:
         return Samples(1j * response.omega, response.values)

@@ -34,7 +34,7 @@ _FIRST_STEPS = 128
 #: The steps are halved until there are so many, however large the model is.
 _AFFORDABLE_STEPS = 1024
 #: They are halved beyond that while steps times states stay within this limit.
-_WORK_LIMIT = 40_000_000
+_MAX_STEPS_TIMES_STATES = 40_000_000
 #: From stage to stage the steps grow by this factor, which is too little to leap from resolving a mode to erasing it.
 _STEP_GROWTH = 16
 #: The next finer stage takes over one in this many steps at the start.
@@ -117,7 +117,7 @@ def _pade_outputs(system: StateSpace, b: Array, c: Array, duration: float) -> Ar
     stiffness = max(1, largest_pole_estimate(system.A, system.mass) * duration / count)
     stages = min(1 + int(np.log(stiffness) / np.log(_STEP_GROWTH)), _MAX_STAGES)
     coarse, _ = _staged_run(pencil, b, c, duration, count, stages)
-    while 2 * count <= max(_AFFORDABLE_STEPS, _WORK_LIMIT / system.order):
+    while 2 * count <= max(_AFFORDABLE_STEPS, _MAX_STEPS_TIMES_STATES / system.order):
         count *= 2
         fine, evenly_spaced = _staged_run(pencil, b, c, duration, count, stages)
         height = np.ptp(np.append(evenly_spaced, 0))

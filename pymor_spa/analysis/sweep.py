@@ -32,7 +32,7 @@ from pymor_spa.weighted.weighting import Weighting
 Band = tuple[float, float] | None
 
 #: Up to this order of both models together, the Hamiltonian's eigenvalues take about a second.
-EXACT_ORDER = 600
+MAX_CERTIFIED_ORDER = 600
 #: So many of the highest peaks are followed up, since sampled heights can put near ties in the wrong order.
 PEAK_COUNT = 8
 #: Only so many are followed up where each value takes a large factorization.
@@ -228,7 +228,7 @@ class Sweep:
         min_widths = np.maximum(ZERO_POLE_TOLERANCE * abs(poles), _MIN_CERTIFIED_WIDTH * abs(poles).max(initial=0))
         is_damped = bool(np.all(abs(poles.real) > min_widths))
         is_above_rounding = self.errors.max() > _MIN_CERTIFIED_ERROR * self.gains.max()
-        return len(poles) <= EXACT_ORDER and is_damped and is_above_rounding
+        return len(poles) <= MAX_CERTIFIED_ORDER and is_damped and is_above_rounding
 
     def _can_use_original_poles(self) -> bool:
         return self._has_time_for_eigenvalues(self._original.order or 0) and self._original.has_poles

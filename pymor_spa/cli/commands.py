@@ -15,9 +15,9 @@ import numpy as np
 from pymor.core.logger import log_levels
 
 from pymor_spa.analysis.comparison import Comparison, compare_with_surrogate, format_rows
-from pymor_spa.analysis.original import source_of
+from pymor_spa.analysis.original import original_response
 from pymor_spa.analysis.surrogate import find_surrogate
-from pymor_spa.analysis.sweep import EXACT_ORDER
+from pymor_spa.analysis.sweep import MAX_CERTIFIED_ORDER
 from pymor_spa.cli.arguments import MODEL_METHODS, UsageError
 from pymor_spa.cli.options import (
     DAMPING_FLAGS,
@@ -79,7 +79,7 @@ def demo(_arguments: Namespace) -> tuple[dict[str, Any], str]:
     start = time.perf_counter()
     reductor = LRSPAReductor(fom)
     rom = reductor.reduce(8)
-    source = source_of(fom, [rom], None, reductor)
+    source = original_response(fom, [rom], None, reductor)
     seconds = time.perf_counter() - start
     result, rows, _ = _summary('spa', source, rom, reductor, seconds, quick=True)
 
@@ -104,7 +104,7 @@ def reduce(arguments: Namespace) -> tuple[dict[str, Any], str]:
 
     options = comparison_options(arguments)
     quick = arguments.check == 'quick'
-    source = source_of(original, [rom], None, reductor) if method in MODEL_METHODS else original
+    source = original_response(original, [rom], None, reductor) if method in MODEL_METHODS else original
     result, rows, surrogate = _summary(method, source, rom, reductor, seconds, quick=quick, **options)
     is_passive = passivity_verdict(original, rom, fit_options(arguments, original).get('passive'))
     if is_passive is not None:
@@ -225,7 +225,7 @@ def _summary(
 ) -> tuple[dict[str, Any], _Rows, StateSpace | None]:
     """Compare with the original. Return the result for --json, the rows to print, and the surrogate for the plots."""
     start = time.perf_counter()
-    needs_surrogate = method in MODEL_METHODS and original.order > EXACT_ORDER
+    needs_surrogate = method in MODEL_METHODS and original.order > MAX_CERTIFIED_ORDER
     surrogate = find_surrogate(original) if needs_surrogate else None
     comparison = compare_with_surrogate(original, rom, surrogate, quick=quick, **options)
     if not comparison.stable:

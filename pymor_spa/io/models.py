@@ -102,10 +102,11 @@ def _check_sampling_time(sampling_time: float) -> None:
 
 def _requested_ports(loads: Any, sensors: Any) -> Ports:
     """Return the loads and the sensors that the user has given. By default, the sensors are at the loads."""
-    if sensors is None:
-        sensors = loads
     given = {'loads': loads, 'sensors': sensors}
-    return {key: port_list(key, names) for key, names in given.items() if names is not None}
+    ports = {key: port_list(key, names) for key, names in given.items() if names is not None}
+    if 'loads' in ports:
+        ports.setdefault('sensors', list(ports['loads']))
+    return ports
 
 
 def _named_files(arguments: dict[str, PathLike | None]) -> dict[str, PathLike]:

@@ -16,8 +16,8 @@ from pymor_spa.io.tables.reader import read_table
 from pymor_spa.io.tables.workbooks import looks_like_workbook, sheet_text
 from pymor_spa.io.tables.writer import write_table
 from pymor_spa.models.convert.mistakes import check_path_last
-from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
-from pymor_spa.models.samples import checked_samples, unpack
+from pymor_spa.models.network import DEFAULT_REFERENCE_IMPEDANCE, Network, checked_network
+from pymor_spa.models.samples import checked_samples, unpack_samples
 
 #: A larger text file or workbook is taken to be the wrong file.
 _MAX_TEXT_BYTES = 500_000_000
@@ -92,7 +92,7 @@ def save_samples(samples: Any, path: PathLike, *, reference_impedance: Any = Non
     """
     check_path_last('save_samples', 'samples', samples, path)
     network = samples.network if isinstance(samples, FileSamples) else None
-    samples = checked_samples(*unpack(samples, None))
+    samples = checked_samples(*unpack_samples(samples, None))
     suffix = Path(path).suffix.lower()
     is_touchstone = touchstone.SUFFIX.fullmatch(suffix) is not None
     path = output_path(path, [suffix] if is_touchstone else ['.csv', '.txt', *CONTAINER_SUFFIXES])
@@ -134,7 +134,7 @@ def _read_text(path: Path, sheet: str | None) -> str:
 
 def _network_to_save(known: Network | None, ohms: Any, ports: int) -> Network:
     """Return the network of the samples, or else S parameters, with the reference impedance `ohms` if it is given."""
-    known = known or Network('S', (USUAL_REFERENCE,))
+    known = known or Network('S', (DEFAULT_REFERENCE_IMPEDANCE,))
     if ohms is None:
         ports_differ = len(set(known.reference)) > 1
         ohms = known.reference if ports_differ else known.reference[0]

@@ -12,7 +12,7 @@ from pymor_spa.io.files import import_extra
 from pymor_spa.io.tables.cells import to_number
 from pymor_spa.io.tables.headings import frequency_unit, settled_unit
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
+from pymor_spa.models.network import DEFAULT_REFERENCE_IMPEDANCE, Network, checked_network
 from pymor_spa.models.samples import Samples, checked_samples
 
 #: Version 1 names the parameter and the number of ports in its ending, as in .s2p. Version 2 may end in .ts.
@@ -176,7 +176,7 @@ def _options(line: str, number: int) -> tuple[str, str, str, list[float]]:
             reference.append(_number(word, number))
         else:
             raise InputError(f"line {number}: {word[:40]!r} is no Touchstone option. An example: '# GHz S RI R 50'.")
-    return unit, parameter, number_format, reference or [USUAL_REFERENCE]
+    return unit, parameter, number_format, reference or [DEFAULT_REFERENCE_IMPEDANCE]
 
 
 def _records(lines: list[str], start: int, length: int, *, may_have_noise: bool) -> list[list[str]]:

@@ -34,7 +34,7 @@ def sparse(matrix: Matrix) -> Matrix:
     return sps.csc_matrix((matrix[places], places), matrix.shape)
 
 
-def is_sparse(matrix: Array) -> bool:
+def is_mostly_zero(matrix: Array) -> bool:
     """Tell whether sparse algorithms would be far faster on a square array."""
     if len(matrix) <= _MAX_DENSE_ORDER:
         return False
@@ -73,12 +73,12 @@ def narrow_product(matrix: Matrix, X: Array) -> Array:
     return matrix @ X
 
 
-def times(matrix: Array, stack: Array) -> Array:
+def stack_product(matrix: Array, stack: Array) -> Array:
     """Multiply each matrix of a stack from the left, in one product."""
     return np.moveaxis(np.tensordot(matrix, stack, axes=(1, 1)), 0, 1)
 
 
-def row_energy(matrix: Array) -> Array:
+def squared_row_norms(matrix: Array) -> Array:
     """Return the squared norms of a real matrix's rows."""
     return np.einsum('ij,ij->i', matrix, matrix)
 

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from pymor_spa.errors import SingularModelError
 from pymor_spa.linalg.basics import Array, Matrix, random_block
 from pymor_spa.linalg.machine import fork_safe, is_address_space_limited, require_address_space
-from pymor_spa.linalg.precision import DOUBLE, form_errors
+from pymor_spa.linalg.precision import DOUBLE, bilinear_form_errors
 
 #: Any vector meets this tolerance. An iteration then returns its first, preconditioned residual.
 PRECONDITIONER_ONLY = 1.0
@@ -40,7 +40,7 @@ _REFINEMENT_STEPS = (2, 4)
 #: The refinement has to reach this backward error. That of a singular matrix stays near `_REGULARIZATION`.
 _MAX_REFINED_BACKWARD_ERROR = 1e-13
 #: rslab's allocator reserves this many bytes of address space when it is loaded.
-_ARENA = 2**30
+_RSLAB_ARENA_BYTES = 2**30
 #: rslab's solves and the slack of its allocator need this many bytes beyond its own estimate.
 _HEADROOM_BYTES = 2e8
 
@@ -114,7 +114,7 @@ class Factorization:
             for _ in range(3):
                 x = self.solve(signs * (magnitude @ abs(x / abs(x).max())))
             has_few_digits = precision > DOUBLE
-            if has_few_digits and abs(y.T @ (self.matrix @ x)) <= form_errors(magnitude, y, x, precision):
+            if has_few_digits and abs(y.T @ (self.matrix @ x)) <= bilinear_form_errors(magnitude, y, x, precision):
                 return np.inf
         return float(abs(x).max())
 
@@ -249,4 +249,4 @@ def require_room_for_rslab(nbytes: float, purpose: str) -> None:
     """Raise `MemoryError` unless so many bytes fit in the address space. rslab would abort the process instead."""
     with _lock:
         held = sum(_held_by_rslab.values())
-    require_address_space(nbytes + _HEADROOM_BYTES, max(0, _ARENA - held), purpose)
+    require_address_space(nbytes + _HEADROOM_BYTES, max(0, _RSLAB_ARENA_BYTES - held), purpose)

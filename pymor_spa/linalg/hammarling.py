@@ -16,7 +16,7 @@ import scipy.linalg as spla
 
 from pymor_spa.linalg.basics import Array, norm
 from pymor_spa.linalg.modal_gramians import is_modal, modal_factors
-from pymor_spa.linalg.schur import is_one_block, middle, solve_sylvester
+from pymor_spa.linalg.schur import is_one_block, middle_cut, solve_sylvester
 
 #: Rows of a unit B below this count as uncontrollable, which also keeps slow subnormal numbers away.
 _MIN_CONTROLLABLE_NORM = 1e-100
@@ -53,7 +53,7 @@ def _fill(T: Array, B: Array, U: Array, S: Array) -> Array:
         solve_block = _real_pole if len(T) == 1 else _complex_pair
         U[:], S[:], M = solve_block(T, B)
         return M
-    k = middle(T)
+    k = middle_cut(T)
     M2 = _fill(T[k:, k:], B[k:], U[k:, k:], S[k:, k:])
     U[:k, k:] = -(B[:k] @ M2.T + T[:k, k:] @ U[k:, k:])
     solve_sylvester(T[:k, :k], S[k:, k:], U[:k, k:])

@@ -159,13 +159,13 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
         return list(pool.map(function, items))
 
 
-def together(*tasks: Callable[[], Any]) -> list[Any]:
+def in_parallel(*tasks: Callable[[], Any]) -> list[Any]:
     """Return the results of different tasks, run like those of `in_threads`."""
     return in_threads(lambda task: task(), tasks)
 
 
 @contextmanager
-def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
+def in_background(task: Callable[[], Any]) -> Iterator[None]:
     """Run a short task on one core beside the `with` block, which keeps all cores. With one core, run it after."""
     if core_count() == 1:
         yield

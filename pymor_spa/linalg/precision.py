@@ -35,7 +35,7 @@ def undamped_ratio(precision: float = DOUBLE) -> float:
     return precision ** (2 / 3)
 
 
-def form_errors(matrix: Matrix, left: Array, right: Array, precision: float) -> Array:
+def bilinear_form_errors(matrix: Matrix, left: Array, right: Array, precision: float) -> Array:
     """Return how far errors in the entries of M can change yᵀM x, for each column y of `left` and x of `right`."""
     left = abs(left)
     magnitude = abs(matrix)

@@ -21,7 +21,7 @@ _MANTISSA_BITS = 53
 #: Each step gains a digit at least, unless the matrix is singular to working precision.
 _MAX_STEPS = 12
 #: Splitting a matrix takes five copies of its entries, so a huge one goes in parts of this many rows.
-_ROWS_AT_ONCE = 100_000
+_MAX_ROWS_PER_SPLIT = 100_000
 #: An iterative solver pays for each digit. It stops at this error, a tenth of what the check allows for rounding.
 _ITERATIVE_TOLERANCE = 1e-10
 #: Two iterative solves of this relative accuracy reach that error.
@@ -112,9 +112,9 @@ def _split_product(M: Matrix, X: Array) -> tuple[Array, Array]:
 
     order = M.shape[0]
     leading, rest = np.empty((2, order, X.shape[1]))
-    for first in range(0, order, _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        M_upper, M_lower = _split_rows(M if order <= _ROWS_AT_ONCE else M[rows], weights, bits)
+    for first in range(0, order, _MAX_ROWS_PER_SPLIT):
+        rows = slice(first, first + _MAX_ROWS_PER_SPLIT)
+        M_upper, M_lower = _split_rows(M if order <= _MAX_ROWS_PER_SPLIT else M[rows], weights, bits)
         leading[rows] = M_upper @ X_upper * column_scales
         rest[rows] = (M_upper @ X_lower + M_lower @ X) * column_scales
     return leading, rest

@@ -12,7 +12,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.linalg.basics import TINY, Array, Matrix, dense, is_sparse, row_energy, sparse
+from pymor_spa.linalg.basics import TINY, Array, Matrix, dense, is_mostly_zero, sparse, squared_row_norms
 from pymor_spa.linalg.factorization import with_lapack, with_superlu
 
 #: Ruiz's iteration ends when all sums lie within this power of two of 1, since the factors are rounded anyway.
@@ -143,7 +143,7 @@ def gramian_diagonals(A: Array, E: Array, B: Array, C: Array, points: Array) -> 
     controllability = np.zeros(len(A))
     observability = np.zeros(len(A))
     factorize = with_lapack
-    if is_sparse(A) and is_sparse(E):
+    if is_mostly_zero(A) and is_mostly_zero(E):
         A = sparse(A)
         E = sparse(E)
         factorize = with_superlu
@@ -152,6 +152,6 @@ def gramian_diagonals(A: Array, E: Array, B: Array, C: Array, points: Array) -> 
             matrix = s * E - A
             rows = 1 / dense(abs(matrix).max(axis=1)).reshape(-1, 1).clip(TINY)
             factors = factorize(scaled(matrix, rows[:, 0], np.ones(len(rows))))
-            controllability += s * row_energy(factors.solve(rows * B))
-            observability += s * row_energy(E.T @ (rows * factors.solve(C.T, transposed=True)))
+            controllability += s * squared_row_norms(factors.solve(rows * B))
+            observability += s * squared_row_norms(E.T @ (rows * factors.solve(C.T, transposed=True)))
     return np.sqrt(controllability), np.sqrt(observability)

@@ -9,7 +9,7 @@ import scipy.linalg as spla
 from scipy.sparse.csgraph import connected_components
 
 from pymor_spa.errors import ConvergenceError
-from pymor_spa.linalg.basics import Array, is_sparse, sparse
+from pymor_spa.linalg.basics import Array, is_mostly_zero, sparse
 
 #: Up to this size, LAPACK's unblocked Sylvester solver is faster than further halving.
 _MAX_UNBLOCKED_SIZE = 48
@@ -17,7 +17,7 @@ _MAX_UNBLOCKED_SIZE = 48
 
 def real_schur(matrix: Array) -> tuple[Array, Array]:
     """Return the T and Q of Q T Qᵀ. States that do not interact, as in a modal model, are decomposed apart."""
-    if not is_sparse(matrix):
+    if not is_mostly_zero(matrix):
         return spla.schur(matrix)
     labels = connected_components(sparse(matrix), directed=False)[1]
     order = np.argsort(labels, kind='stable')
@@ -66,7 +66,7 @@ def is_one_block(T: Array) -> bool:
     return len(T) == 1 or (len(T) == 2 and T[1, 0] != 0)
 
 
-def middle(T: Array) -> int:
+def middle_cut(T: Array) -> int:
     """Return a cut near the middle that leaves the 2 × 2 blocks whole."""
     k = len(T) // 2
     return k + int(T[k, k - 1] != 0)
@@ -83,12 +83,12 @@ def solve_sylvester(T: Array, S: Array, X: Array) -> None:
             return
     cuts_T = is_one_block(S) or (rows >= columns and not is_one_block(T))
     if cuts_T:
-        k = middle(T)
+        k = middle_cut(T)
         solve_sylvester(T[k:, k:], S, X[k:])
         X[:k] -= T[:k, k:] @ X[k:]
         solve_sylvester(T[:k, :k], S, X[:k])
     else:
-        k = middle(S)
+        k = middle_cut(S)
         solve_sylvester(T, S[k:, k:], X[:, k:])
         X[:, :k] -= X[:, k:] @ S[:k, k:].T
         solve_sylvester(T, S[:k, :k], X[:, :k])
@@ -122,7 +122,7 @@ def _substitute(T: Array, shifts: Array, X: Array) -> None:
     elif is_one_block(T):
         X[0], X[1] = _solve_pair(T, shifts, X[0], X[1])
     else:
-        k = middle(T)
+        k = middle_cut(T)
         _substitute(T[k:, k:], shifts, X[k:])
         X[:k] += (T[:k, k:] @ X[k:].view(float)).view(complex)
         _substitute(T[:k, :k], shifts, X[:k])

@@ -74,7 +74,7 @@ def constant_initial_state(model: LTIModel) -> Array | None:
     return None if x is None else x.to_numpy()[:, 0]
 
 
-def starting_from(model: LTIModel, x: Array, like: StateSpace) -> LTIModel:
+def with_initial_state_like(model: LTIModel, x: Array, like: StateSpace) -> LTIModel:
     """Give a model an initial state. If it has no duration, that follows from the poles of a small model `like` it."""
     return with_initial_state(model, x, duration_of(model, like))
 

@@ -72,7 +72,7 @@ def control_keywords(model: Any) -> dict[str, Any]:
     return keywords
 
 
-def signal_names(model: Any) -> tuple[list[str], list[str]]:
+def control_port_names(model: Any) -> tuple[list[str], list[str]]:
     """Return the names that the inputs and the outputs have in python-control."""
     keywords = control_keywords(model)
     inputs = keywords.get('inputs', [f'u[{k}]' for k in range(model.dim_input)])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.linalg.basics import Array, times
+from pymor_spa.linalg.basics import Array, stack_product
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.models.state_space import StateSpace
 
@@ -80,7 +80,7 @@ class ModalForm:
         E = spla.block_diag(identity, np.diag(self.mass))
         return StateSpace(A, np.vstack([0 * self.B, self.B]), np.hstack([self.Cp, self.Cv]), self.D, E)
 
-    def own_terms(self, points: Array) -> Array:
+    def dynamic_stiffness_diagonal(self, points: Array) -> Array:
         """Return the diagonal of Z = K + sD + s²M, as a column for each point."""
         s = points[:, None]
         return (self.stiffness + s * self.damping.diagonal() + s**2 * self.mass)[:, :, None]
@@ -93,11 +93,11 @@ class ModalForm:
         """Return Z⁻¹B at many points, or Z⁻ᵀCᵀ."""
         loads = self.outputs(points).swapaxes(1, 2) if of_outputs else self.B[None]
         if not self.is_coupled.any():
-            return loads / self.own_terms(points)
+            return loads / self.dynamic_stiffness_diagonal(points)
         shift, mu, left, right = self._eigensystem
         if of_outputs:
             left, right = right.T, left.T
-        return times(left, times(right, loads) / ((points[:, None] - shift) * mu - 1)[:, :, None])
+        return stack_product(left, stack_product(right, loads) / ((points[:, None] - shift) * mu - 1)[:, :, None])
 
     def response(self, s: complex) -> Array:
         """Return H(s) = C Z⁻¹B + D at one point."""

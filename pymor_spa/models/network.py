@@ -11,7 +11,7 @@ from pymor_spa.errors import InputError
 from pymor_spa.models.metadata import NETWORK
 
 #: Touchstone assumes this reference impedance, in ohms, where a file states none.
-USUAL_REFERENCE = 50.0
+DEFAULT_REFERENCE_IMPEDANCE = 50.0
 
 #: This matches the line that `Network.note` writes.
 _NOTE_PATTERN = re.compile(
@@ -36,7 +36,7 @@ class Network:
     @property
     def is_usual(self) -> bool:
         """Whether these are single-ended S parameters for 50 ohms, which Touchstone assumes by default."""
-        return self.parameter == 'S' and set(self.reference) == {USUAL_REFERENCE} and not self.modes
+        return self.parameter == 'S' and set(self.reference) == {DEFAULT_REFERENCE_IMPEDANCE} and not self.modes
 
     @property
     def passivity(self) -> str:

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from pymor_spa.linalg.basics import Array, norm, svd
 from pymor_spa.linalg.precision import DOUBLE, undamped_ratio
 from pymor_spa.models.modal_form import ModalForm
-from pymor_spa.models.second_order import SecondOrder, tolerance
+from pymor_spa.models.second_order import SecondOrder, max_entry_error
 from pymor_spa.pencils.basis import lazy_product
 
 #: Less than this fraction of the largest time constant d/k would give a massless mode a pole of either sign, far beyond
@@ -108,7 +108,7 @@ def _separate_undamped(structure: SecondOrder, X: Array) -> tuple[Array, Array]:
     The errors in the entries of D must not damp a rigid-body mode, nor give a massless one a pole.
     """
     D = structure.D
-    entry_error = tolerance(structure)
+    entry_error = max_entry_error(structure)
     rotation = svd(D @ X)[2].T
     X = X @ rotation
     forces = D @ X

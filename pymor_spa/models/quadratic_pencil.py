@@ -44,7 +44,7 @@ class QuadraticPencil(Pencil):
             return self._cache.setdefault(s, factorization)
         return factorization
 
-    def forget(self) -> None:
+    def release_factorization(self) -> None:
         """Release the factorization of K."""
         self._cache.clear()
 
@@ -80,7 +80,7 @@ class QuadraticPencil(Pencil):
 
         return Factorization(a * (self.A - s * self.E if s else self.A), solve, quadratic.nbytes)
 
-    def regular(self, a: complex, e: complex) -> Factorization | None:
+    def factorize_if_regular(self, a: complex, e: complex) -> Factorization | None:
         """Factorize a·A + e·E, or return `None` if it is singular.
 
         Poles at 0 are known from the rigid-body modes, so only an exact zero pivot counts here.

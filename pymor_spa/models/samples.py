@@ -53,7 +53,7 @@ class Response:
     #: A fit may instead have one factor for each entry of `values`.
     weights: Array | float = 1.0
     #: If sweeps were averaged, the standard error of each entry. It is 0 where there was only one value.
-    scatter: Array | None = None
+    standard_errors: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,7 +77,7 @@ class Response:
     def select(self, index: Array) -> 'Response':
         """Return the samples at some of the frequencies, without derivatives."""
         weights = self.weights[index] if isinstance(self.weights, np.ndarray) else self.weights
-        scatter = None if self.scatter is None else self.scatter[index]
+        scatter = None if self.standard_errors is None else self.standard_errors[index]
         return Response(self.omega[index], self.values[index], None, self.at_zero, self.at_infinity, weights, scatter)
 
     def reciprocal(self) -> 'Response':
@@ -93,7 +93,7 @@ class Response:
             at_zero=self.at_infinity,
             at_infinity=self.at_zero,
             weights=self.weights[::-1] if isinstance(self.weights, np.ndarray) else self.weights,
-            scatter=None if self.scatter is None else self.scatter[::-1],
+            standard_errors=None if self.standard_errors is None else self.standard_errors[::-1],
         )
 
     def transposed(self) -> 'Response':
@@ -109,7 +109,7 @@ class Response:
             at_zero=transpose(self.at_zero),
             at_infinity=transpose(self.at_infinity),
             weights=self.entry_weights.swapaxes(1, 2) if np.ndim(self.weights) == 3 else self.weights,
-            scatter=transpose(self.scatter),
+            standard_errors=transpose(self.standard_errors),
         )
 
     def rows(self, blocks: Array) -> Array:
@@ -148,27 +148,27 @@ def checked_band(band: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def distinct(omega: Array) -> tuple[Array, Array]:
+def distinct_frequencies(omega: Array) -> tuple[Array, Array]:
     """Return the distinct magnitudes in ascending order, and the index of each frequency among them."""
     magnitudes, positions = np.unique(abs(omega), return_inverse=True)
     is_new = np.append(True, np.diff(magnitudes) > _FREQUENCY_TOLERANCE * magnitudes[1:])
     return magnitudes[is_new], (np.cumsum(is_new) - 1)[positions]
 
 
-def nearest(omega: Array, nodes: Array) -> tuple[Array, Array]:
+def nearest_frequencies(omega: Array, nodes: Array) -> tuple[Array, Array]:
     """Return the index of the sorted frequency nearest to each node, and whether the two are the same."""
     index = np.searchsorted((omega[1:] + omega[:-1]) / 2, nodes)
     return index, abs(omega[index] - nodes) <= 2 * _FREQUENCY_TOLERANCE * nodes
 
 
-def unpack(s: Any, Hs: Any) -> tuple[Any, Any]:
+def unpack_samples(s: Any, Hs: Any) -> tuple[Any, Any]:
     """Split a `Samples` tuple or a `FrequencyResponseData` that was passed alone."""
     check_sample_arguments(s, Hs)
     if is_control(s, 'FrequencyResponseData'):
         if Hs is not None:
             raise InputError('A FrequencyResponseData holds both frequencies and values. Pass it alone.')
         if s.isdtime(strict=True):
-            raise discrete_time()
+            raise discrete_time_error()
         return s.omega, np.moveaxis(s.frdata if hasattr(s, 'frdata') else s.fresp, -1, 0)
     if Hs is None and is_sample_pair(s):
         return s
@@ -177,7 +177,7 @@ def unpack(s: Any, Hs: Any) -> tuple[Any, Any]:
     return s, Hs
 
 
-def discrete_time() -> InputError:
+def discrete_time_error() -> InputError:
     """Return the error for an attempt to take samples from a discrete-time system."""
     return InputError(
         'Frequency samples are supported in continuous time only, and this system is discrete. '
@@ -223,7 +223,7 @@ def averaged(s: Any, Hs: Any, weights: Array | float = 1.0) -> tuple[Samples, Ar
     samples = checked_samples(s, Hs)
     signed = samples.s.imag
     # A point and its conjugate have the same magnitude, but get different labels.
-    labels = 2 * distinct(signed)[1] + (signed < 0)
+    labels = 2 * distinct_frequencies(signed)[1] + (signed < 0)
     _, first, group = np.unique(labels, return_index=True, return_inverse=True)
 
     def group_sums(terms: Array) -> Array:
@@ -275,7 +275,7 @@ def _merged(samples: Samples, name: str) -> tuple[Array, Array]:
     """Return the distinct frequencies ω ≥ 0 and one value for each. Raise if duplicates or conjugates disagree."""
     signed = samples.s.imag
     values = np.where((signed < 0)[:, None, None], samples.Hs.conj(), samples.Hs)
-    omega, group = distinct(signed)
+    omega, group = distinct_frequencies(signed)
     first = np.unique(group, return_index=True)[1]
     sizes = abs(values).max(axis=(1, 2))
     differences = abs(values - values[first[group]]).max(axis=(1, 2))

@@ -120,6 +120,6 @@ def _is_identity(matrix: Matrix) -> bool:
     return not (matrix - sps.identity(matrix.shape[0])).count_nonzero()
 
 
-def tolerance(structure: SecondOrder) -> float:
+def max_entry_error(structure: SecondOrder) -> float:
     """Return the largest relative error that the entries are ever taken to have."""
     return max(100 * ASSEMBLY_ERROR, structure.precision)

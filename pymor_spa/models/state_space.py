@@ -172,9 +172,9 @@ def parallel(*systems: StateSpace) -> StateSpace:
 
 def real_matrix(name: str, values: Any) -> Matrix:
     """Return a finite float64 copy, sparse if `values` is."""
-    is_sparse = sps.issparse(values)
-    matrix: Matrix = sps.csc_matrix(values) if is_sparse else np.atleast_2d(np.asarray(values))
-    entries = matrix.data if is_sparse else matrix
+    is_mostly_zero = sps.issparse(values)
+    matrix: Matrix = sps.csc_matrix(values) if is_mostly_zero else np.atleast_2d(np.asarray(values))
+    entries = matrix.data if is_mostly_zero else matrix
     if entries.dtype.kind not in 'biufc' or matrix.ndim != 2:
         raise InputError(f'{name} must be a numeric matrix, not an array of {entries.dtype} with shape {matrix.shape}.')
     if not np.isfinite(entries).all():

@@ -23,7 +23,7 @@ from pymor_spa.response.grids import PROJECTION_GRID
 from pymor_spa.spa.prepare.model import Options, prepare
 
 #: This is the advice for a model that the parametric method cannot take.
-USE_AT = 'Reduce it for each value instead, with LRSPAReductor(fom, mu) and its method at().'
+REDUCE_EACH_VALUE_ADVICE = 'Reduce it for each value instead, with LRSPAReductor(fom, mu) and its method at().'
 #: An initial state that the outputs see less than this fraction of is weighted as if they saw that much.
 _MIN_OBSERVED_FRACTION = 1e-6
 
@@ -36,7 +36,7 @@ class AffineModel:
         try:
             system = AffineSystem.of(fom)
         except InputError as error:
-            raise InputError(f'{error} {USE_AT}') from None
+            raise InputError(f'{error} {REDUCE_EACH_VALUE_ADVICE}') from None
         # The initial state is an input from here on, so that no unknown which it moves passes for a fixed one.
         driven = fom if initial_state is None else _with_initial_state_input(fom, initial_state)
         condensed = prepare(as_lti(driven, typical), Options()).first_order
@@ -44,29 +44,29 @@ class AffineModel:
         if not (is_excited and condensed.system.C.any()):
             raise InputError('B or C is zero, so no state links the inputs to the outputs. Check how they were made.')
 
-        #: The user's state is `free` @ x + `lifting` @ u.
-        self.free = sps.csr_matrix(condensed.V)
+        #: The user's state is `free_states` @ x + `lifting` @ u.
+        self.free_states = sps.csr_matrix(condensed.V)
         self.lifting = None if condensed.lifting is None else condensed.lifting[:, : self._input_count]
         #: The user's model, whose B and D take in the lifting.
         self.fom = fom if self.lifting is None else _lifted(fom, self.lifting)
         #: The initial state in the free unknowns, after the jump of the fixed ones.
-        self.start: Array | None = None
+        self.initial_state: Array | None = None
         self._min_initial_state_gain = 0.0
         if initial_state is not None:
             jump = 0 if condensed.lifting is None else condensed.lifting[:, self._input_count :]
-            x = self.free.T @ (initial_state.to_numpy() + jump)
-            self.start = x if x.any() else None
+            x = self.free_states.T @ (initial_state.to_numpy() + jump)
+            self.initial_state = x if x.any() else None
             self._min_initial_state_gain = (
                 _MIN_OBSERVED_FRACTION * norm(condensed.system.C) * float(initial_state.norm()[0])
             )
 
-        if self.start is not None:
-            after_jump = fom.solution_space.from_numpy(self.free @ self.start)
+        if self.initial_state is not None:
+            after_jump = fom.solution_space.from_numpy(self.free_states @ self.initial_state)
             system = AffineSystem.of(_with_initial_state_input(self.fom, after_jump))
         elif self.lifting is not None:
             system = AffineSystem.of(self.fom)
         #: The matrices for the free unknowns. An initial state is their last input.
-        self.system = system if condensed.order == fom.order else system.projected(self.free)
+        self.system = system if condensed.order == fom.order else system.projected(self.free_states)
         self.is_symmetric = all(map(is_symmetric, self.system.A.terms + self.system.E.terms))
         self._precision = condensed.system.precision
         self._reusable_analyses: ReusableAnalyses = (None, None)
@@ -77,7 +77,7 @@ class AffineModel:
         if at_mu.dissipation is None:
             raise InputError(
                 f'The model is not dissipative at {mu}: E has to be symmetric positive definite, and A + Aᵀ negative '
-                f'definite. Narrow the range if heat cannot leave the model there. Or else: {USE_AT}'
+                f'definite. Narrow the range if heat cannot leave the model there. Or else: {REDUCE_EACH_VALUE_ADVICE}'
             )
         self._reusable_analyses = at_mu.reusable_analyses
         return at_mu

@@ -119,7 +119,7 @@ class Compression:
         #: The large model.
         self.system = replace(model.system, A=A, B=B, C=C, E=E)
         # An initial state is the first column of the basis, and stays in it.
-        self._fixed_directions = np.eye(basis.size, 0 if model.start is None else 1)
+        self._fixed_directions = np.eye(basis.size, 0 if model.initial_state is None else 1)
         self._snapshots = in_threads(self.snapshot, values)
 
     def snapshot(self, mu: Mu) -> Snapshot:

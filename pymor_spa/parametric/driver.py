@@ -69,7 +69,7 @@ class ParametricDriver:
             self.training_values = self.training_values + worst_values
             for mu in worst_values:
                 self.training.enrich(mu, _BASIS_FRACTION * tol / _TIGHTENING)
-        V = self._model.free @ np.linalg.qr(self.training.basis.space.basis @ U)[0]
+        V = self._model.free_states @ np.linalg.qr(self.training.basis.space.basis @ U)[0]
         return ParametricResult(V, small, outcome)
 
     @cached_property

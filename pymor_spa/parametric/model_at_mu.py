@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pymor.parameters.base import Mu
 
-from pymor_spa.linalg.machine import together
+from pymor_spa.linalg.machine import in_parallel
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.projection import Projection
@@ -33,7 +33,7 @@ class ModelAtMu:
         if pencil.symmetric:  # then the proof is the factorization of A
             proof = Dissipation(pencil)
         else:
-            proof, _ = together(lambda: Dissipation(pencil, symmetric_pattern), lambda: pencil.A_factorization)
+            proof, _ = in_parallel(lambda: Dissipation(pencil, symmetric_pattern), lambda: pencil.A_factorization)
         #: A factorization of the symmetric part of A, or `None` unless the model is strictly dissipative.
         self.dissipation = None if pencil.A_factorization is None else proof.factorization
         self.reusable_analyses: ReusableAnalyses = (pencil.reusable_analysis(), proof.pattern)

@@ -83,7 +83,7 @@ class ReducedBasis:
         return replace(self, space=self.space.extended(new)) if new.size else self
 
 
-class Trial:
+class ResidualBound:
     """The Galerkin model of a basis at one value μ, and the bound on its error."""
 
     def __init__(self, basis: ReducedBasis, at_mu: ModelAtMu, dc_weight: float = 1.0) -> None:
@@ -122,12 +122,12 @@ class Trial:
         return float(np.sqrt(abs(np.vdot(R, dual)) / _RANDOM_SUMS)), solution
 
 
-def refinement(basis: ReducedBasis, at_mu: ModelAtMu, target: float, dc_weight: float = 1.0) -> Iterator[Trial]:
+def refinement(basis: ReducedBasis, at_mu: ModelAtMu, target: float, dc_weight: float = 1.0) -> Iterator[ResidualBound]:
     """Yield a trial after each extension of the basis, and end if they get nowhere. `target` is the bound to aim at."""
     bounds: list[float] = []
     while _is_converging(bounds):
         with serial_blas():
-            trial = Trial(basis, at_mu, dc_weight)
+            trial = ResidualBound(basis, at_mu, dc_weight)
         yield trial
         bounds.append(trial.bound)
         is_far_off = trial.bound > _MAX_UNSHIFTED_EXCESS * target

@@ -33,8 +33,8 @@ class GreedyTraining:
         #: The accuracy that the basis was last trained for.
         self.accuracy = np.inf
         self.basis = ReducedBasis.empty(model.system, typical)
-        if model.start is not None:
-            self.basis = self.basis.extended(model.start)
+        if model.initial_state is not None:
+            self.basis = self.basis.extended(model.initial_state)
 
     def train(self, accuracy: float) -> None:
         """Extend the basis until its error is below this fraction of the peak gain, and less in the steady state."""

@@ -18,14 +18,14 @@ import numpy as np
 
 from pymor_spa.linalg.basics import Array, Matrix, random_block
 from pymor_spa.linalg.factorization import PRECONDITIONER_ONLY, Factorization
-from pymor_spa.linalg.precision import DOUBLE, form_errors
+from pymor_spa.linalg.precision import DOUBLE, bilinear_form_errors
 
 #: A solve has this relative accuracy unless the caller asks for another.
 _DEFAULT_RTOL = 1e-12
 #: The proof of definiteness ends at this fraction of 1/√n, which leaves as small a chance of missing an eigenvalue.
 _MISS_PROBABILITY = 1e-4
 #: Meshes take some tens of iterations for all digits. After this many, a factorization is the better way.
-_MOST_ITERATIONS = 200
+_MAX_ITERATIONS = 200
 #: Scaled by its diagonal, a mass matrix has the condition of one element. Its proof takes no more iterations than this.
 _MAX_MASS_ITERATIONS = 50
 
@@ -59,7 +59,7 @@ def conjugate_gradients(
     initial_error = np.vdot(r, z).real  # squared, as measured by the preconditioner
     if rtol >= PRECONDITIONER_ONLY or not r.any():
         return z, 1
-    for iteration in range(limit or _MOST_ITERATIONS):
+    for iteration in range(limit or _MAX_ITERATIONS):
         image = apply(direction)
         energy = direction @ image
         can_continue = abs(energy) > 0 if np.iscomplexobj(rhs) else energy > 0
@@ -85,7 +85,7 @@ def prove_definite(matrix: Matrix, solve: Callable[[Array, float], tuple[Array, 
     order = matrix.shape[0]
     accuracy = _MISS_PROBABILITY / np.sqrt(order)
     x, steps = solve(np.sqrt(abs(matrix.diagonal())) * random_block(order, 1)[:, 0], accuracy)
-    is_null_vector = abs(x @ (matrix @ x)) <= form_errors(matrix, x[:, None], x[:, None], precision)
+    is_null_vector = abs(x @ (matrix @ x)) <= bilinear_form_errors(matrix, x[:, None], x[:, None], precision)
     if is_null_vector:
         raise Stalled
     return steps / -np.log10(accuracy)

@@ -17,14 +17,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from pymor_spa.linalg.basics import Array, Matrix
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.machine import in_threads, memory_size, together
+from pymor_spa.linalg.machine import in_parallel, in_threads, memory_size
 from pymor_spa.linalg.precision import is_symmetric
 from pymor_spa.pencils.conjugate_gradients import IterativeSolver, Stalled, prove_definite
 from pymor_spa.pencils.multigrid import Multigrid
 from pymor_spa.pencils.pencil import Pattern, Pencil, ReusableAnalysis, by_rows
 
 #: Smaller models are factorized in a moment, whatever their mesh.
-LEAST_ORDER = 20_000
+MIN_MULTIGRID_ORDER = 20_000
 #: Ordering a huge matrix takes as long as all its solves, so a piece of its mesh is tried first. The piece has this
 #: fraction of the unknowns.
 _PIECE_FRACTION = 1 / 5
@@ -41,14 +41,14 @@ _USUAL_CYCLES_PER_DIGIT = 1.5
 #: A reduction solves so many times with each factorization.
 _SOLVES_PER_FACTORIZATION = 3
 #: In place of those solves, multigrid has to gain so many digits for each column.
-_DIGITS = 8
+_DIGITS_PER_COLUMN = 8
 #: The memory has to hold this multiple of a factorization's peak: two are alive at least, and are made side by side.
 _PEAK_MEMORY_FACTOR = 3
 
 logger = getLogger('pymor.spa.prepare')
 
 
-class _LastResort:
+class _DirectFallback:
     """The direct solver for what multigrid cannot solve. Its ordering is made only when it is first needed."""
 
     def __init__(self, A: Matrix, E: Matrix) -> None:
@@ -82,9 +82,9 @@ class MultigridPencil(Pencil):
         self.A = by_rows(A, symmetric=True)
         self.E = by_rows(E, symmetric=True)
         self._multigrid = Multigrid(-self.A, self.E)
-        self._direct = _LastResort(self.A, self.E)
+        self._direct = _DirectFallback(self.A, self.E)
 
-        cycles_per_digit, _ = together(
+        cycles_per_digit, _ = in_parallel(
             partial(prove_definite, self.A, partial(self._multigrid.solve, 1, 0), precision),
             partial(prove_definite, self.E, partial(self._multigrid.solve, 0, 1), precision),
         )
@@ -122,10 +122,10 @@ class MultigridPencil(Pencil):
             return IterativeSolver(matrix, solve, nbytes=0)
         return IterativeSolver(matrix, solve, nbytes=0, positive_count=self.order if factor.real > 0 else 0)
 
-    def regular(self, a: complex, e: complex) -> Factorization | None:
+    def factorize_if_regular(self, a: complex, e: complex) -> Factorization | None:
         """Return a solver for a·A + e·E, or `None` if it is nearly singular. Only among the poles can it be so."""
         is_among_poles = a != 0 and (e / a).real > 0
-        return super().regular(a, e) if is_among_poles else self.factorize(a, e)
+        return super().factorize_if_regular(a, e) if is_among_poles else self.factorize(a, e)
 
     def reusable_analysis(self) -> None:
         return None
@@ -152,11 +152,11 @@ def fastest_pencil(
     mass = sps.identity(order, format='csc') if E is None else E
     multigrid = None
     work_per_digit = _CYCLE_WORK_PER_ENTRY * _USUAL_OPERATOR_COMPLEXITY * _USUAL_CYCLES_PER_DIGIT * A.nnz
-    digits = _DIGITS * columns
+    digits = _DIGITS_PER_COLUMN * columns
 
     # Multigrid is compared with the factorization of a piece, if the mesh is large enough, and then of the whole.
     piece_order = int(_PIECE_FRACTION * order)
-    stages = ['piece', 'whole'] if piece_order >= LEAST_ORDER / 2 else ['whole']
+    stages = ['piece', 'whole'] if piece_order >= MIN_MULTIGRID_ORDER / 2 else ['whole']
     for stage in stages:
         is_piece = stage == 'piece'
         direct = Pencil(_piece(A, min(piece_order, _MAX_PIECE_ORDER))) if is_piece else Pencil(A, E, precision)
@@ -179,7 +179,7 @@ def fastest_pencil(
 
 def may_be_definite(A: Matrix, E: Matrix | None) -> bool:
     """Tell whether a pencil is large, sparse and symmetric, with the diagonals of a stable one."""
-    is_large_and_sparse = sps.issparse(A) and A.shape[0] >= LEAST_ORDER
+    is_large_and_sparse = sps.issparse(A) and A.shape[0] >= MIN_MULTIGRID_ORDER
     if not is_large_and_sparse or not np.all(A.diagonal() < 0):
         return False
     if E is None:

@@ -228,7 +228,7 @@ class Pencil:
             return with_lapack(a.real * self.A + e.real * self.E)
         return with_lapack(a * self.A + e * self.E)
 
-    def regular(self, a: complex, e: complex) -> Factorization | None:
+    def factorize_if_regular(self, a: complex, e: complex) -> Factorization | None:
         """Factorize a·A + e·E, or return `None` if the errors in the entries of A and E could make it singular."""
         try:
             factorization = self.factorize(a, e)
@@ -242,7 +242,7 @@ class Pencil:
     @cached_property
     def A_factorization(self) -> Factorization | None:
         """The factorization of A, or `None` if A is nearly singular."""
-        return self.regular(1, 0)
+        return self.factorize_if_regular(1, 0)
 
     @cached_property
     def E_factorization(self) -> Factorization | None:
@@ -253,7 +253,7 @@ class Pencil:
         is_diagonal = self.sparse and self.E.nnz == self.order and self.E.diagonal().all()
         if is_diagonal:
             return with_diagonal(self.E)
-        return self.regular(0, 1)
+        return self.factorize_if_regular(0, 1)
 
     @cached_property
     def E_solver(self) -> Factorization | None:

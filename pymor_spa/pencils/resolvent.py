@@ -44,7 +44,7 @@ def _regular_shift(A: Array, E: Array) -> tuple[float, Factorization]:
     pencil = Pencil(A, E)
     unit = (np.linalg.norm(A, 1) or 1) / (np.linalg.norm(E, 1) or 1)
     for shift in unit * np.array(_CANDIDATE_SHIFTS):
-        factorization = pencil.regular(1, -shift)
+        factorization = pencil.factorize_if_regular(1, -shift)
         if factorization is not None:
             return shift, factorization
     raise SingularModelError('The pencil sE - A is singular for every s. Look for a redundant equation.')

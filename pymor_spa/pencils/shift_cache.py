@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.failures import found_unstable
+from pymor_spa.failures import unstable_pole_found_error
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.machine import core_count, default_memory_budget, in_threads, together
+from pymor_spa.linalg.machine import core_count, default_memory_budget, in_parallel, in_threads
 from pymor_spa.pencils.pencil import Pencil
 
 #: No more factorizations than this are kept, since older shifts are hardly ever chosen again.
@@ -59,7 +59,7 @@ class ShiftCache:
             if not ready:  # not even one fits in the budget
                 ready = waiting[:1]
             jobs = [partial(task, p, self[p] if p else self._static) for p in ready for task in tasks]
-            together(*jobs)
+            in_parallel(*jobs)
             del jobs  # they hold factorizations that may have to go
             waiting = [shift for shift in waiting if shift not in ready]
 
@@ -100,4 +100,4 @@ class ShiftCache:
         try:
             return self._pencil.factorize(1, shift)
         except SingularModelError as error:
-            raise found_unstable('an ADI shift hit the mirror image of a pole', -shift) from error
+            raise unstable_pole_found_error('an ADI shift hit the mirror image of a pole', -shift) from error

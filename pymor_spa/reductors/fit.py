@@ -8,12 +8,12 @@ from pymor.models.iosys import LTIModel
 
 from pymor_spa.data_driven.fit.driver import fit_samples
 from pymor_spa.data_driven.fit.noise import sweep_mismatch
-from pymor_spa.data_driven.fit.order.search import DOUBTFUL, MOST_STATES
+from pymor_spa.data_driven.fit.order.search import MAX_FIT_ORDER, SUSPECT_ERROR
 from pymor_spa.data_driven.fit.weights import weighted_response
 from pymor_spa.errors import InputError, warn
 from pymor_spa.models.metadata import with_metadata
 from pymor_spa.models.network import network_metadata
-from pymor_spa.models.samples import Response, checked_constant, unpack
+from pymor_spa.models.samples import Response, checked_constant, unpack_samples
 from pymor_spa.progress import progress
 from pymor_spa.spa.balance.order import check_request
 
@@ -90,8 +90,8 @@ def fit(
 
 def _check_options(r: int | None, tol: float | None, stable: bool, passive: str | None) -> None:
     check_request(r, tol, required=False)
-    if r is not None and r > MOST_STATES:
-        raise InputError(f'fit handles up to {MOST_STATES} states, not {r}. Lower r, or use QuadSPAReductor.')
+    if r is not None and r > MAX_FIT_ORDER:
+        raise InputError(f'fit handles up to {MAX_FIT_ORDER} states, not {r}. Lower r, or use QuadSPAReductor.')
     if not isinstance(stable, bool | np.bool_):
         raise InputError(f'stable must be True or False, not {stable!r}.')
     if passive is not None and not stable:
@@ -101,9 +101,9 @@ def _check_options(r: int | None, tol: float | None, stable: bool, passive: str 
 def _averaged_samples(s: Any, Hs: Any, dc_gain: Any, weights: Any) -> Response:
     """Return the samples with their weights and their DC gain, and warn if repeated sweeps disagree."""
     response = weighted_response(s, Hs, weights, needs_dc=dc_gain is None)
-    sweep_count = np.size(unpack(s, Hs)[0]) / len(response.omega)
+    sweep_count = np.size(unpack_samples(s, Hs)[0]) / len(response.omega)
     mismatch = np.sqrt(sweep_count) * sweep_mismatch(response)
-    if mismatch > DOUBTFUL:
+    if mismatch > SUSPECT_ERROR:
         warn(
             f'The repeated sweeps differ from their mean by {mismatch:.0%}, which noise does not explain. '
             'They are averaged all the same. If they show different conditions, fit them one by one.'

@@ -22,7 +22,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_spa.errors import InputError, NoErrorBoundError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.models.convert.to_lti import as_lti, check_port_count, is_control, is_transfer_function, time_stepping
-from pymor_spa.models.initial_state import full_states, initial_state_of, starting_from
+from pymor_spa.models.initial_state import full_states, initial_state_of, with_initial_state_like
 from pymor_spa.models.metadata import ADDED_DAMPING, MODES, metadata_of, with_metadata
 from pymor_spa.progress import progress
 from pymor_spa.spa.added_damping import AddedDamping
@@ -422,7 +422,9 @@ class LRSPAReductor(BasicObject):
         intermediate = result.intermediate
         s0 = request.s0
         # The original's matrices lack the modal damping, and it may have a pole at s0.
-        can_solve_at_s0 = bool(np.isfinite(s0) and not self.damping_ratio and intermediate.reference.matched(s0))
+        can_solve_at_s0 = bool(
+            np.isfinite(s0) and not self.damping_ratio and intermediate.reference.at_matching_point(s0)
+        )
         states = ReducedStates(
             intermediate.state_map, result.reduction, request.projection, self._port_scaling, s0, can_solve_at_s0
         )
@@ -444,7 +446,7 @@ class LRSPAReductor(BasicObject):
             else:
                 remedy = 'Raise r, or leave out the options that keep the start from counting.'
             warn_of_lost_response(states, self._initial_state, reduced_state, self.damping_ratio, remedy)
-            model = starting_from(model, reduced_state, states.rom)
+            model = with_initial_state_like(model, reduced_state, states.rom)
         return with_metadata(model, self._metadata(result.intermediate))
 
     def _metadata(self, intermediate: Intermediate) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from pymor_spa.models.affine.parameter_range import ParameterRange
 from pymor_spa.models.affine.system import AffineSystem
 from pymor_spa.models.convert.mistakes import conversion_advice
 from pymor_spa.models.convert.to_lti import check_port_count, is_state_space, time_stepping
-from pymor_spa.models.initial_state import initial_state_of, starting_from
+from pymor_spa.models.initial_state import initial_state_of, with_initial_state_like
 from pymor_spa.models.metadata import RANGES, with_metadata
-from pymor_spa.parametric.affine_model import USE_AT, AffineModel
+from pymor_spa.parametric.affine_model import REDUCE_EACH_VALUE_ADVICE, AffineModel
 from pymor_spa.parametric.check import RangeCheck
 from pymor_spa.parametric.driver import MIN_TOL, ParametricDriver
 from pymor_spa.progress import progress
@@ -72,9 +72,14 @@ class ParametricReductor(BasicObject):
         if not getattr(fom, 'parametric', False):
             raise InputError('The model has no parameters. Pass a parametric pyMOR model, or use LRSPAReductor.')
         if not isinstance(fom, LTIModel):
-            raise InputError(f'A second-order model is not dissipative in its first-order form. {USE_AT}')
+            raise InputError(
+                f'A second-order model is not dissipative in its first-order form. {REDUCE_EACH_VALUE_ADVICE}'
+            )
         if initial_state is None and fom.T is not None and fom.initial_data.parametric:
-            raise InputError(f'The initial_data depends on the parameters. Pass one initial_state. Or else: {USE_AT}')
+            raise InputError(
+                'The initial_data depends on the parameters. Pass one initial_state. '
+                f'Or else: {REDUCE_EACH_VALUE_ADVICE}'
+            )
         check_port_count(fom)
         self.fom = fom
         self.parameter_space = parameter_space
@@ -82,9 +87,9 @@ class ParametricReductor(BasicObject):
 
         self._range = ParameterRange(fom.parameters, parameter_space)
         self._initial_state = initial_state_of(fom, initial_state)
-        self._typical = self._range.typical()
-        self._family = AffineModel(fom, self._typical, self._initial_state)
-        self._driver = ParametricDriver(self._family, self._range)
+        self._typical_mu = self._range.typical()
+        self._affine_model = AffineModel(fom, self._typical_mu, self._initial_state)
+        self._driver = ParametricDriver(self._affine_model, self._range)
         self.V: VectorArray | None = None
         self.check: RangeCheck | None = None
 
@@ -134,18 +139,22 @@ class ParametricReductor(BasicObject):
         x = checked_columns('x', x, len(self.V))
         u = checked_inputs(input_values(self.fom, u, input, times), self.fom.dim_input, x)
         states = self.V.lincomb(x)
-        lifting = self._family.lifting
+        lifting = self._affine_model.lifting
         return states if lifting is None else states + states.space.from_numpy(lifting @ u)
 
     def _projected(self, V: VectorArray, system: AffineSystem) -> LTIModel:
         """Project the user's operators onto V, which keeps their parameters. `system` is the same as matrices."""
-        affine_model = self._family
+        affine_model = self._affine_model
         fom = affine_model.fom
         bases = {'A': (V, V), 'B': (V, None), 'C': (None, V), 'D': (None, None), 'E': (V, V)}
         operators = {name: project(expand(getattr(fom, name)), left, right) for name, (left, right) in bases.items()}
         rom = LTIModel(**operators, sampling_time=fom.sampling_time, name=f'{fom.name}_reduced', **time_stepping(fom))
         if self._initial_state is not None:
-            free_state = np.zeros((affine_model.free.shape[1], 1)) if affine_model.start is None else affine_model.start
-            reduced_state = V.to_numpy().T @ (affine_model.free @ free_state)
-            rom = starting_from(rom, reduced_state, system.at(self._typical))
+            free_state = (
+                np.zeros((affine_model.free_states.shape[1], 1))
+                if affine_model.initial_state is None
+                else affine_model.initial_state
+            )
+            reduced_state = V.to_numpy().T @ (affine_model.free_states @ free_state)
+            rom = with_initial_state_like(rom, reduced_state, system.at(self._typical_mu))
         return with_metadata(rom, {RANGES: self._range.ranges})

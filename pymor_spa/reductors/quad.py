@@ -6,7 +6,7 @@ from typing import Any
 from pymor.core.base import BasicObject
 from pymor.models.iosys import LTIModel
 
-from pymor_spa.data_driven.quadrature.gathering import gather
+from pymor_spa.data_driven.quadrature.gathering import samples_and_rules
 from pymor_spa.data_driven.quadrature.gramians import (
     GRAMIAN_KINDS,
     GRAMIANS,
@@ -151,7 +151,7 @@ class QuadBTReductor(_QuadReductor):
     ) -> None:
         weights = band, input_weight, output_weight
         _check_gramians(gramians, weights)
-        response, rules = gather(s, Hs, dHs, rules, mu, pool, needs_dc=False)
+        response, rules = samples_and_rules(s, Hs, dHs, rules, mu, pool, needs_dc=False)
         super().__init__(response, rules, feedthrough, gramians, weights)
         self._network = getattr(s, 'network', None)
 
@@ -217,7 +217,7 @@ class QuadSPAReductor(_QuadReductor):
     ) -> None:
         weights = band, input_weight, output_weight
         _check_gramians(gramians, weights)
-        response, rules = gather(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None)
+        response, rules = samples_and_rules(s, Hs, dHs, rules, mu, pool, needs_dc=dc_gain is None)
         super().__init__(response, rules, dc_gain, gramians, weights)
         self._network = getattr(s, 'network', None)
 

@@ -15,7 +15,7 @@ from pymor_spa.limits import SMALL_ORDER
 from pymor_spa.linalg.basics import Array, gains, largest_pole_estimate
 from pymor_spa.linalg.machine import core_count, in_threads
 from pymor_spa.linalg.refinement import solve_accurately_with
-from pymor_spa.models.convert.mistakes import conversion_advice, instead_of_model
+from pymor_spa.models.convert.mistakes import conversion_advice, misplaced_model_advice
 from pymor_spa.models.convert.to_lti import (
     as_lti,
     from_control,
@@ -238,7 +238,7 @@ def evaluator_for(model: Any, mu: Any = None) -> Evaluator:
     if is_data or not (can_evaluate(model) or is_state_space(model)):
         raise TypeError(
             'Expected a pyMOR model or TransferFunction, a python-control StateSpace or TransferFunction, '
-            f'or a function s -> H(s), not {type(model).__name__}. {instead_of_model(model)}'
+            f'or a function s -> H(s), not {type(model).__name__}. {misplaced_model_advice(model)}'
         )
     if is_control(model, 'TransferFunction'):
         return _polynomial_evaluator(model)

@@ -13,7 +13,7 @@ from pymor_spa.errors import EvaluationError, InputError
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.models.convert.mistakes import check_model_first
-from pymor_spa.models.samples import Samples, discrete_time, distinct, frequencies
+from pymor_spa.models.samples import Samples, discrete_time_error, distinct_frequencies, frequencies
 from pymor_spa.progress import progress
 from pymor_spa.response.evaluators import Evaluator, evaluator_for
 
@@ -55,7 +55,7 @@ def sample(model: Any, s: Any, *, mu: Any = None, pool: WorkerPool | None = None
     """
     check_model_first(model, s)
     signed = frequencies(s)
-    omega, positions = distinct(signed)
+    omega, positions = distinct_frequencies(signed)
     with sampler(model, mu, pool) as source:
         values = source.values(omega)[positions]
     return Samples(1j * signed, np.where((signed < 0)[:, None, None], values.conj(), values))
@@ -68,7 +68,7 @@ def sampler(model: Any, mu: Any, pool: WorkerPool | None) -> Iterator['Sampler']
         raise TypeError(f'pool must be a pyMOR WorkerPool, not {type(pool).__name__}. See new_parallel_pool().')
     evaluator = evaluator_for(model, mu)
     if evaluator.sampling_time:
-        raise discrete_time()
+        raise discrete_time_error()
     with ExitStack() as stack:
         remote = None if pool is None else stack.enter_context(pool.push(evaluator))
         source = Sampler(evaluator, pool, remote)

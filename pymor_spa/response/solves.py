@@ -75,7 +75,7 @@ class MatrixSolves:
     def resolvent(self, s: complex) -> Resolvent:
         """Return (A − sE)⁻¹, or raise `SingularModelError` at a pole."""
         a, e = pencil_weights(s, self.discrete)
-        factorization = self.pencil.A_factorization if e == 0 else self.pencil.regular(a, e)
+        factorization = self.pencil.A_factorization if e == 0 else self.pencil.factorize_if_regular(a, e)
         if factorization is None:
             raise _pole_at(s)
         return lambda V: V.space.from_numpy(factorization.solve_refined(V.to_numpy()))

@@ -36,7 +36,7 @@ def with_initial_state_inputs(ports: PortScaling, model: LTIModel, x: VectorArra
     is_nonzero = lengths > 0
     columns = columns.lincomb(np.diag(longest / np.where(is_nonzero, lengths, 1))[:, is_nonzero])
 
-    extended = replace(ports, starts=columns).scaled(model)
+    extended = replace(ports, initial_state_inputs=columns).scaled(model)
     rough = Driver(prepare(extended, replace(options, field=False))).first()
     system = rough.compressed.system
     if system is not None and system.order:
@@ -46,7 +46,7 @@ def with_initial_state_inputs(ports: PortScaling, model: LTIModel, x: VectorArra
             is_observable = peaks > _MIN_OBSERVABLE_GAIN * own_peak
             weights = np.where(is_observable, _INITIAL_STATE_WEIGHT * own_peak / peaks.clip(TINY), 1)
             columns = columns.lincomb(np.diag(weights))
-    return replace(ports, starts=columns)
+    return replace(ports, initial_state_inputs=columns)
 
 
 def _input_columns(model: LTIModel, x: VectorArray) -> VectorArray:

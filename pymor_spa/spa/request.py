@@ -10,12 +10,12 @@ from pymor_spa.linalg.basics import EPS, gain
 from pymor_spa.models.projection import Projection
 from pymor_spa.spa.balance.order import check_order, choose_order, warn_of_equal_values, warn_of_unmet_tol
 from pymor_spa.spa.residualize.algorithm import reduce_onto
-from pymor_spa.spa.residualize.steady_state import with_value
+from pymor_spa.spa.residualize.steady_state import with_matched_value
 from pymor_spa.spa.stopping import is_settled
 from pymor_spa.spa.verify.channels import warn_of_lost_channel
 from pymor_spa.spa.verify.checks import Result
 from pymor_spa.spa.verify.intermediate import Intermediate
-from pymor_spa.spa.verify.reference import ROUNDING
+from pymor_spa.spa.verify.reference import ROUNDING_TOLERANCE
 from pymor_spa.spa.verify.report import has_wrong_sign, report
 
 #: No method gives bounds below this fraction of the largest Hankel value.
@@ -55,7 +55,7 @@ class Request:
         stable_order = chosen_order(intermediate, self.r, self.tol) - intermediate.unstable_part.order
         V, W = balancing.bases(stable_order)
         reduction = reduce_onto(balancing.model, V, W, self.s0, intermediate.solves)
-        return Result(intermediate, self._finished(intermediate, reduction))
+        return Result(intermediate, self._finalized(intermediate, reduction))
 
     def report(self, result: Result, failure: str | None) -> None:
         """Warn or raise where the final result falls short. `failure` is what `verify` has found wrong with it."""
@@ -80,7 +80,7 @@ class Request:
             if rounding_error > self.tol:
                 warn(f'tol = {self.tol:g} is not met: rounding errors amount to {rounding_error:.1e}. Raise tol.')
 
-    def _finished(self, intermediate: Intermediate, reduction: Projection) -> Projection:
+    def _finalized(self, intermediate: Intermediate, reduction: Projection) -> Projection:
         """Choose the coordinates, and give the model the original's value at s0 as far as that is known."""
         reduction = intermediate.state_map.in_coordinates(reduction, self.projection)
         rom = reduction.system
@@ -88,14 +88,14 @@ class Request:
         # The reference is that of the stable part, so it does not apply where the unstable part was balanced too.
         if np.isinf(self.s0) or intermediate.balances_unstable_part:
             return reduction
-        sample = reference.matched(self.s0)
+        sample = reference.at_matching_point(self.s0)
         if sample is None:
             return reduction
 
         # Beside a large unstable part, the value is known less well than the reduced model has it already.
         unstable_value = intermediate.unstable_part.response(np.array([self.s0]), as_found=True)[0]
-        reference_error = ROUNDING * gain(unstable_value)
-        reference_is_noisy = reference_error > ROUNDING * reference.gain
+        reference_error = ROUNDING_TOLERANCE * gain(unstable_value)
+        reference_is_noisy = reference_error > ROUNDING_TOLERANCE * reference.gain
         mismatch = gain(sample.value - sample.value_of(rom))
         if reference_is_noisy and mismatch <= reference_error:
             return reduction
@@ -103,7 +103,7 @@ class Request:
         uncertainty = intermediate.uncertainty
         harmless = float(uncertainty.estimated_at(np.array([self.s0 - rom.steady_point]))[0])
         allowed = uncertainty.largest + sample.allowance
-        return replace(reduction, system=with_value(rom, self.s0, sample.value.real, harmless, allowed))
+        return replace(reduction, system=with_matched_value(rom, self.s0, sample.value.real, harmless, allowed))
 
 
 def chosen_order(intermediate: Intermediate, r: int | None, tol: float | None) -> int:

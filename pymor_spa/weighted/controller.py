@@ -77,7 +77,7 @@ class _ControllerRequest(Request):
             order = chosen_order(intermediate, min(self.r, intermediate.largest_order), None)
         trial = self._trial(intermediate, order)
         error, frequency = trial.search.measure.worst_error(trial.reduction.system)
-        reduction = self._finished(intermediate, trial.reduction)
+        reduction = self._finalized(intermediate, trial.reduction)
         return WeightedResult(intermediate, reduction, search=trial.search, error=error, worst_frequency=frequency)
 
     def report(self, result: Result, failure: str | None) -> None:

@@ -17,11 +17,11 @@ from pymor_spa.weighted.weighting import Weighting
 
 #: No interval is longer than this fraction of its distance from the nearest pole. The grid then misses a resonance's
 #: top by 3% at most.
-_FINENESS = 0.5
+_MAX_RELATIVE_SPACING = 0.5
 #: This far above the fastest pole, even a first-order roll-off has reached the floor of a relative error.
 _MAX_RELATIVE_FREQUENCY = 1e7
 #: Each band gets so many points, since an error ripples there whatever the poles are.
-_POINTS_A_BAND = 80
+_POINTS_PER_BAND = 80
 #: A relative error peaks at the zeros. Intervals are halved towards them only so often, since one may lie on the axis.
 _MAX_ZERO_BISECTIONS = 12
 #: Peaks are narrowed down in so many rounds, ...
@@ -77,7 +77,7 @@ class WeightedError:
 
         all_poles = np.append(self.s_plane_poles, to_s_plane(self._unstable_part.projection.poles, self.sampling_time))
         grid_poles = np.append(all_poles if weighting.relative else self.s_plane_poles, weighting.s_plane_poles)
-        omega = resolving_grid(self._coarse_grid(grid_poles), grid_poles, _FINENESS)
+        omega = resolving_grid(self._coarse_grid(grid_poles), grid_poles, _MAX_RELATIVE_SPACING)
         #: Whether a relative error has met its floor at the highest frequency.
         self.rolls_off = False
         if weighting.relative:
@@ -118,7 +118,9 @@ class WeightedError:
 
     def target_for(self, rom: StateSpace) -> Target:
         """Return the grid in the bands, with the further points that a reduced model's poles call for."""
-        omega = resolving_grid(self.everywhere.omega, to_s_plane(rom.poles(), self.sampling_time), _FINENESS)
+        omega = resolving_grid(
+            self.everywhere.omega, to_s_plane(rom.poles(), self.sampling_time), _MAX_RELATIVE_SPACING
+        )
         return self._extended(self.inside, omega)
 
     def rough_error(self, rom: StateSpace) -> float:
@@ -163,13 +165,13 @@ class WeightedError:
         parts = [ASYMPTOTIC_GRID.between(lowest, highest)]
         for low, high in np.clip(self.weighting.bands or [(0, np.inf)], lowest, highest):
             top = min(high, ASYMPTOTIC_GRID.margin * scales.max())
-            parts.append(np.geomspace(low, top, _POINTS_A_BAND))
+            parts.append(np.geomspace(low, top, _POINTS_PER_BAND))
             # The points beyond the ends are for the flanks of a filter.
-            flanks = np.linspace(2 * low - top, 2 * top - low, _POINTS_A_BAND // 2)
+            flanks = np.linspace(2 * low - top, 2 * top - low, _POINTS_PER_BAND // 2)
             parts.append(flanks[(flanks > lowest) & (flanks < highest)])
             if top == high:
                 # A best approximation ripples fastest at the ends of a band, where Chebyshev's points cluster.
-                angles = np.linspace(0, np.pi / 2, _POINTS_A_BAND // 2)[1:-1]
+                angles = np.linspace(0, np.pi / 2, _POINTS_PER_BAND // 2)[1:-1]
                 parts.append(low + (top - low) * np.sin(angles) ** 2)
         return np.unique(np.concatenate(parts))
 

@@ -14,7 +14,7 @@ from pymor_spa.spa.balance.order import warn_of_unmet_tol
 from pymor_spa.spa.request import Request, chosen_order, is_too_coarse
 from pymor_spa.spa.verify.checks import Measurement, Result
 from pymor_spa.spa.verify.intermediate import Intermediate
-from pymor_spa.spa.verify.reference import ROUNDING
+from pymor_spa.spa.verify.reference import ROUNDING_TOLERANCE
 from pymor_spa.spa.verify.report import report
 from pymor_spa.spa.verify.uncertainty import Uncertainty
 from pymor_spa.weighted.error import Target
@@ -72,7 +72,7 @@ class WeightedResult(Result):
         has_bound = not (self.search.weighting.relative or self.is_ambiguous)
         magnified_bound = magnification * self.plain_bound if has_bound else np.inf
         bound = min(self.error_with_uncertainty, magnified_bound)
-        rounding = magnification * ROUNDING * self.intermediate.reference.gain
+        rounding = magnification * ROUNDING_TOLERANCE * self.intermediate.reference.gain
         return Measurement(max([self.error, *self._true_errors(points)]), bound, rounding)
 
     def _true_errors(self, points: list[complex]) -> Iterator[float]:
@@ -119,7 +119,7 @@ class WeightedRequest(Request):
         search, best = self._best(intermediate)
         if self._has_too_few_states(search, best.error) and search.measure.rolls_off:
             search, best = self._best_with_raised_floor(intermediate, search, best)
-        reduction = self._finished(intermediate, best.reduction)
+        reduction = self._finalized(intermediate, best.reduction)
         return WeightedResult(intermediate, reduction, search=search, error=best.error, worst_frequency=best.frequency)
 
     def report(self, result: Result, failure: str | None) -> None:

@@ -288,7 +288,7 @@ class _SlowPoles:
         slow, rest = schur.divided(abs(continuous_poles(schur.system)) < plain.slow_below)
         if slow.order == 0 or rest.order == 0:
             return None
-        balancing = lyapunov_balancing(replace(rest.system, D=minimal.system.D)).above(plain.noise_floor)
+        balancing = lyapunov_balancing(replace(rest.system, D=minimal.system.D)).with_noise_floor(plain.noise_floor)
         # To the search for the rest, the slow poles belong to the unstable part. Only its gain counts, not its bases.
         unreduced = replace(slow, system=parallel(unstable_part.system, slow.system))
         unstable_part = replace(unstable_part, projection=unreduced)

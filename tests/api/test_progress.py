@@ -12,7 +12,7 @@ from pymor.core.logger import ColoredFormatter, getLogger, log_levels
 
 from pymor_spa import fit
 from pymor_spa import progress as module
-from pymor_spa.progress import digits, progress
+from pymor_spa.progress import describe_digits, progress
 
 
 class Stream(io.StringIO):
@@ -76,4 +76,4 @@ def test_fit_reports_to_a_pipe_without_colours(logger, monkeypatch):
 
 @pytest.mark.parametrize(('error', 'reached'), [(1.9, 0), (np.inf, 0), (np.nan, 0), (1e-3, 3), (0, 10)])
 def test_progress_counts_digits(error, reached):
-    assert digits(error, 1e-10) == f'{reached:.1f} of at most 10 digits'
+    assert describe_digits(error, 1e-10) == f'{reached:.1f} of at most 10 digits'

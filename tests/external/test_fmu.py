@@ -44,7 +44,7 @@ STRICT = ['cc', '-std=c99', '-Wall', '-Wextra', '-pedantic', '-Werror']
 @pytest.fixture(autouse=True)
 def quick_compiler(monkeypatch):
     """Optimizing takes most of these tests' time."""
-    monkeypatch.setattr('pymor_spa.io.simulators.sources._FLAGS', ('-shared', '-fPIC'))
+    monkeypatch.setattr('pymor_spa.io.simulators.sources._COMPILER_FLAGS', ('-shared', '-fPIC'))
 
 
 @pytest.fixture

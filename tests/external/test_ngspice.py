@@ -235,7 +235,7 @@ def test_parametric_model_for_one_value(path):
 
 
 def test_inaccurate_blocks_give_way_to_the_own_states_or_else_warn(path, monkeypatch):
-    monkeypatch.setattr(blocks, '_MOST_COUPLING', np.inf)
+    monkeypatch.setattr(blocks, '_MAX_COUPLING', np.inf)
     A, b = np.triu(np.ones((5, 5)), 1) - np.diag(1 + 1e-4 * np.arange(5)), np.ones((5, 1))
     save_model((A, b, b.T), path)
     assert_measures(path, of(lti((A, b, b.T))), 'signal', (0.01, 100))

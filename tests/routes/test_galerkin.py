@@ -56,6 +56,15 @@ def test_low_order_needs_fewer_rounds_and_the_order_of_calls_hardly_matters(kind
         assert_near_textbook(reductor.reduce(r, s0=s0), fom, s0)
 
 
+@pytest.mark.parametrize('velocity', [0, 30])
+@pytest.mark.parametrize('step', [0, 1e-2])
+def test_projection_is_right_without_a_method_to_fall_back_on(velocity, step):
+    fom = convection_diffusion_model(16, velocity=velocity) if velocity else heat_model(16)
+    fom = crank_nicolson(fom, step) if step else fom
+    with following(Plan([GALERKIN], [])):
+        assert_near_textbook(LRSPAReductor(fom).reduce(4), fom)
+
+
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.floats(0, 80), st.floats(-9, 9), st.integers(1, 9))
 def test_random_flows(seed, velocity, decades, r):

@@ -53,7 +53,7 @@ def test_first_order_model_with_many_resonances(monkeypatch, discrete):
 
 def test_too_many_sharp_resonances_are_refused(monkeypatch):
     monkeypatch.setattr('pymor_spa.spa.compress.rational_krylov.projection.ACCURACIES', [(1e-2, 20)])
-    monkeypatch.setattr('pymor_spa.spa.compress.rational_krylov.samples._MOST', 300)
+    monkeypatch.setattr('pymor_spa.spa.compress.rational_krylov.samples._MAX_SAMPLES', 300)
     A = sps.kron(sps.diags(np.linspace(1, 100, 800)), [[-1e-5, 1], [-1, -1e-5]], 'csc')
     with pytest.raises(ConvergenceError, match=r'sharp resonances.*sample_adaptively'):
         LRSPAReductor(lti((A, np.ones((1600, 1)), np.ones((1, 1600))))).reduce(10)

@@ -27,7 +27,7 @@ def test_wrong_sign_takes_no_factorization_of_the_pencil(points, factorizations)
 
 def test_hundreds_of_unstable_poles_are_counted_and_not_deflated():
     with (
-        patch('pymor_spa.spa.prepare.sparse.deflation._cluster', side_effect=AssertionError),
+        patch('pymor_spa.spa.prepare.sparse.deflation._cluster_bases', side_effect=AssertionError),
         pytest.raises(UnstableModelError, match='more than 100'),
     ):
         LRSPAReductor(lti(cases.oscillators(2100, growing=300))).reduce(20)

@@ -66,9 +66,9 @@ def test_flutter_that_the_ports_barely_touch():
 
 
 def test_search_that_cannot_be_finished_warns(monkeypatch):
-    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._LOOP_ERROR', -1)
+    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._MAX_LOOP_ERROR', -1)
     with pytest.warns(SPAWarning, match='do not prove that the model is stable'):
         LRSPAReductor(SecondOrderModel.from_matrices(*cases.flutter(20, 40.0))).reduce(10)
-    monkeypatch.setattr('pymor_spa.spa.compress.adi.instability._MOST_ROUNDS', 1)
+    monkeypatch.setattr('pymor_spa.spa.compress.adi.instability._MAX_SEARCH_ROUNDS', 1)
     with pytest.warns(SPAWarning, match='do not prove that the model is stable'):
         LRSPAReductor(companion_oscillators(0.01)).reduce(10)

@@ -10,7 +10,7 @@ from pymor_spa.analysis.plots.curves import FrequencyCurves
 from pymor_spa.analysis.plots.drawing import LITERAL_TEXT, ORIGINAL_STYLE, channel_title, finish_axes, reduced_style
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.samples import nearest
+from pymor_spa.models.samples import nearest_frequencies
 
 #: With more rows or columns of channels, no curve can be made out.
 _MAX_PORTS = 8
@@ -142,7 +142,7 @@ def _phase_along_samples(curves: FrequencyCurves, values: Array, samples: Array)
     known = np.isfinite(turns)
     if not known.any():
         return np.degrees(phase)
-    nearest_sample, _ = nearest(curves.omega[known], curves.fine_omega)
+    nearest_sample, _ = nearest_frequencies(curves.omega[known], curves.fine_omega)
     return np.degrees(phase + 2 * np.pi * turns[known][nearest_sample])
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymor_spa.analysis.original import source_of
+from pymor_spa.analysis.original import original_response
 from pymor_spa.analysis.plots.drawing import ORIGINAL_STYLE, finish_axes, reduced_style
 from pymor_spa.analysis.response import (
     ModelResponse,
@@ -20,7 +20,7 @@ from pymor_spa.analysis.sweep import PEAK_COUNT, Band, Sweep
 from pymor_spa.errors import InputError
 from pymor_spa.io.tables.headings import FREQUENCY_UNITS, frequency_unit
 from pymor_spa.linalg.basics import Array, gains
-from pymor_spa.models.convert.to_lti import at_values
+from pymor_spa.models.convert.to_lti import assembled_if_parametric
 from pymor_spa.models.samples import Samples, checked_band
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.response.grids import resonances
@@ -66,7 +66,7 @@ class FrequencyCurves:
     ) -> None:
         self.unit = _default_unit(original) if unit is None else frequency_unit(unit)
         reduced = {} if roms is None else labelled_responses(roms, mu)
-        source = source_of(original, roms, mu)
+        source = original_response(original, roms, mu)
         band = None if band is None else checked_band(band)
         models = list(reduced.values())
         for model in models:
@@ -123,11 +123,11 @@ class FrequencyCurves:
 def labelled_responses(models: Any, mu: Any = None) -> dict[str, ModelResponse]:
     """Return the responses of models by their labels: the keys of a dictionary, or else their names and orders."""
     if isinstance(models, Mapping):
-        responses = {str(label): ModelResponse(at_values(model, mu)) for label, model in models.items()}
+        responses = {str(label): ModelResponse(assembled_if_parametric(model, mu)) for label, model in models.items()}
     else:
         responses = {}
         for model in as_model_list(models):
-            response = ModelResponse(at_values(model, mu))
+            response = ModelResponse(assembled_if_parametric(model, mu))
             label = f'{getattr(model, "name", "Model")}, r = {response.order}'
             if label in responses:
                 label = f'{label} ({len(responses) + 1})'

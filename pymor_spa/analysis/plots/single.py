@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymor_spa.analysis.channel_names import entry_names_of, named_ports, port_names
-from pymor_spa.analysis.original import source_of
+from pymor_spa.analysis.original import original_response
 from pymor_spa.analysis.plots.curves import FrequencyCurves, labelled_responses
 from pymor_spa.analysis.plots.drawing import ORIGINAL_STYLE, axes_or_new, finish_axes, reduced_style, title_ports
 from pymor_spa.analysis.response import ModelResponse, nonzero_poles
@@ -130,7 +130,7 @@ def plot_step(
     reduced = labelled_responses(roms, mu)
     if duration is not None and not 0 < duration < np.inf:
         raise InputError(f'duration must be a positive number of seconds, not {duration!r}.')
-    source = None if original is None else source_of(original, roms, mu)
+    source = None if original is None else original_response(original, roms, mu)
     if not isinstance(source, ModelResponse):  # samples have no step response
         source = None
     duration = duration or _settling_time(list(reduced.values()), source)

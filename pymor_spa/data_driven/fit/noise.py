@@ -124,11 +124,11 @@ def relative_noise(response: Response) -> float:
 
 def sweep_mismatch(response: Response) -> float:
     """Return the relative standard error of averaged sweeps, or 0 unless it is far above their roughness."""
-    if response.scatter is None or len(response.omega) < MIN_SAMPLES_FOR_NOISE:
+    if response.standard_errors is None or len(response.omega) < MIN_SAMPLES_FOR_NOISE:
         return 0.0
-    repeated = response.scatter > 0
-    size = norm(response.scatter)
-    scatter = response.scatter[repeated]
+    repeated = response.standard_errors > 0
+    size = norm(response.standard_errors)
+    scatter = response.standard_errors[repeated]
     roughness = pseudo_residuals(response.omega, response.values)[repeated]
     # Sharp resonances make the norm of the roughness large, and sweeps may differ in only a part of the band.
     measures = (norm, np.median)
@@ -138,15 +138,15 @@ def sweep_mismatch(response: Response) -> float:
 
 def _is_mostly_repeated(response: Response) -> bool:
     """Tell whether more than half of the samples are averages of sweeps."""
-    return response.scatter is not None and bool(np.mean(response.scatter.any(axis=(1, 2))) > 1 / 2)
+    return response.standard_errors is not None and bool(np.mean(response.standard_errors.any(axis=(1, 2))) > 1 / 2)
 
 
 def _deviations(response: Response) -> Array:
     """Return one draw of the noise for each entry: the scatter of the sweeps, or else the pseudo-residual."""
     residuals = pseudo_residuals(response.omega, response.values)
-    if response.scatter is None:
+    if response.standard_errors is None:
         return residuals
-    return np.where(response.scatter > 0, response.scatter, residuals)
+    return np.where(response.standard_errors > 0, response.standard_errors, residuals)
 
 
 def _deviations_at_two_spacings(response: Response) -> tuple[Array, Array]:

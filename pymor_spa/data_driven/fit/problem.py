@@ -92,7 +92,7 @@ class Problem:
         response = self.response
         return _RELATIVE_RIDGE * _clipped(error) * response.size / np.sqrt(response.values.size) / (response.peak or 1)
 
-    def guarded(self, error: float) -> Response:
+    def with_penalty_points(self, error: float) -> Response:
         """Return the samples with the penalty points appended, for a model with the given relative error."""
         response = self.response
         omega = np.concatenate(self._penalty_points)

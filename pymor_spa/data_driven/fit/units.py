@@ -47,7 +47,7 @@ class Units:
             response.values / self.gain,
             at_infinity=None if response.at_infinity is None else response.at_infinity / self.gain,
             weights=response.weights / np.max(response.weights),
-            scatter=None if response.scatter is None else response.scatter / self.gain,
+            standard_errors=None if response.standard_errors is None else response.standard_errors / self.gain,
         )
 
     def frequencies(self, omega: Array) -> Array:

@@ -6,10 +6,18 @@ from typing import Any
 import numpy as np
 
 from pymor_spa.data_driven.fit.noise import MIN_SAMPLES_FOR_NOISE, local_noise_levels, magnitudes, shows_noise
-from pymor_spa.data_driven.quadrature.gathering import check_sample_count, gather
+from pymor_spa.data_driven.quadrature.gathering import check_sample_count, samples_and_rules
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.samples import Response, averaged, checked_samples, distinct, frequencies, response_of, unpack
+from pymor_spa.models.samples import (
+    Response,
+    averaged,
+    checked_samples,
+    distinct_frequencies,
+    frequencies,
+    response_of,
+    unpack_samples,
+)
 from pymor_spa.response.evaluators import can_evaluate
 
 #: An entry below this fraction of its sample's largest is taken for a zero, whose relative error means nothing.
@@ -32,7 +40,7 @@ def noise_weights(response: Response) -> Array | float:
 
 def weighted_response(s: Any, Hs: Any, weights: Any, *, needs_dc: bool) -> Response:
     """Return the checked samples with the user's weights, less those that have none. Repeated sweeps are averaged."""
-    s, Hs = unpack(s, Hs)
+    s, Hs = unpack_samples(s, Hs)
     if isinstance(weights, str) and weights not in ('uniform', 'relative'):
         raise InputError(f"weights must be 'uniform', 'relative' or an array, not {weights!r}.")
     is_array = not isinstance(weights, str | None)
@@ -42,7 +50,7 @@ def weighted_response(s: Any, Hs: Any, weights: Any, *, needs_dc: bool) -> Respo
         return _checked_weights(weights, omega, shape) if is_array else np.ones((len(omega), 1, 1))
 
     if can_evaluate(Hs):
-        response, _ = gather(s, Hs, dHs=None, rules=None, mu=None, pool=None, needs_dc=needs_dc)
+        response, _ = samples_and_rules(s, Hs, dHs=None, rules=None, mu=None, pool=None, needs_dc=needs_dc)
         factors = factors_for(response.shape)
     else:
         shape = checked_samples(s, Hs).Hs.shape[1:]
@@ -65,7 +73,7 @@ def _averaged_response(s: Any, Hs: Any, factors: Array, shape: tuple[int, ...]) 
     if count < 3:
         raise InputError(f'Too few samples: there are {count} distinct positive frequencies. Pass at least 3.')
     if errors.any():
-        return replace(response, scatter=_max_by_frequency(means.s.imag, errors)[-count:])
+        return replace(response, standard_errors=_max_by_frequency(means.s.imag, errors)[-count:])
     return response
 
 
@@ -100,7 +108,7 @@ def _checked_weights(weights: Any, omega: Array, shape: tuple[int, ...]) -> Arra
 
 def _max_by_frequency(omega: Array, values: Array) -> Array:
     """Return the largest value at each distinct frequency."""
-    points, group = distinct(omega)
+    points, group = distinct_frequencies(omega)
     merged = np.zeros((len(points), *values.shape[1:]))
     np.maximum.at(merged, group, values)
     return merged

@@ -22,8 +22,8 @@ from pymor_spa.data_driven.quadrature.limits import value_at_infinity
 from pymor_spa.data_driven.quadrature.rules import trapezoid_rule
 from pymor_spa.errors import InputError, warn
 from pymor_spa.linalg.basics import Array, gains
-from pymor_spa.models.samples import Response, Samples, checked_band, distinct, response_of, unpack
-from pymor_spa.progress import digits, progress
+from pymor_spa.models.samples import Response, Samples, checked_band, distinct_frequencies, response_of, unpack_samples
+from pymor_spa.progress import describe_digits, progress
 from pymor_spa.response.sampling import Sampler, sampler
 
 #: The first grid has at least this many samples, which is just enough to start interpolating.
@@ -102,7 +102,7 @@ def sample_adaptively(
             known = len(source.known)
             batch = min(max_samples - known, max(2, known // _KNOWN_SAMPLES_PER_NEW))
             estimate = _sample_disagreements(source, (lowest, highest), batch)
-            logger.info(f'{len(source.known)} samples: {digits(estimate, tol)}')
+            logger.info(f'{len(source.known)} samples: {describe_digits(estimate, tol)}')
             if estimate <= tol and len(source.known) >= _MIN_SAMPLES:
                 estimate = max(estimate, _confirm_peaks(source, max_samples - len(source.known)))
                 if estimate <= tol:
@@ -119,7 +119,7 @@ def _restore(source: Sampler, resume: Any) -> None:
     """Enter the samples of an earlier run as known."""
     if resume is None:
         return
-    s, Hs = unpack(resume, None)
+    s, Hs = unpack_samples(resume, None)
     if len(s):
         response = response_of(s, Hs)
         source.known.update(zip(response.omega.tolist(), response.values, strict=True))
@@ -133,7 +133,7 @@ def _sample_first_grid(source: Sampler, band: tuple[float, float], max_samples: 
     by_decades = int(_FIRST_SAMPLES_PER_DECADE * np.log10(highest / lowest)) + 1
     count = min(max_samples, max(_MIN_FIRST_SAMPLES, by_decades))
     grid = np.geomspace(lowest, highest, count)
-    groups = distinct(np.append(grid, list(source.known)))[1]
+    groups = distinct_frequencies(np.append(grid, list(source.known)))[1]
     is_known = np.isin(groups[:count], groups[count:])
     budget = max(0, max_samples - len(source.known))
     source.values(grid[~is_known][:budget])
@@ -147,7 +147,7 @@ def _sample_disagreements(source: Sampler, band: tuple[float, float], count: int
     second = _interpolant_modes(_data_matrices(response.reciprocal(), is_row=np.isin(index % 4, (0, 3))))
 
     # The candidates have one row for each gap between samples.
-    edges = distinct(np.append(response.omega.clip(*band), band))[0][:, None]
+    edges = distinct_frequencies(np.append(response.omega.clip(*band), band))[0][:, None]
     candidates = edges[:-1] * (edges[1:] / edges[:-1]) ** _CANDIDATE_POSITIONS
     omega = candidates.ravel()
     by_first = first(omega)

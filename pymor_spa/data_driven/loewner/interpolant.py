@@ -19,7 +19,7 @@ from pymor_spa.data_driven.quadrature.data_matrices import DataMatrices
 from pymor_spa.errors import InputError, warn
 from pymor_spa.limits import DENSE_LIMIT
 from pymor_spa.linalg.basics import Array, gains
-from pymor_spa.models.samples import Response, nearest
+from pymor_spa.models.samples import Response, nearest_frequencies
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.response.evaluators import largest_error
 
@@ -89,7 +89,7 @@ def unconfirmed_peaks(response: Response, data: DataMatrices, modes: Modes) -> A
         return np.zeros(0)
     omega = response.omega
     frequencies = modes.poles.imag
-    distances = abs(omega[nearest(omega, frequencies)[0]] - frequencies)
+    distances = abs(omega[nearest_frequencies(omega, frequencies)[0]] - frequencies)
     is_in_band = (omega[0] < frequencies) & (frequencies < omega[-1])
     is_between_samples = distances > _MAX_WIDTHS_TO_SAMPLE * abs(modes.poles.real)
     is_tall = modes.peak_gains > _MAX_PEAK_RATIO * response.peak

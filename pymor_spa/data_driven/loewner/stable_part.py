@@ -20,7 +20,7 @@ from pymor_spa.data_driven.fit.widths import VISIBLE_WIDTH, widened
 from pymor_spa.data_driven.pole_residue import ROUNDING_ERROR, Modes
 from pymor_spa.errors import warn
 from pymor_spa.linalg.basics import TINY, gains, norm
-from pymor_spa.models.samples import Response, nearest
+from pymor_spa.models.samples import Response, nearest_frequencies
 from pymor_spa.models.state_space import StateSpace
 
 #: A pole with a damping ratio below this is a resonance, and affects only the samples near it.
@@ -82,7 +82,7 @@ def _without_spurious_resonances(response: Response, modes: Modes) -> Modes:
     Artefacts fall on either side of the axis. One that is barely stable would have a tall peak between two samples.
     A width w changes a sample at the distance d by about w · residue / d², and that may be as large as the error.
     """
-    index = nearest(response.omega, modes.poles.imag)[0]
+    index = nearest_frequencies(response.omega, modes.poles.imag)[0]
     error = maximum_filter1d(gains(modes.remainder(response).values), _ERROR_WINDOW)[index]
     distance = abs(1j * response.omega[index] - modes.poles)
     residues = (modes.peak_gains * -modes.poles.real).clip(TINY)

@@ -22,7 +22,7 @@ import numpy as np
 from pymor_spa.data_driven.quadrature.rules import QuadratureRule, Rules
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.partial_svd import PartialSVD
-from pymor_spa.models.samples import Response, nearest
+from pymor_spa.models.samples import Response, nearest_frequencies
 from pymor_spa.models.state_space import StateSpace
 
 #: At most this many entries of the Cauchy matrix exist at a time, which takes 16 MB.
@@ -113,7 +113,7 @@ def _offset_into_range(basis: Array, identity: Array, data: Array) -> Array | No
 
 def _at_nodes(response: Response, rule: QuadratureRule, constant: Array) -> Response:
     """Return the samples of G at a rule's nodes, with the weights √(w/π)."""
-    index = nearest(response.omega, rule.nodes)[0]
+    index = nearest_frequencies(response.omega, rule.nodes)[0]
     omega = response.omega[index]
     derivatives = None if response.derivatives is None else response.derivatives[index]
     return Response(omega, response.values[index] - constant, derivatives, weights=np.sqrt(rule.weights / np.pi))

@@ -8,7 +8,14 @@ import numpy as np
 from pymor_spa.data_driven.quadrature.rules import Rules, alternating_rules, checked_rules, trapezoid_rule
 from pymor_spa.errors import EvaluationError, InputError
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.samples import Response, distinct, frequencies, nearest, response_of, unpack
+from pymor_spa.models.samples import (
+    Response,
+    distinct_frequencies,
+    frequencies,
+    nearest_frequencies,
+    response_of,
+    unpack_samples,
+)
 from pymor_spa.progress import progress
 from pymor_spa.response.evaluators import can_evaluate
 from pymor_spa.response.sampling import Sampler, sampler
@@ -20,12 +27,14 @@ _MAX_PORT_SAMPLES = 200_000
 
 
 @progress('Sampling')
-def gather(s: Any, Hs: Any, dHs: Any, rules: Any, mu: Any, pool: Any, *, needs_dc: bool) -> tuple[Response, Rules]:
+def samples_and_rules(
+    s: Any, Hs: Any, dHs: Any, rules: Any, mu: Any, pool: Any, *, needs_dc: bool
+) -> tuple[Response, Rules]:
     """Return the checked samples, and the two quadrature rules whose nodes are among them.
 
     The arguments are those of `QuadSPAReductor`. A model is evaluated at the nodes, and with `needs_dc` also at 0.
     """
-    s, Hs = unpack(s, Hs)
+    s, Hs = unpack_samples(s, Hs)
     if rules is not None:
         rules = checked_rules(rules)
     if can_evaluate(Hs):
@@ -57,7 +66,7 @@ def _check_nodes(response: Response, rules: Rules) -> None:
     if len(response.omega) == 0:
         raise InputError('Too few samples: there is none at a positive frequency.')
     for rule in rules:
-        found = nearest(response.omega, rule.nodes)[1]
+        found = nearest_frequencies(response.omega, rule.nodes)[1]
         if not found.all():
             raise InputError(
                 f'A rule has the node {rule.nodes[~found][0]:.8g}, but there is no sample there. Add it to s.'
@@ -68,7 +77,7 @@ def _check_nodes(response: Response, rules: Rules) -> None:
 def _evaluated(source: Sampler, s: Any, rules: Rules | None, needs_dc: bool) -> Response:
     """Sample a model at the nodes of the rules, or else at `s`, with the derivatives and the limit that are needed."""
     points = frequencies(s) if rules is None else np.concatenate([rule.nodes for rule in rules])
-    omega = distinct(points)[0]
+    omega = distinct_frequencies(points)[0]
     omega = omega[omega > 0]
     check_sample_count(len(omega), (1, 1))
     shared = _shared_nodes(omega, rules or alternating_rules(omega), source.evaluator.has_derivative)
@@ -90,7 +99,9 @@ def _evaluated(source: Sampler, s: Any, rules: Rules | None, needs_dc: bool) -> 
 
 def _shared_nodes(omega: Array, rules: Rules, has_derivatives: bool) -> Array:
     """Return the indices of the frequencies that are nodes of both rules. Raise if their derivatives are missing."""
-    shared = np.intersect1d(nearest(omega, rules[0].nodes)[0], nearest(omega, rules[1].nodes)[0])
+    shared = np.intersect1d(
+        nearest_frequencies(omega, rules[0].nodes)[0], nearest_frequencies(omega, rules[1].nodes)[0]
+    )
     if len(shared) and not has_derivatives:
         raise InputError(
             f'The nodes of the two rules coincide at ω = {omega[shared[0]]:.8g}, which needs derivatives. '

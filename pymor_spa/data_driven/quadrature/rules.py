@@ -13,7 +13,7 @@ from scipy.special import roots_legendre
 
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.samples import checked_band, distinct, frequencies
+from pymor_spa.models.samples import checked_band, distinct_frequencies, frequencies
 
 
 class QuadratureRule(NamedTuple):
@@ -47,7 +47,7 @@ def trapezoid_rule(nodes: Any) -> QuadratureRule:
     >>> trapezoid_rule([1, 2, 4]).weights
     array([0.5, 1.5, 1. ])
     """
-    omega = distinct(frequencies(nodes, 'nodes'))[0]
+    omega = distinct_frequencies(frequencies(nodes, 'nodes'))[0]
     if len(omega) < 2 or omega[0] == 0:
         raise InputError('The trapezoid rule needs at least two distinct frequencies, all above 0.')
     return QuadratureRule(omega, np.convolve(np.diff(omega), [0.5, 0.5]))
@@ -115,7 +115,7 @@ def _checked_rule(nodes: Any, weights: Any) -> QuadratureRule:
     has_positive_weights = weights.dtype.kind in 'iuf' and np.all((weights > 0) & np.isfinite(weights))
     if nodes.min() <= 0 or not has_positive_weights:
         raise InputError('The nodes and weights of a rule must be positive. The negative frequencies are implied.')
-    nodes, positions = distinct(nodes)
+    nodes, positions = distinct_frequencies(nodes)
     return QuadratureRule(nodes, np.bincount(positions, weights))
 
 

@@ -31,12 +31,12 @@ from pymor_spa.models.initial_state import initial_state_of
 from pymor_spa.models.state_space import StateSpace, matrices_of, parallel
 from pymor_spa.response.solves import MatrixSolves, evaluate
 from pymor_spa.spa.prepare.dense.spectrum import divide_spectrum
-from pymor_spa.spa.prepare.zero_poles import nilpotent, noise_in
+from pymor_spa.spa.prepare.zero_poles import made_nilpotent, perturbation_bound
 
 #: The blocks have the model's response to this fraction of its gain, or there is a warning.
 _RESPONSE_TOLERANCE = 1e-9
 #: A split may magnify errors by this factor: rounding, but also the simulator's own, which are far larger.
-_MOST_COUPLING = 100
+_MAX_COUPLING = 100
 #: The rounding errors in the model's own response count so many times before the blocks are blamed.
 _ROUNDING_SAFETY_FACTOR = 1000
 #: The points of the check lie in this direction, which is clear of resonances and avoids round numbers.
@@ -62,7 +62,7 @@ class BlockForm:
         return parallel(self.static, *self.blocks)
 
     @cached_property
-    def rates(self) -> Array:
+    def pole_magnitudes(self) -> Array:
         """The largest magnitude of a pole in each block. One whose poles are all 0 gets the smallest of the others."""
         magnitudes = np.array([abs(block.poles() - block.steady_point).max() for block in self.blocks])
         slowest = magnitudes[magnitudes > 0].min() if magnitudes.any() else 1.0
@@ -95,7 +95,7 @@ class BlockForm:
 
         The states of a block of median gain are then as large as the inputs, whatever the units of time and gain.
         """
-        controllability = np.array([norm(block.B) for block in self.blocks]) / self.rates
+        controllability = np.array([norm(block.B) for block in self.blocks]) / self.pole_magnitudes
         observability = np.array([norm(block.C) for block in self.blocks])
         gains = controllability * observability
         if not gains.any():
@@ -160,7 +160,7 @@ def _decoupled(system: StateSpace) -> BlockForm:
     # The poles at s = 0, or at z = 1, are made exact.
     origin = system.steady_point
     integrators = spectrum.zero.shifted(-origin)
-    integrators = nilpotent(integrators, noise_in(integrators, system, spectrum.slowest)).shifted(origin)
+    integrators = made_nilpotent(integrators, perturbation_bound(integrators, system, spectrum.slowest)).shifted(origin)
     parts = (spectrum.stable, spectrum.unstable, integrators)
     form = BlockForm(
         blocks=tuple(block for part in parts for block in _diagonal_blocks(part.system)),
@@ -196,7 +196,7 @@ def _split_off_first_block(system: StateSpace) -> tuple[StateSpace, StateSpace]:
     while True:
         with suppress(ConvergenceError), np.errstate(all='ignore'):
             T, V, W, count = block_diagonalize(system.A, chosen)
-            if abs(W[:, :count]).max() <= _MOST_COUPLING:
+            if abs(W[:, :count]).max() <= _MAX_COUPLING:
                 break
         distances = np.where(chosen, np.inf, abs(poles[:, None] - poles[chosen]).min(axis=1))
         chosen |= distances == distances.min()

@@ -7,7 +7,7 @@ import numpy as np
 from pymor.models.iosys import LTIModel
 
 from pymor_spa.errors import ImproperModelError, InputError, SingularModelError
-from pymor_spa.failures import fast_pole
+from pymor_spa.failures import fast_pole_advice
 from pymor_spa.io.simulators.blocks import block_form, check_order, decades_of
 from pymor_spa.io.simulators.names import variable_names
 from pymor_spa.linalg.basics import Array, dense
@@ -17,7 +17,7 @@ from pymor_spa.models.affine.formulas import formula_of
 from pymor_spa.models.affine.parameter_range import ParameterRange
 from pymor_spa.models.affine.system import AffineMatrix, AffineSystem
 from pymor_spa.models.initial_state import constant_initial_state, duration_of
-from pymor_spa.models.metadata import RANGES, metadata_of, signal_names
+from pymor_spa.models.metadata import RANGES, control_port_names, metadata_of
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
@@ -71,7 +71,7 @@ def fmu_content(model: LTIModel) -> FmuContent:
 
 
 def _variable_names(model: LTIModel, system: StateSpace, parameters: list[Parameter]) -> list[str]:
-    inputs, outputs = signal_names(model)
+    inputs, outputs = control_port_names(model)
     parameter_names = [
         f'{each.key}[{each.component}]' if model.parameters[each.key] > 1 else each.key for each in parameters
     ]
@@ -86,7 +86,7 @@ def _constant_equations(model: LTIModel) -> _Equations:
     if form.polynomial.any():
         raise ImproperModelError(
             'The model has a term in s, but an FMU does not get the derivatives of its inputs. Save it as .cir, or add '
-            f'a fast pole: {fast_pole(model, "save_model", ", path")}'
+            f'a fast pole: {fast_pole_advice(model, "save_model", ", path")}'
         )
     if not form.blocks:
         raise InputError('The model is a static gain without states. Enter its D matrix in the simulator instead.')

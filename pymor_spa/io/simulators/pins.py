@@ -9,7 +9,7 @@ import numpy as np
 from pymor_spa.errors import InputError, warn
 from pymor_spa.io.simulators.blocks import BlockForm
 from pymor_spa.linalg.basics import Array, gain
-from pymor_spa.models.network import USUAL_REFERENCE, Network, checked_network
+from pymor_spa.models.network import DEFAULT_REFERENCE_IMPEDANCE, Network, checked_network
 from pymor_spa.models.state_space import StateSpace, parallel
 from pymor_spa.models.transforms.s_plane import is_undamped
 from pymor_spa.response.passivity import TOLERANCE, is_passive
@@ -45,7 +45,7 @@ def network_at_pins(known: Network | None, ports: Any, ohms: Any, shape: tuple[i
             f'ports={ports!r} needs one output for each input, but the model has {shape[1]} inputs and {shape[0]} '
             "outputs. Use ports='signal', or give each port both."
         )
-    known = known or Network(parameter, (USUAL_REFERENCE,))
+    known = known or Network(parameter, (DEFAULT_REFERENCE_IMPEDANCE,))
     return checked_network(parameter, known.reference if ohms is None else ohms, shape[0], known.modes)
 
 
@@ -115,7 +115,7 @@ def _is_passive(form: BlockForm, kind: str) -> bool:
         return False
     lossless: list[StateSpace] = []
     lossy = [form.static]
-    for block, magnitude in zip(form.blocks, form.rates, strict=True):
+    for block, magnitude in zip(form.blocks, form.pole_magnitudes, strict=True):
         poles = block.poles()
         if np.all(is_undamped(poles) | (poles == 0)):
             lossless.append(replace(block, A=block.A - _ADDED_DAMPING * magnitude * block.mass))

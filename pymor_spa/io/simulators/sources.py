@@ -32,7 +32,7 @@ _PLATFORMS = {
     'win32': ('win', '.dll', ['-Wl,--no-insert-timestamp']),
 }
 #: The compiler gets these flags on every platform.
-_FLAGS = ('-std=c99', '-O2', '-shared', '-fPIC', '-fvisibility=hidden', '-DFMI2_OVERRIDE_FUNCTION_PREFIX')
+_COMPILER_FLAGS = ('-std=c99', '-O2', '-shared', '-fPIC', '-fvisibility=hidden', '-DFMI2_OVERRIDE_FUNCTION_PREFIX')
 #: This many numbers with all their digits fit a line.
 _NUMBERS_PER_LINE = 4
 
@@ -106,7 +106,7 @@ def binary(texts: dict[str, str], name: str) -> dict[str, bytes]:
             for file, text in texts.items():
                 Path(folder, file).write_bytes(text.encode())
             c_files = [file for file in texts if file.endswith('.c')]
-            command = [*compiler, *_FLAGS, *flags, '-o', name + suffix, *c_files, '-lm']
+            command = [*compiler, *_COMPILER_FLAGS, *flags, '-o', name + suffix, *c_files, '-lm']
             try:
                 subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, check=True)
                 bits = 64 if sys.maxsize > 2**32 else 32

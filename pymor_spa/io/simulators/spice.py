@@ -23,7 +23,7 @@ from pymor_spa.io.simulators.blocks import BlockForm, block_form
 from pymor_spa.io.simulators.names import quoted
 from pymor_spa.io.simulators.pins import at_pins, network_at_pins, port_parameters, warn_unless_passive
 from pymor_spa.linalg.basics import Array
-from pymor_spa.models.metadata import NETWORK, metadata_of, signal_names
+from pymor_spa.models.metadata import NETWORK, control_port_names, metadata_of
 from pymor_spa.models.network import Network
 
 #: A subcircuit is saved under these endings.
@@ -101,7 +101,7 @@ def _foster_comment(form: BlockForm) -> list[str]:
 
 def _pins(model: LTIModel, network: Network | None) -> dict[str, str]:
     """Return the meaning of each pin. The user's names stand in comments alone."""
-    input_names, output_names = signal_names(model)
+    input_names, output_names = control_port_names(model)
     inputs = [quoted(name) for name in input_names]
     outputs = [quoted(name) for name in output_names]
     if network is None:
@@ -147,7 +147,7 @@ def _dynamics(form: BlockForm, inputs: list[str]) -> Iterator[str]:
     system = form.system
     states = [f'x{k} ref' for k in range(1, system.order + 1)]
     # Each state equation is divided by the magnitude of its block's poles.
-    magnitudes = np.repeat(form.rates, [block.order for block in form.blocks])
+    magnitudes = np.repeat(form.pole_magnitudes, [block.order for block in form.blocks])
     for k, magnitude in enumerate(magnitudes):
         terms = _terms([*states, *inputs], np.append(system.A[k], system.B[k]) / magnitude)
         yield from _node(f'x{k + 1}', terms, 1 / magnitude, form.initial_state[k])
@@ -166,7 +166,7 @@ def _dynamics(form: BlockForm, inputs: list[str]) -> Iterator[str]:
 def _derivative_frequency(form: BlockForm) -> float:
     """Return the frequency by which the derivatives are divided, so that they have volts like those of the states."""
     if form.blocks:
-        return form.rates.max()
+        return form.pole_magnitudes.max()
     if form.polynomial.any():
         return 1 / abs(form.polynomial).max()
     return 1.0

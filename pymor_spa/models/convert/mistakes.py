@@ -23,7 +23,7 @@ def conversion_advice(value: Any) -> str:
     return 'Convert it first, with model.to_lti().' if hasattr(value, 'to_lti') else ''
 
 
-def instead_of_model(value: Any) -> str:
+def misplaced_model_advice(value: Any) -> str:
     """Return the remedy for something that was passed in the place of a model."""
     if _is_path(value):
         return f'If it is a file name, read the file first: load_model({os.fspath(value)!r}).'

@@ -17,7 +17,7 @@ from pymor.solvers.interface import Solver
 from pymor_spa.errors import InputError, warn
 from pymor_spa.limits import DENSE_LIMIT
 from pymor_spa.linalg.machine import memory_size
-from pymor_spa.models.convert.mistakes import check_not_structure, instead_of_model, is_order
+from pymor_spa.models.convert.mistakes import check_not_structure, is_order, misplaced_model_advice
 from pymor_spa.models.convert.realization import from_polynomials, from_roots
 from pymor_spa.models.metadata import RANGES, metadata_of, with_metadata
 from pymor_spa.models.state_space import checked_matrices, has_matrices, real_matrix
@@ -101,7 +101,7 @@ def as_lti(model: Any, mu: Any = None) -> LTIModel:
     if not is_state_space(model):
         raise TypeError(
             'Expected an LTIModel, SecondOrderModel or PHLTIModel from pyMOR, or a StateSpace or TransferFunction '
-            f'from python-control or scipy.signal, not {type(model).__name__}. {instead_of_model(model)}'
+            f'from python-control or scipy.signal, not {type(model).__name__}. {misplaced_model_advice(model)}'
         )
     if isinstance(model, SecondOrderModel):
         model = with_metadata(model.to_lti(), metadata_of(model))
@@ -144,7 +144,7 @@ def _is_wrapped(operator: Operator) -> bool:
     return isinstance(operator, FixedParameterOperator) or any(map(_is_wrapped, getattr(operator, 'operators', ())))
 
 
-def at_values(model: Any, mu: Any) -> Any:
+def assembled_if_parametric(model: Any, mu: Any) -> Any:
     """Return a parametric state-space model at `mu`, and anything else as it is."""
     return as_lti(model, mu) if is_state_space(model) and getattr(model, 'parametric', False) else model
 

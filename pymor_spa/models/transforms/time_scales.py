@@ -32,13 +32,13 @@ from pymor_spa.models.state_space import StateSpace
 from pymor_spa.pencils.pencil import Pencil
 
 #: Up to this ratio of the fastest pole to the slowest, one Schur form of E⁻¹A leaves the slowest ten digits.
-NONSTIFF_SPAN = 1e6
+MAX_NONSTIFF_SPAN = 1e6
 #: A window may span this ratio. Its ends lose the digits of the square root, which are four.
 WIDE_SPAN = 1e8
 #: The ends of a window that spans this ratio lose only two digits.
 NARROW_SPAN = 1e4
 #: Poles that are this much slower than all others have a time scale of their own. Their gain may be huge.
-SEPARATED = 1e3
+TIME_SCALE_GAP = 1e3
 #: A magnitude is good enough to plan windows if it is this fraction of the shift, or of the fastest pole.
 _MIN_RESOLVED_FRACTION = 1e-10
 #: It takes this fraction beside a pole at 0, which rounding splits by up to the fifth root of the precision if it is
@@ -75,7 +75,7 @@ def schur_part(system: StateSpace) -> tuple[Projection, Array]:
 
 def is_nonstiff(poles: Array) -> bool:
     """Tell whether one Schur form resolves all of these poles."""
-    return bool(abs(poles).max() < NONSTIFF_SPAN * abs(poles).min())
+    return bool(abs(poles).max() < MAX_NONSTIFF_SPAN * abs(poles).min())
 
 
 def triangular_form(system: StateSpace, span: float) -> Projection:
@@ -122,7 +122,9 @@ def pole_magnitudes(system: StateSpace, estimates: Array, *, has_zero: bool) -> 
             magnitudes[:unresolved] = 0
             break
         shift = _SHIFT_FACTORS[0] * scale
-        if Pencil(system.A, system.E).regular(1, -shift) is None:  # it is within the rounding error of a pole at 0
+        if (
+            Pencil(system.A, system.E).factorize_if_regular(1, -shift) is None
+        ):  # it is within the rounding error of a pole at 0
             break
         reciprocals = spla.eigvals(_ShiftInvert(system, shift).M)
         magnitudes[:unresolved] = np.sort(_magnitudes_from_reciprocals(reciprocals, shift))[:unresolved]

@@ -18,7 +18,7 @@ from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.schur import block_eigenvalues
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.cayley import in_continuous_time
-from pymor_spa.models.transforms.time_scales import SEPARATED
+from pymor_spa.models.transforms.time_scales import TIME_SCALE_GAP
 from pymor_spa.spa.balance.square_root import DENSE_RESOLUTION, Balancing
 
 #: A column of a factor that adds less than this fraction to LᵀU only slows its decomposition down.
@@ -76,11 +76,11 @@ def _time_scales(poles: Array, contributions: Array) -> list[_TimeScale]:
     magnitudes = abs(poles[order])
     decay_rates = abs(poles[order].real)
     contributions = contributions[order]
-    is_gap = magnitudes[1:] >= np.sqrt(SEPARATED) * magnitudes[:-1]  # a resonance falls off twice as fast
+    is_gap = magnitudes[1:] >= np.sqrt(TIME_SCALE_GAP) * magnitudes[:-1]  # a resonance falls off twice as fast
 
     time_scales = [_TimeScale(0, 0.0, float(contributions.sum()))]
     for k in 1 + np.flatnonzero(is_gap):
         absolute_gain = float(contributions[k:].sum() + contributions[:k] @ decay_rates[:k] / magnitudes[k])
-        if SEPARATED * absolute_gain <= time_scales[-1].absolute_gain:
+        if TIME_SCALE_GAP * absolute_gain <= time_scales[-1].absolute_gain:
             time_scales.append(_TimeScale(int(k), np.sqrt(magnitudes[k - 1] * magnitudes[k]), absolute_gain))
     return time_scales

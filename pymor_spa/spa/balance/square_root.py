@@ -55,7 +55,7 @@ class Balancing:
         """The numerical rank: how many values are above the noise floor."""
         return int(np.sum(self.values > self.noise_floor))
 
-    def above(self, noise_floor: float) -> 'Balancing':
+    def with_noise_floor(self, noise_floor: float) -> 'Balancing':
         """Return a copy with at least this noise floor, for a model that is itself no more accurate."""
         other = copy.copy(self)
         other.noise_floor = max(self.noise_floor, noise_floor)

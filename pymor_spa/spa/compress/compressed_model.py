@@ -76,7 +76,7 @@ class CompressedModel:
     #: How to judge an iterate, which the method only offers in case the request needs no more. Otherwise `None`.
     convergence: Convergence | None = None
     #: Whether the model is known to have no unstable poles but those that were split off.
-    is_proven: bool = True
+    is_stability_proven: bool = True
     #: How large the error is likely to be, if `error` is a bound that may be far above it.
     likely_error: float | None = None
     #: Whether it is on offer only in case a request for a low order needs no more. Its bound holds all the same.
@@ -97,7 +97,7 @@ class CompressedModel:
     def balancing(self) -> Balancing:
         """The Lyapunov balancing of `system`, with the noise floor that compression has left."""
         balancing = self.known_balancing or lyapunov_balancing(cast(StateSpace, self.system))
-        return balancing.above(self.noise_floor)
+        return balancing.with_noise_floor(self.noise_floor)
 
     def beside(self, slow: Projection) -> 'CompressedModel':
         """Return the sum with the poles that were deflated for their slowness."""

@@ -49,7 +49,7 @@ def _uncompressed(_: PreparedModel, decomposition: Decomposition) -> Approximati
 
 def _dense(model: PreparedModel, decomposition: Decomposition) -> Approximations:
     """Yield the stable part itself: first with cheap Gramian factors, if it has them, and then with exact ones."""
-    if model.options.takes_iterates and not model.options.needs_modes:
+    if model.options.allows_unconverged_models and not model.options.needs_modes:
         for iterate in modal_iterates(cast(StateSpace, decomposition.system)):
             yield decomposition, iterate
     yield from _uncompressed(model, decomposition)
@@ -86,7 +86,7 @@ def _rational_krylov(_: PreparedModel, sparse: SparseDecomposition) -> Approxima
 def _with_deflated_poles(sparse: SparseDecomposition, models: Iterator[CompressedModel]) -> Approximations:
     """Yield each model of the deflated system together with the slow stable poles that deflation took out."""
     for compressed in models:
-        if compressed.convergence is None or sparse.model.options.takes_iterates:
+        if compressed.convergence is None or sparse.model.options.allows_unconverged_models:
             decomposition, slow = sparse.divided(cast(StateSpace, compressed.system))
             yield decomposition, compressed.beside(slow)
 

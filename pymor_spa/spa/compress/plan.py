@@ -12,7 +12,7 @@ from pymor.models.iosys import LTIModel
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolver, DefaultLyapunovSolverLR
 
 from pymor_spa.errors import InputError
-from pymor_spa.failures import DAMPING_ADVICE, unstable
+from pymor_spa.failures import DAMPING_ADVICE, unstable_error
 from pymor_spa.limits import DENSE_LIMIT, SMALL_ORDER, TINY_ORDER
 from pymor_spa.linalg.precision import DOUBLE, is_symmetric
 from pymor_spa.models.convert.to_lti import users_linear_solver
@@ -158,7 +158,7 @@ def _from_table(model: PreparedModel, limits: Sequence[int]) -> Plan:
 def _check_damping(model: PreparedModel, structure: SecondOrder, limits: Sequence[int]) -> None:
     """Refuse a large structure whose modes would all have to be kept."""
     if structure.order > limits[1] and structure.is_undamped and model.options.balancing != 'lqg':
-        raise unstable('it has no damping', DAMPING_ADVICE)
+        raise unstable_error('it has no damping', DAMPING_ADVICE)
 
 
 def _kind_and_size(model: PreparedModel, limits: Sequence[int]) -> tuple[str, int]:

@@ -11,7 +11,7 @@ from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, gains
 from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.models.normal_modes import NormalModes
-from pymor_spa.models.second_order import SecondOrder, tolerance
+from pymor_spa.models.second_order import SecondOrder, max_entry_error
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.response.grids import Bands, covering_grid
 from pymor_spa.spa.modes.contributions import ModeTable, contributions, residualized, static_states, uncoupled
@@ -48,7 +48,7 @@ class Ranking:
         self._intermediate = intermediate
         self._bands = bands
         self._modes = cast(NormalModes, intermediate.decomposition.modes)
-        self._tolerance = tolerance(cast(SecondOrder, intermediate.model.structure))
+        self._tolerance = max_entry_error(cast(SecondOrder, intermediate.model.structure))
         _check_separable(intermediate)
         self._form, self._rotation = uncoupled(self._modes.form)
         self.contributions = contributions(self._form, bands, self._tolerance)
@@ -170,7 +170,7 @@ class Ranking:
     def _reduced(self, count: int) -> ModalForm:
         """Residualize all but `count` modes, and correct D so that the DC gain is the original's to the last digit."""
         form = residualized(self._form, self.kept(count))
-        sample = self._intermediate.reference.matched(0.0)
+        sample = self._intermediate.reference.at_matching_point(0.0)
         if sample is None:
             return form
         mismatch = sample.value - sample.value_of(self._stable_system(form))

@@ -14,7 +14,7 @@ from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import Array, Matrix, norm
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.models.convert.to_lti import check_positive
-from pymor_spa.models.second_order import SecondOrder, tolerance
+from pymor_spa.models.second_order import SecondOrder, max_entry_error
 from pymor_spa.models.state_space import StateSpace
 
 #: D and αM + βK may differ by this many errors of an entry, since D, M and K are each rounded on their own.
@@ -78,7 +78,7 @@ def with_rayleigh_coefficients(structure: SecondOrder) -> SecondOrder:
         return structure
     fitted = alpha * structure.M + beta * structure.K
     misfit = abs((D - fitted).data).max(initial=0)
-    if misfit > _MAX_MISFIT * tolerance(structure) * abs(D.data).max():
+    if misfit > _MAX_MISFIT * max_entry_error(structure) * abs(D.data).max():
         return structure
     is_rounded = structure.precision > DOUBLE
     return replace(structure, D=fitted if is_rounded else D, rayleigh=(alpha, beta))
@@ -96,5 +96,5 @@ def _fitted_coefficients(structure: SecondOrder) -> Array:
     terms = [entries(structure.M), entries(structure.K)]
     norms = np.array([norm(term) or 1 for term in terms])
     weights = np.linalg.lstsq(np.transpose(terms) / norms, target, rcond=None)[0]
-    is_significant = abs(weights) > tolerance(structure) * norm(target)
+    is_significant = abs(weights) > max_entry_error(structure) * norm(target)
     return weights * is_significant / norms

@@ -26,7 +26,7 @@ class Decomposition:
     #: The model that those solves belong to, if they are not those of the prepared model or the user's own.
     solved: Projection | None = None
     #: The factorizations that compression keeps alive.
-    shifts: ShiftCache | None = None
+    shift_cache: ShiftCache | None = None
     #: The modes of a structure, if the stable part comes from them.
     modes: NormalModes | None = None
 

@@ -15,7 +15,7 @@ from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.models.projection import Projection, joined
 from pymor_spa.models.state_space import StateSpace, parallel
 from pymor_spa.spa.prepare.unstable_part import Spectrum, UnstablePart
-from pymor_spa.spa.prepare.zero_poles import nilpotent, noise_in
+from pymor_spa.spa.prepare.zero_poles import made_nilpotent, perturbation_bound
 
 #: Poles this close, relatively, form a cluster. Rounding splits a triple pole by a tenth of it.
 _CLUSTER_RADIUS = 1e-4
@@ -28,7 +28,7 @@ _MAX_PORT_ERROR = 1e-8
 #: An error is allowed this multiple of its estimate.
 _SAFETY_FACTOR = 10
 #: A pole whose growth is below this fraction of its magnitude lies on the axis.
-ON_THE_AXIS = 1e-7
+AXIS_TOLERANCE = 1e-7
 #: Peeling off cluster after cluster takes too long for more poles, which only a wrong sign produces.
 _MAX_EXAMINED_POLES = 400
 
@@ -55,7 +55,7 @@ def minimal_unstable_part(system: StateSpace, spectrum: Spectrum, *, drops_growi
         magnitude = abs(pole - system.steady_point)
         cluster, remaining = remaining.divided(abs(poles - pole) <= _CLUSTER_RADIUS * magnitude)
         offset = _RELATIVE_OFFSET * magnitude
-        grows = stability_margin(np.array(pole), system.discrete) < -ON_THE_AXIS * magnitude
+        grows = stability_margin(np.array(pole), system.discrete) < -AXIS_TOLERANCE * magnitude
         if grows and not drops_growing:
             # A mode that stays anyway is reported only if it surely is uncontrollable or unobservable.
             minimal = _minimal_cluster(cluster, system, all_poles, pole, offset, _MIN_PORT_ERROR)
@@ -84,7 +84,7 @@ def _minimal_zero_part(system: StateSpace, all_poles: StateSpace, spectrum: Spec
     origin = system.steady_point
     slowest = spectrum.slowest
     found = spectrum.zero.shifted(-origin)
-    exact = nilpotent(found, noise_in(found, system, slowest))
+    exact = made_nilpotent(found, perturbation_bound(found, system, slowest))
 
     point = np.array([slowest])
     difference = found.system.response(point) - exact.system.response(point)
@@ -96,7 +96,7 @@ def _minimal_zero_part(system: StateSpace, all_poles: StateSpace, spectrum: Spec
     minimal = _minimal_cluster(exact.shifted(origin), system, all_poles, complex(origin), offset, port_error)
     minimal = minimal.shifted(-origin)
     if 0 < minimal.order < exact.order:
-        minimal = nilpotent(minimal, port_error * slowest)
+        minimal = made_nilpotent(minimal, port_error * slowest)
     return minimal.shifted(origin), change
 
 

@@ -81,7 +81,7 @@ class Options:
         )
 
     @property
-    def takes_iterates(self) -> bool:
+    def allows_unconverged_models(self) -> bool:
         """Whether an intermediate model may be used before it has converged.
 
         Such an iterate may lack a pole within the margin, and says nothing of any other Gramians.

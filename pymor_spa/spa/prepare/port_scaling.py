@@ -27,11 +27,11 @@ class PortScaling:
     outputs: Array | None = None
     inputs: Array | None = None
     #: The columns of B for the initial states. They follow the user's columns, and no result has them.
-    starts: VectorArray | None = None
+    initial_state_inputs: VectorArray | None = None
 
     @property
     def initial_state_count(self) -> int:
-        return 0 if self.starts is None else len(self.starts)
+        return 0 if self.initial_state_inputs is None else len(self.initial_state_inputs)
 
     def scaled(self, model: LTIModel) -> LTIModel:
         """Apply the factors, and append the inputs for the initial states."""
@@ -41,9 +41,9 @@ class PortScaling:
         if self.inputs is not None:
             right = NumpyMatrixOperator(self.inputs)
             model = model.with_(B=model.B @ right, D=model.D @ right)
-        if self.starts is not None:
+        if self.initial_state_inputs is not None:
             B = input_vectors(model)
-            B.append(self.starts)
+            B.append(self.initial_state_inputs)
             D = np.pad(thin_matrix(model.D), [(0, 0), (0, self.initial_state_count)])
             model = model.with_(B=VectorArrayOperator(B), D=NumpyMatrixOperator(D))
         return model

@@ -68,6 +68,6 @@ def _mirrors_to_stiffness(system: StateSpace) -> bool:
 
     # Beams and shells have no zero row sums, but a consistent mass matrix with the same sparse pattern.
     shared_count = off_diagonal_magnitudes(sps.csr_matrix(system.mass)).multiply(triangle).count_nonzero()
-    is_sparse = entry_count < system.order**2 / 4
+    is_mostly_zero = entry_count < system.order**2 / 4
     shares_the_pattern = 2 * shared_count > entry_count
-    return is_sparse and shares_the_pattern
+    return is_mostly_zero and shares_the_pattern

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pymor_spa.linalg.basics import EPS, Array, is_sparse, norm, svd
+from pymor_spa.linalg.basics import EPS, Array, is_mostly_zero, norm, svd
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace
@@ -95,9 +95,9 @@ def _look_like_rounding_errors(magnitudes: Array, is_tiny: Array, level: float) 
 
 def is_singular_at(system: StateSpace, offset: float) -> bool:
     """Tell whether errors in the entries could put a pole at this distance from s = 0, or from z = 1."""
-    if is_sparse(system.A) and (system.E is None or is_sparse(system.E)):
+    if is_mostly_zero(system.A) and (system.E is None or is_mostly_zero(system.E)):
         system = system.sparsified()
-    return Pencil(system.A, system.E, system.precision).regular(1, -(system.steady_point + offset)) is None
+    return Pencil(system.A, system.E, system.precision).factorize_if_regular(1, -(system.steady_point + offset)) is None
 
 
 def count_zero_poles(system: StateSpace, magnitudes: Array) -> int:
@@ -109,13 +109,13 @@ def count_zero_poles(system: StateSpace, magnitudes: Array) -> int:
     return bisect_left(magnitudes, True, key=is_nonzero)
 
 
-def noise_in(part: Projection, system: StateSpace, shift: float) -> float:
+def perturbation_bound(part: Projection, system: StateSpace, shift: float) -> float:
     """Return how far errors in the system's entries can change the A of a part that was found with this shift."""
     entries = abs(system.A) + system.steady_point * abs(system.mass)
     return system.precision * norm(abs(part.W).T @ entries @ abs(part.V)) + DOUBLE * shift
 
 
-def nilpotent(part: Projection, tolerance: float) -> Projection:
+def made_nilpotent(part: Projection, tolerance: float) -> Projection:
     """Put all poles exactly at 0, by a staircase that rotates null vectors to the front and clears their columns.
 
     Singular values up to `tolerance` count as 0, and so does the smallest one of each step.

@@ -26,7 +26,7 @@ from pymor_spa.models.operators import inner, input_vectors, output_vectors
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace, thin_matrix
 from pymor_spa.models.transforms.reciprocal import reciprocal_matrices
-from pymor_spa.models.transforms.time_scales import NARROW_SPAN, NONSTIFF_SPAN, triangular_form
+from pymor_spa.models.transforms.time_scales import MAX_NONSTIFF_SPAN, NARROW_SPAN, triangular_form
 from pymor_spa.response.solves import MatrixSolves, Resolvent, Solves
 
 #: Each round of grading sets apart the singular values down to this fraction of the largest, or ten decades.
@@ -153,4 +153,4 @@ def _with_unit_mass(system: StateSpace, V: VectorArray, W: VectorArray) -> Proje
 
 
 def _is_stiff(A: Array) -> bool:
-    return len(A) > 1 and bool(np.linalg.cond(A) > NONSTIFF_SPAN)
+    return len(A) > 1 and bool(np.linalg.cond(A) > MAX_NONSTIFF_SPAN)

@@ -93,17 +93,19 @@ class ReducedStates:
     part, which V and W lack.
     """
 
-    map: StateMap
+    state_map: StateMap
     reduction: Projection
     projection: str
     ports: PortScaling
     s0: float
     #: Whether the original is free of a pole at s0.
-    has_value: bool
+    is_regular_at_s0: bool
 
     @cached_property
     def V(self) -> VectorArray:
-        return self._with_unstable_part(self.map.embedded(self.reduction.V), self.map.unstable_part.projection.V)
+        return self._with_unstable_part(
+            self.state_map.embedded(self.reduction.V), self.state_map.unstable_part.projection.V
+        )
 
     @cached_property
     def W(self) -> VectorArray:
@@ -111,54 +113,54 @@ class ReducedStates:
 
     @cached_property
     def _biorthogonal_W(self) -> VectorArray:
-        W = self.map.embedded(self.reduction.W, transposed=True)
-        return self._with_unstable_part(W, self.map.unstable_part.projection.W)
+        W = self.state_map.embedded(self.reduction.W, transposed=True)
+        return self._with_unstable_part(W, self.state_map.unstable_part.projection.W)
 
     def restrict(self, x: VectorArray) -> Array:
         """Return the reduced states WᵀE x, with zeros for the polynomial part."""
-        unstable_part = self.map.unstable_part
+        unstable_part = self.state_map.unstable_part
         polynomial_order = unstable_part.order - unstable_part.projection.order
-        reduced = inner(self._biorthogonal_W, self.map.fom.E.apply(x))
+        reduced = inner(self._biorthogonal_W, self.state_map.fom.E.apply(x))
         return np.pad(reduced, [(0, polynomial_order), (0, 0)])
 
     @cached_property
     def rom(self) -> StateSpace:
         """The reduced model with the scaled ports, less its polynomial part."""
-        return parallel(self.reduction.system, self.map.unstable_part.system)
+        return parallel(self.reduction.system, self.state_map.unstable_part.system)
 
     def lift(self, x: Any, u: Any) -> VectorArray:
         """Return the user's states for the reduced states x and the inputs u, both as the user gives them."""
-        x = checked_columns('x', x, self.reduction.system.order + self.map.unstable_part.order)
+        x = checked_columns('x', x, self.reduction.system.order + self.state_map.unstable_part.order)
         x = x[: self.rom.order]
-        input_count = self.map.fom.dim_input - self.ports.initial_state_count
+        input_count = self.state_map.fom.dim_input - self.ports.initial_state_count
         return self.lift_scaled(x, self.ports.scaled_inputs(checked_inputs(u, input_count, x)))
 
     def lift_scaled(self, x: Array, u: Array) -> VectorArray:
         """Solve the state equation, with the derivative taken from the reduced model. That is exact at s0."""
-        if not self.has_value:
+        if not self.is_regular_at_s0:
             return self._lift_by_parts(x, u)
-        force = self.map.fom.E.apply(self.V.lincomb(self._shifted_derivative(self.rom, x, u)))
-        return self.map.solve(self.s0, force, u)
+        force = self.state_map.fom.E.apply(self.V.lincomb(self._shifted_derivative(self.rom, x, u)))
+        return self.state_map.solve(self.s0, force, u)
 
     def lift_to_balanced(self, x: Array, u: Array) -> VectorArray:
         """Return the states of the balanced model for those of the reduced stable part, as `lift_scaled` finds them."""
-        balanced = self.map.balanced
+        balanced = self.state_map.balanced
         V = self.reduction.V
         # LQG balancing takes the unstable poles into the balanced model.
-        balances_unstable_part = self.map.unstable_part is not self.map.decomposition.unstable_part
+        balances_unstable_part = self.state_map.unstable_part is not self.state_map.decomposition.unstable_part
         if np.isinf(self.s0) or balances_unstable_part or balanced.order == 0:
             return V.lincomb(x)
         force = balanced.E.apply(V.lincomb(self._shifted_derivative(self.reduction.system, x, u)))
-        return self.map.solves.resolvent(self.s0)(force - input_vectors(balanced).lincomb(u))
+        return self.state_map.solves.resolvent(self.s0)(force - input_vectors(balanced).lincomb(u))
 
     def _lift_by_parts(self, x: Array, u: Array) -> VectorArray:
         """Add up the states of the stable part, of the unstable part and of the lifting, with no solve of the whole."""
         x_stable, x_unstable = np.vsplit(x, [self.reduction.system.order])
-        space = self.map.fom.solution_space
-        states = self.map.embedded(self.lift_to_balanced(x_stable, u))
+        space = self.state_map.fom.solution_space
+        states = self.state_map.embedded(self.lift_to_balanced(x_stable, u))
         if len(x_unstable):
-            states = states + space.from_numpy(self.map.unstable_part.projection.V @ x_unstable)
-        stable_part = self.map.decomposition.stable
+            states = states + space.from_numpy(self.state_map.unstable_part.projection.V @ x_unstable)
+        stable_part = self.state_map.decomposition.stable
         if stable_part is not None and stable_part.lifting is not None:
             states = states + space.from_numpy(stable_part.lifting @ u)
         return states
@@ -170,7 +172,7 @@ class ReducedStates:
     def _with_unstable_part(self, stable_basis: VectorArray, unstable_basis: Array) -> VectorArray:
         basis = stable_basis.copy()
         if unstable_basis.size:
-            basis.append(self.map.fom.solution_space.from_numpy(unstable_basis))
+            basis.append(self.state_map.fom.solution_space.from_numpy(unstable_basis))
         return basis
 
 

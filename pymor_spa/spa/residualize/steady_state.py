@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from pymor_spa.linalg.basics import Array, gain, gains
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.s_plane import axis_points, to_s_plane
-from pymor_spa.models.transforms.time_scales import SEPARATED
+from pymor_spa.models.transforms.time_scales import TIME_SCALE_GAP
 from pymor_spa.response.grids import resonances
 from pymor_spa.response.solves import accurate_value
 
@@ -26,7 +26,7 @@ _NEWTON_STEPS = 3
 _MATCH_TOLERANCE = 1e-10
 
 
-def with_value(rom: StateSpace, s0: float, value: Array, harmless: float, allowed: float) -> StateSpace:
+def with_matched_value(rom: StateSpace, s0: float, value: Array, harmless: float, allowed: float) -> StateSpace:
     """Return the reduced model, corrected so that its transfer function has this `value` at s0.
 
     An error of `harmless` does not show at any frequency, and one of `allowed` may occur at a resonance.
@@ -53,12 +53,12 @@ def _with_moved_poles(rom: StateSpace, s0: float, value: Array) -> StateSpace:
     is_within_block = blocks[:, None] == blocks  # the time scales of a stiff model stay apart
     for _ in range(_NEWTON_STEPS):
         resolvent = np.linalg.inv(s0 * np.eye(rom.order) - rom.A)
-        Y_inverse = np.linalg.pinv(rom.C @ resolvent, 1 / SEPARATED)
-        X_inverse = np.linalg.pinv(resolvent @ rom.B, 1 / SEPARATED)
+        Y_inverse = np.linalg.pinv(rom.C @ resolvent, 1 / TIME_SCALE_GAP)
+        X_inverse = np.linalg.pinv(resolvent @ rom.B, 1 / TIME_SCALE_GAP)
         rom = replace(rom, A=rom.A + is_within_block * (Y_inverse @ _mismatch(rom, s0, value) @ X_inverse))
     # In discrete time a slow pole is 1 less a small number, which rounds it. The residue makes up for that.
     resolvent = np.linalg.inv(s0 * np.eye(rom.order) - rom.A)
-    Y_inverse = np.linalg.pinv(rom.C @ resolvent, 1 / SEPARATED)
+    Y_inverse = np.linalg.pinv(rom.C @ resolvent, 1 / TIME_SCALE_GAP)
     return replace(rom, B=rom.B + Y_inverse @ _mismatch(rom, s0, value))
 
 

@@ -10,7 +10,7 @@ from pymor_spa.models.transforms.cayley import in_continuous_time
 from pymor_spa.response.passivity import is_passive
 from pymor_spa.spa.balance.order import cuts_equal_values
 from pymor_spa.spa.verify.intermediate import Intermediate
-from pymor_spa.spa.verify.reference import ROUNDING
+from pymor_spa.spa.verify.reference import ROUNDING_TOLERANCE
 
 #: An error may exceed its bound by this factor. Some models attain the bound, and the Hankel values in it have errors
 #: of their own.
@@ -66,7 +66,7 @@ class Result:
         reference = self.intermediate.reference
         error_at_infinity = gain(rom.D - thin_matrix(self.intermediate.balancing.model.D))
         errors = [sample.error(sample.value_of(rom)) for sample in reference.samples + reference.at(points)]
-        return Measurement(max([error_at_infinity, *errors]), self.plain_bound, ROUNDING * reference.gain)
+        return Measurement(max([error_at_infinity, *errors]), self.plain_bound, ROUNDING_TOLERANCE * reference.gain)
 
 
 def verify(result: Result) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_spa.failures import improper, unstable_pole
+from pymor_spa.failures import improper_error, unstable_pole_error
 from pymor_spa.limits import DENSE_LIMIT
 from pymor_spa.linalg.basics import Array, triangular_factor
 from pymor_spa.models.projection import Projection, joined
@@ -59,17 +59,19 @@ class Intermediate:
         stable_part = self.compressed.system
         unstable_part = self.decomposition.unstable_part
         if options.field and stable_part is not None:
-            return field_balancing(stable_part, self.field_factor).above(self.compressed.noise_floor), unstable_part
+            return field_balancing(stable_part, self.field_factor).with_noise_floor(
+                self.compressed.noise_floor
+            ), unstable_part
         if options.balancing == 'lyapunov':
             return self.compressed.balancing, unstable_part
 
         # The other balancings solve Riccati equations, for the whole model.
         if unstable_part.is_improper:
-            raise improper(1, discrete=False)
+            raise improper_error(1, discrete=False)
         unstable = unstable_part.system
         takes_unstable_poles = options.balancing == 'lqg' and not unstable.discrete
         if unstable_part.order and not takes_unstable_poles:
-            raise unstable_pole(unstable.poles()[0], unstable.discrete)
+            raise unstable_pole_error(unstable.poles()[0], unstable.discrete)
         operators = self.model.operators
         whole = operators if stable_part is None else parallel(stable_part, unstable)
         balancing = riccati_balancing(whole, options.balancing, options.gamma, operators.matrix_equation_solvers)
@@ -109,7 +111,7 @@ class Intermediate:
     @cached_property
     def reference(self) -> Reference:
         """The original's values to check against. They cost solves, which an iterate that is too coarse never needs."""
-        shifts = self.decomposition.shifts
+        shifts = self.decomposition.shift_cache
         discrete = self.unstable_part.system.discrete
         # The factorizations that are not chosen are freed before the reference makes its own.
         factorizations = spread_factorizations(shifts.release(), discrete) if shifts else {}

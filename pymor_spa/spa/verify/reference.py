@@ -25,7 +25,7 @@ from pymor_spa.spa.compress.compressed_model import CompressedModel
 from pymor_spa.spa.prepare.decomposition import Decomposition
 
 #: Errors below this fraction of the gain pass for rounding errors.
-ROUNDING = 1e-9
+ROUNDING_TOLERANCE = 1e-9
 #: The real part of a point is this fraction of that of its pole. The mirror image could be an unstable pole itself.
 _MIRROR_FACTOR = 0.83
 #: Points by the axis keep this relative distance from it, where a pole of the unstable part may lie.
@@ -116,7 +116,7 @@ class Reference:
         #: The largest gain, apart from that of very slow poles.
         self.gain = max([balancing.scale, *sampled_gains])
 
-    def matched(self, s0: float) -> Sample | None:
+    def at_matching_point(self, s0: float) -> Sample | None:
         """Return the value at a matching point, or `None` if the original has a pole there."""
         if s0 == self._steady_point and self._unstable_part.zero_count:
             return None
@@ -169,7 +169,7 @@ class Reference:
         """Add the sample at the steady state, unless that is a pole, and those that need no new factorization."""
         is_iterative = isinstance(self._solves, MatrixSolves) and not self._solves.pencil.is_direct
         if is_iterative:
-            self.matched(self._steady_point)  # on its own, so that its columns get all cores
+            self.at_matching_point(self._steady_point)  # on its own, so that its columns get all cores
         steady_points = [] if self._unstable_part.zero_count else [self._steady_point]
         self.samples += self.at([*steady_points, *factorizations], factorizations=factorizations)
 
@@ -192,7 +192,7 @@ class Reference:
             return None
         unstable_value = self._unstable_part.response(np.array([s]), as_found=True)[0] @ inputs
         slow_rounding = self._slow_rounding if self._is_slow(s) else 0.0
-        allowance = ROUNDING * gain(unstable_value) + slow_rounding * gain(evaluation.value)
+        allowance = ROUNDING_TOLERANCE * gain(unstable_value) + slow_rounding * gain(evaluation.value)
         return Sample(s, evaluation.value - unstable_value, inputs, evaluation.uncertainty, allowance)
 
     def _in_half_plane(self, points: Array) -> Array:
@@ -214,10 +214,10 @@ def _affordable_points(solves: Solves, budget: float, is_compressed: bool) -> in
 def _slow_pole_rounding(stable_part: StateSpace | None, discrete: bool) -> float:
     """Return the relative rounding error in the gain of the slowest pole."""
     if stable_part is None or not discrete:
-        return ROUNDING
+        return ROUNDING_TOLERANCE
     # In discrete time a slow pole is 1 less a small number, which leaves it few digits.
     distances = abs(1 - block_eigenvalues(stable_part.A))
-    return ROUNDING + EPS / distances.min(initial=np.inf)
+    return ROUNDING_TOLERANCE + EPS / distances.min(initial=np.inf)
 
 
 def _representative_poles(poles: Array, count: int) -> Array:

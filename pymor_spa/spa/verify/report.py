@@ -3,11 +3,11 @@
 import numpy as np
 
 from pymor_spa.errors import warn
-from pymor_spa.failures import is_nearly_all, sign_advice
+from pymor_spa.failures import is_nearly_all_unstable, sign_advice
 from pymor_spa.linalg.schur import stability_margin
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.spa.balance.order import require_stable
-from pymor_spa.spa.prepare.minimal_realization import ON_THE_AXIS
+from pymor_spa.spa.prepare.minimal_realization import AXIS_TOLERANCE
 from pymor_spa.spa.verify.checks import Result
 from pymor_spa.spa.verify.intermediate import Intermediate
 
@@ -47,7 +47,7 @@ def warn_of_inaccuracy(intermediate: Intermediate, reduction_error: float) -> No
     unstable_part = intermediate.decomposition.unstable_part
     uncertainty = intermediate.uncertainty
     gain = intermediate.reference.gain
-    if not intermediate.compressed.is_proven:
+    if not intermediate.compressed.is_stability_proven:
         warn(
             'The matrices do not prove that the model is stable, and the search for unstable poles could not be '
             'finished, since too many modes are lightly damped. The reduced model may lack such a pole. '
@@ -73,7 +73,7 @@ def has_wrong_sign(intermediate: Intermediate, min_count: int) -> bool:
     """Tell whether nearly all poles are unstable, and at least `min_count`, as they are if A has the wrong sign."""
     unstable = intermediate.unstable_part.system
     count = _unstable_pole_count(unstable)
-    return count >= min_count and is_nearly_all(count, unstable.order + intermediate.balancing.model.order)
+    return count >= min_count and is_nearly_all_unstable(count, unstable.order + intermediate.balancing.model.order)
 
 
 def _unstable_pole_count(system: StateSpace, integrator_count: int = 0) -> int:
@@ -81,7 +81,7 @@ def _unstable_pole_count(system: StateSpace, integrator_count: int = 0) -> int:
     poles = system.poles()
     slowest_first = np.argsort(abs(poles - system.steady_point))
     poles = poles[slowest_first[integrator_count:]]
-    return int(np.sum(stability_margin(poles, system.discrete) < -ON_THE_AXIS * abs(poles)))
+    return int(np.sum(stability_margin(poles, system.discrete) < -AXIS_TOLERANCE * abs(poles)))
 
 
 def _cause_of_inaccuracy(intermediate: Intermediate) -> str:

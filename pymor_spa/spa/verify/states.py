@@ -51,7 +51,7 @@ def warn_of_lost_response(
 def _free_response_error(states: ReducedStates, x: VectorArray, reduced: Array) -> float:
     """Return the largest error in the means of the outputs, relative to the largest mean for the same state."""
     rom = states.rom
-    fom = states.map.fom
+    fom = states.state_map.fom
     Ex = fom.E.apply(x)
     C = output_vectors(fom)
     no_input = np.zeros((fom.dim_input, len(x)))
@@ -60,7 +60,7 @@ def _free_response_error(states: ReducedStates, x: VectorArray, reduced: Array) 
     for offset in _inverse_time_scales(rom):
         s = rom.steady_point + offset
         with suppress(SingularModelError, np.linalg.LinAlgError):
-            exact = -offset * inner(C, states.map.solve(s, Ex, no_input))
+            exact = -offset * inner(C, states.state_map.solve(s, Ex, no_input))
             approximate = offset * rom.C @ np.linalg.solve(s * np.eye(rom.order) - rom.A, reduced[: rom.order])
             sizes.append(np.linalg.norm(exact, axis=0))
             errors.append(np.linalg.norm(exact - approximate, axis=0))
@@ -136,7 +136,7 @@ def _measured_field_error(states: ReducedStates, points: Array) -> tuple[float, 
     for point in points:
         s = point if point.imag else point.real
         with suppress(SingularModelError, np.linalg.LinAlgError):
-            exact = states.map.solve(s, states.map.fom.solution_space.zeros(len(inputs)), inputs)
+            exact = states.state_map.solve(s, states.state_map.fom.solution_space.zeros(len(inputs)), inputs)
             lifted = states.lift_scaled(np.linalg.solve(s * np.eye(rom.order) - rom.A, rom.B), inputs)
             error = max(error, _spectral_norm(exact - lifted))
             peak = max(peak, _spectral_norm(exact))

@@ -57,7 +57,7 @@ def test_step_of_a_large_oscillating_model(unit):
 
 @pytest.mark.slow
 def test_ringing_too_fast_to_follow_is_not_drawn_as_a_smooth_curve(monkeypatch):
-    monkeypatch.setattr(step, '_WORK_LIMIT', 0)
+    monkeypatch.setattr(step, '_MAX_STEPS_TIMES_STATES', 0)
     omega, zeta = np.append(np.ones(1100), 1e6), np.append(np.full(1100, 0.7), 1e-8)
     fom, _ = oscillators(omega, zeta, np.append(np.full(1100, 1 / 1100), 0.3))
     with pytest.warns(SPAWarning, match="'Original' is left out.*shorter duration"):

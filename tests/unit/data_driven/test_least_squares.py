@@ -11,7 +11,7 @@ from pymor_spa import sample
 from pymor_spa.data_driven.fit.least_squares import linear as least_squares
 from pymor_spa.data_driven.fit.least_squares.linear import LinearFit
 from pymor_spa.data_driven.fit.least_squares.variable_projection import normal_equations
-from pymor_spa.data_driven.fit.order.starts import removal_order
+from pymor_spa.data_driven.fit.order.initial_guesses import removal_order
 from pymor_spa.data_driven.fit.problem import Problem
 from pymor_spa.data_driven.pole_residue import Modes
 from pymor_spa.models.samples import response_of
@@ -22,14 +22,14 @@ def weighted_samples_and_modes(constant, weight_shape):
     b, c = (rng.standard_normal((3, k)) + 1j * rng.standard_normal((3, k)) * poles.imag[:, None] for k in (2, 3))
     samples = response_of(*sample(random_model(0, 8, 2, 3), S[::10]))
     samples = replace(samples, at_infinity=constant, weights=rng.uniform(0.1, 1, weight_shape))
-    return Problem(samples).guarded(0.1), Modes(poles, b, c, np.zeros((3, 2)))
+    return Problem(samples).with_penalty_points(0.1), Modes(poles, b, c, np.zeros((3, 2)))
 
 
 @pytest.mark.parametrize('condition', [0, 1e6], ids=['QR', 'Cholesky'])
 @pytest.mark.parametrize('weight_shape', [30, (30, 3, 2)])
 @pytest.mark.parametrize('constant', [None, np.ones((3, 2))])
 def test_normal_equations_agree_with_finite_differences(monkeypatch, constant, weight_shape, condition):
-    monkeypatch.setattr(least_squares, '_WELL_CONDITIONED', condition)
+    monkeypatch.setattr(least_squares, '_MAX_CHOLESKY_CONDITION', condition)
     samples, start = weighted_samples_and_modes(constant, weight_shape)
     best, h = LinearFit(samples, start, 0), 1e-6
     modes, changes = best.modes, h * np.vstack([np.eye(3), 1j * np.eye(3)[[0, 2]]])

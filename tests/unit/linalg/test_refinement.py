@@ -13,7 +13,7 @@ def test_accurate_residual_is_the_same_in_parts(store, monkeypatch):
     rng = np.random.default_rng(0)
     A, x = store(rng.standard_normal((9, 9)) * (rng.random((9, 9)) < 0.4)), rng.standard_normal((9, 2))
     whole = refinement.accurate_residual(A, A.T, 2j, x, -A @ x)
-    monkeypatch.setattr(refinement, '_ROWS_AT_ONCE', 4)
+    monkeypatch.setattr(refinement, '_MAX_ROWS_PER_SPLIT', 4)
     np.testing.assert_allclose(refinement.accurate_residual(A, A.T, 2j, x, -A @ x), whole, rtol=1e-14, atol=1e-22)
 
 

@@ -44,7 +44,9 @@ def test_residuals_bound_the_error_on_a_foreign_basis(kind):
     fom = parametric(kind)
     system = AffineSystem.of(fom)
     first, second = (ModelAtMu(system, mu) for mu in map(fom.parameters.parse, (1, 5)))
-    trial = reduced_basis.Trial(reduced_basis.seeded(reduced_basis.ReducedBasis.empty(system, first.mu), first), second)
+    trial = reduced_basis.ResidualBound(
+        reduced_basis.seeded(reduced_basis.ReducedBasis.empty(system, first.mu), first), second
+    )
     exact, model = as_lti(fom, 5), trial.model.system.to_model()
     error = peak(response(exact, axis(model)) - response(model, axis(model)))
     assert error <= trial.bound <= 1e3 * error

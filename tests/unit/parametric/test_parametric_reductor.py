@@ -95,7 +95,9 @@ def test_range_of_nine_decades():
     """The solutions for such values nearly depend on each other, in any one norm."""
     fom = package_model(8)
     rom = (reductor := ParametricReductor(fom, fom.parameters.space(1e-2, 1e7))).reduce(tol=1e-4)
-    energy = -reductor._family.system.projected_pencil(reductor._driver.training.basis.space)[0].at(reductor._typical)
+    energy = -reductor._affine_model.system.projected_pencil(reductor._driver.training.basis.space)[0].at(
+        reductor._typical_mu
+    )
     np.testing.assert_allclose(energy, np.eye(len(energy)), atol=0.01)
     assert_meets(fom, rom, [[1e-2, 1e-2], [1e7, 1e7], [3e6, 0.1], [0.5, 1e5], [40, 700]], 1e-4)
 
@@ -119,7 +121,7 @@ def test_check_finds_a_basis_that_misses_a_part_of_the_range():
     fom = parametric('conductivity', 10)
     reductor, visit = ParametricReductor(fom, fom.parameters.space(0.01, 100)), training.GreedyTraining.enrich
     blind = patch.object(
-        training.GreedyTraining, 'enrich', lambda self, mu, accuracy: visit(self, reductor._typical, accuracy)
+        training.GreedyTraining, 'enrich', lambda self, mu, accuracy: visit(self, reductor._typical_mu, accuracy)
     )
     with blind, pytest.warns(SPAWarning, match='tol = 1e-05 is not met'):
         reductor.reduce(tol=1e-5)
@@ -128,7 +130,7 @@ def test_check_finds_a_basis_that_misses_a_part_of_the_range():
 def test_values_that_fail_the_check_join_the_training():
     fom = parametric('conductivity', 10)
     reductor = ParametricReductor(fom, fom.parameters.space(0.1, 10))
-    reductor._driver.training_values = [reductor._typical]
+    reductor._driver.training_values = [reductor._typical_mu]
     assert_meets(fom, reductor.reduce(tol=1e-2), [0.15, 1, 8], 1e-2)
 
 

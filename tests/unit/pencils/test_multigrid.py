@@ -3,6 +3,8 @@
 import gc
 import pickle
 import weakref
+from dataclasses import replace
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -21,17 +23,32 @@ from pymor_spa import LRSPAReductor, ParametricReductor, compare
 from pymor_spa.examples import heat_model, package_model
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.models.convert.to_lti import as_lti
+from pymor_spa.models.transforms.cayley import continuous_pair
 from pymor_spa.pencils import conjugate_gradients, multigrid_pencil, pencil
 from pymor_spa.pencils.multigrid_pencil import MultigridPencil, fastest_pencil
+from pymor_spa.spa.compress.methods import GALERKIN
+from pymor_spa.spa.compress.plan import Plan, following
+from pymor_spa.spa.prepare.sparse.decomposition import SparseDecomposition
 
 pytestmark = pytest.mark.threaded
 
 
+def multigrid(system):
+    return MultigridPencil(*continuous_pair(replace(system, E=system.mass)), system.precision)
+
+
 @pytest.fixture
-def forced(monkeypatch, large):
-    """Multigrid takes every model that it can."""
-    monkeypatch.setattr(multigrid_pencil, 'LEAST_ORDER', 300)
-    monkeypatch.setattr(multigrid_pencil, '_DIGITS', 0)
+def forced():
+    """Send a small model through the Galerkin rounds with multigrid."""
+    prepare = partial(SparseDecomposition, rescales=False, make_pencil=multigrid)
+    with following(Plan([replace(GALERKIN, prepare=prepare)], [], check_budget=0)):
+        yield
+
+
+def scarce_memory(A):
+    """Mock a machine that holds one factorization of A but not three, so that multigrid gets the first try."""
+    size = 2 * pencil.Pencil(A).pattern.peak_bytes
+    return patch.object(multigrid_pencil, 'memory_size', lambda: size)
 
 
 def tetrahedra(points=9, *, quadratic=False, film=1e3):
@@ -116,32 +133,34 @@ def test_choice_follows_the_dimension_of_the_mesh():
         assert fastest_pencil(model.A.matrix, None, DOUBLE, 4).is_direct == is_direct
 
 
-@pytest.mark.usefixtures('forced')
-@pytest.mark.parametrize('shift', [0, 1e-3, 15])
-def test_model_that_is_not_stable_is_factorized(shift, request):
-    fom = lti(cases.floating_plate(20))
-    fom = fom.with_(A=(fom.A + shift * fom.E).assemble() if shift < 1 else (heat_model(20).A + 25 * fom.E).assemble())
-    with logged('pymor.spa.prepare') as messages:
+@pytest.mark.slow
+@pytest.mark.parametrize('shift', [0, 2e-5, 15])
+def test_model_that_is_not_stable_is_factorized(shift):
+    fom = lti(cases.floating_plate(142))
+    fom = fom.with_(A=(fom.A + shift * fom.E).assemble() if shift < 1 else (heat_model(142).A + 25 * fom.E).assemble())
+    with scarce_memory(fom.A.matrix), logged('pymor.spa.prepare') as messages:
         assert np.isinf(LRSPAReductor(fom).hsv()).sum() == 1
     assert 'Multigrid does not converge. Factorizing instead.' in messages
 
 
-@pytest.mark.usefixtures('forced')
 def test_indefinite_mass_is_left_to_factorizations():
-    E = sps.diags([0.6, 1, 0.6], [-1, 0, 1], (400, 400), format='csc')
-    assert fastest_pencil(heat_model(20).A.matrix, E, DOUBLE, 1).is_direct
+    E = sps.diags([0.6, 1, 0.6], [-1, 0, 1], (142**2, 142**2), format='csc')
+    A = heat_model(142).A.matrix
+    with scarce_memory(A), logged('pymor.spa.prepare') as messages:
+        assert fastest_pencil(A, E, DOUBLE, 1).is_direct
+    assert 'Multigrid does not converge. Factorizing instead.' in messages
 
 
 def test_stalled_solve_is_factorized_or_else_refused(monkeypatch):
     A, B, *_ = heat_model(30).to_matrices()
     first, second = (MultigridPencil(A, sps.identity(900, format='csc'), DOUBLE) for _ in range(2))
-    monkeypatch.setattr(conjugate_gradients, '_MOST_ITERATIONS', 2)
+    monkeypatch.setattr(conjugate_gradients, '_MAX_ITERATIONS', 2)
     np.testing.assert_allclose(A @ first.factorize(1, 0).solve(B), B, atol=1e-9)
     monkeypatch.setattr(multigrid_pencil, 'memory_size', lambda: 1e3)
     with pytest.raises(MemoryError, match='does not converge for one of its solves'):
         second.factorize(1, 0).solve(B)
-    with patch.object(multigrid_pencil, 'LEAST_ORDER', 300), pytest.raises(MemoryError, match='heat can leave'):
-        fastest_pencil(A, None, DOUBLE, 1)
+    with pytest.raises(MemoryError, match='heat can leave'):
+        fastest_pencil(heat_model(142).A.matrix, None, DOUBLE, 1)
 
 
 def test_multigrid_is_taken_if_the_factors_do_not_fit(monkeypatch):
@@ -163,10 +182,12 @@ def test_pencil_is_copied_and_freed_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures('forced')
-def test_parameters_starts_fields_and_comparisons_go_with_it():
+@pytest.mark.usefixtures('large')
+def test_parameters_starts_fields_and_comparisons_go_with_it(monkeypatch):
+    """The parametric training follows no plan, and a package large enough for multigrid would take minutes."""
+    monkeypatch.setattr(multigrid_pencil, 'MIN_MULTIGRID_ORDER', 300)
     fom, mu = package_model(16), [20, 2000]
-    with patch.object(multigrid_pencil, '_LastResort', lambda *_: None):
+    with scarce_memory(as_lti(fom, mu).A.matrix), patch.object(multigrid_pencil, '_DirectFallback', lambda *_: None):
         rom = ParametricReductor(fom, fom.parameters.space(100, 1e3)).reduce(tol=1e-2)
         reductor = LRSPAReductor(fom, mu, field=True, initial_state=np.arange(2048) % 8 == 5)
         warm, member = reductor.reduce(14), LRSPAReductor(fom, [1, 1]).at(mu).reduce(4)

@@ -114,8 +114,8 @@ def test_dominant_mode_far_above_the_others_is_found():
 
 
 def test_dominant_mode_that_cannot_be_resolved_is_told(monkeypatch):
-    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._MOST_VECTORS', 12)
-    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._FEWEST_VECTORS', 12)
+    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._MAX_VECTORS', 12)
+    monkeypatch.setattr('pymor_spa.spa.compress.second_order.projection._MIN_FIRST_VECTORS', 12)
     omega = np.arange(1.0, 1501)
     with pytest.warns(SPAWarning, match='A mode near .* may matter more'):
         LRSPAReductor(oscillators(omega, np.where(omega == 1200, 300, 1 / omega)), damping_ratio=0.01).reduce_to_modes(

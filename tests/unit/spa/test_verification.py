@@ -137,7 +137,7 @@ def test_spurious_resonance_shows_beside_the_reduced_poles(monkeypatch):
         spike = StateSpace(np.array([[-1e-9, 33], [-33, -1e-9]]), 1e-5 * np.eye(2), 1e-5 * np.eye(2), np.zeros((2, 2)))
         return replace(reduction, system=parallel(reduction.system, spike))
 
-    monkeypatch.setattr(Request, '_finished', finished)
+    monkeypatch.setattr(Request, '_finalized', finished)
     A, B, C, D = random_matrices(0, 6)
     weak = 1e-3 * np.eye(2)
     fom = sps.block_diag([A, -np.diag([50, 900])]).toarray(), np.vstack([B, weak]), np.hstack([C, weak.T]), D
@@ -176,7 +176,7 @@ def test_weighted_results_are_checked_against_the_original(monkeypatch, kind):
         )
 
     WEIGHTED[kind](random_model(0))
-    monkeypatch.setattr(Request, '_finished', finished)
+    monkeypatch.setattr(Request, '_finalized', finished)
     with pytest.warns(SPAWarning, match='against an error bound'):
         WEIGHTED[kind](random_model(0))
 

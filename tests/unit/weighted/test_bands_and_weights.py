@@ -322,8 +322,8 @@ def test_weighted_hankel_values_in_discrete_time():
 @pytest.mark.parametrize('is_coarse', [False, True])
 def test_tol_holds_between_the_points_that_measure_it(monkeypatch, taps, band, tol, is_coarse):
     if is_coarse:  # the refinement then fits the grid, and the measurement has to notice
-        monkeypatch.setattr('pymor_spa.weighted.error._POINTS_A_BAND', 6)
-        monkeypatch.setattr('pymor_spa.weighted.error._FINENESS', 2)
+        monkeypatch.setattr('pymor_spa.weighted.error._POINTS_PER_BAND', 6)
+        monkeypatch.setattr('pymor_spa.weighted.error._MAX_RELATIVE_SPACING', 2)
     lag = control.tf([0.1], [1, -0.9], 1)
     options = {'band': band} if band else {'input_weight': lag}
     rom = LRSPAReductor((*cases.fir_lowpass(taps), 1), **options).reduce(tol=tol)

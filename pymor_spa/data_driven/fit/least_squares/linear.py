@@ -28,7 +28,7 @@ from pymor_spa.linalg.basics import TINY, Array, norm
 from pymor_spa.models.samples import Response
 
 #: Up to this condition number of Φ with unit columns, the normal equations keep three digits, and refinement adds more.
-_WELL_CONDITIONED = 3e6
+_MAX_CHOLESKY_CONDITION = 3e6
 #: A relative residual above this many squared condition numbers is far above rounding, and needs no refinement.
 _REFINEMENT_THRESHOLD = 1e-14
 
@@ -167,7 +167,7 @@ class DesignMatrix:
         sizes = np.sqrt(gram.diagonal().clip(TINY))
         R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
         self._condition = np.inf if failed else 1 / max(spla.lapack.dtrcon(R)[0], TINY)
-        return R * sizes if self._condition <= _WELL_CONDITIONED else None
+        return R * sizes if self._condition <= _MAX_CHOLESKY_CONDITION else None
 
     def _qr_factors(self) -> tuple[Array, Array]:
         """Form Φ with the ridge below it, and return the rows of Q that belong to the samples, and R."""

@@ -92,7 +92,7 @@ def variable_projection(
             break
         if error < _PENALTY_UPDATE_RATIO * error_of_penalty or alternates:
             error_of_penalty = error
-            penalized = problem.guarded(error)
+            penalized = problem.with_penalty_points(error)
             ridge = problem.ridge(error)
             fit = LinearFit(penalized, modes.normalized(omega), ridge)
 
@@ -143,7 +143,7 @@ def alternating_least_squares(problem: Problem, modes: Modes, rounds: int = 1) -
     omega = problem.response.omega
     for _ in range(rounds):
         error = problem.error(modes)
-        penalized = problem.guarded(error)
+        penalized = problem.with_penalty_points(error)
         ridge = problem.ridge(error)
         modes = LinearFit(penalized.transposed(), modes.transposed().normalized(omega), ridge).modes.transposed()
         modes = LinearFit(penalized, modes.normalized(omega), ridge).modes

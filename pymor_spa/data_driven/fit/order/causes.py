@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pymor_spa.data_driven.fit.least_squares.regularization import stabilized
 from pymor_spa.data_driven.fit.order.delay import delay, implied_order
-from pymor_spa.data_driven.fit.order.search import DOUBTFUL, MOST_STATES, OrderSearch
+from pymor_spa.data_driven.fit.order.search import MAX_FIT_ORDER, SUSPECT_ERROR, OrderSearch
 from pymor_spa.data_driven.fit.problem import Problem
 from pymor_spa.data_driven.pole_residue import Modes
 from pymor_spa.models.samples import Response
@@ -24,7 +24,7 @@ def cause_of_poor_fit(problem: Problem, modes: Modes, order_is_given: bool, samp
     error = problem.error(modes)
     # Samples too far apart look like noise, too. Unlike noise, they may yield to more states.
     looks_like_noise = problem.is_noise(error)
-    trial_order = min(2 * r + _EXTRA_TRIAL_STATES, MOST_STATES)
+    trial_order = min(2 * r + _EXTRA_TRIAL_STATES, MAX_FIT_ORDER)
     low_order = None
     if order_is_given:
         trial = OrderSearch(problem).best_up_to(trial_order).modes
@@ -43,13 +43,13 @@ def cause_of_poor_fit(problem: Problem, modes: Modes, order_is_given: bool, samp
 
 def _delay_cause(samples: Response, r: int, order_is_given: bool) -> str | None:
     """Name a delay if the phase shows one that takes more than r states."""
-    needed = implied_order(samples, DOUBTFUL)
+    needed = implied_order(samples, SUSPECT_ERROR)
     if needed <= max(r, _EXTRA_TRIAL_STATES):
         return None
     seconds = delay(samples)
     if not seconds:
         return None
-    remedy = 'Raise r, narrow' if order_is_given and needed < MOST_STATES else 'Narrow'
+    remedy = 'Raise r, narrow' if order_is_given and needed < MAX_FIT_ORDER else 'Narrow'
     return (
         f'The phase shows a delay of {seconds:.3g} s, and following it takes about {needed} states. {remedy} the '
         'band, or take the delay out of the samples before the fit: multiply them by exp(s * delay).'

@@ -24,7 +24,7 @@ from pymor_spa.data_driven.fit.least_squares.regularization import (
 )
 from pymor_spa.data_driven.fit.least_squares.variable_projection import variable_projection
 from pymor_spa.data_driven.fit.order.delay import implied_order
-from pymor_spa.data_driven.fit.order.starts import (
+from pymor_spa.data_driven.fit.order.initial_guesses import (
     backward_elimination,
     data_matrices,
     extension,
@@ -37,11 +37,11 @@ from pymor_spa.data_driven.quadrature.data_matrices import DataMatrices
 from pymor_spa.linalg.machine import in_threads
 
 #: Each step of a fit takes dense decompositions, whose time grows with the square of the order at least.
-MOST_STATES = 1000
+MAX_FIT_ORDER = 1000
 #: A model with a larger relative error explains too little for that error to be taken for noise.
 _POOR_ERROR = 0.3
 #: From this relative error on, a model is poor unless noise explains it.
-DOUBTFUL = 0.1
+SUSPECT_ERROR = 0.1
 #: Successive orders on the way up have this ratio. The last few fits then take most of the time.
 _ORDER_GROWTH = 1.4
 #: Progress slows down, so a step is this many times what the goal seems to need, and at least a full one over this.
@@ -96,7 +96,7 @@ class OrderSearch:
             guesses += self._from_larger_truncation(r)
             has_weights = np.ndim(problem.response.weights) > 0
             if has_weights:  # QuadBT overlooks what only the weights make large
-                grown = self._search_upwards(ROUNDING_ERROR, _oversized_order(r), MOST_STATES)[-1]
+                grown = self._search_upwards(ROUNDING_ERROR, _oversized_order(r), MAX_FIT_ORDER)[-1]
                 if grown.order >= r:
                     guesses.append(backward_elimination(grown.fresh_problem, grown.modes, r))
         fits = in_threads(lambda modes: regularized_fit(problem, modes, _QUICK_STEPS, goal), guesses)
@@ -105,7 +105,7 @@ class OrderSearch:
     def within(self, tol: float, max_order: int | None) -> Fit:
         """Return a small model that meets `tol`, or else the best one that does not fit the noise."""
         meets = self.problem.meets
-        fits = self._search_upwards(tol, max_order or MOST_STATES, _STAGNATION_ORDERS + 1)
+        fits = self._search_upwards(tol, max_order or MAX_FIT_ORDER, _STAGNATION_ORDERS + 1)
         best = fits[-1]
         if not meets(best.modes, tol):
             if best.order != max_order:
@@ -131,7 +131,7 @@ class OrderSearch:
                 step_divisor=step_divisor,
             )
 
-        fits = self._search_upwards(ROUNDING_ERROR, MOST_STATES, _STAGNATION_ORDERS)
+        fits = self._search_upwards(ROUNDING_ERROR, MAX_FIT_ORDER, _STAGNATION_ORDERS)
         index = _index_of_best(fits)
         next_larger = fits[min(index + 1, len(fits) - 1)]
         best = shrunk(next_larger, _FIRST_STEP_DIVISOR)
@@ -157,7 +157,7 @@ class OrderSearch:
 
     def _search_upwards(self, goal: float, max_order: int, stagnation_orders: int) -> list[Fit]:
         """Return fits of growing order, from the one that the phase implies, until `goal` is met or they stagnate."""
-        implied = implied_order(self.problem.response, goal if goal > ROUNDING_ERROR else DOUBTFUL)
+        implied = implied_order(self.problem.response, goal if goal > ROUNDING_ERROR else SUSPECT_ERROR)
         r = max(1, self._available_order(min(implied, max_order))) if implied > _SMALL_ORDER else 1
         fits: list[Fit] = []
         while guesses := self._initial_guesses(r, fits[-1] if fits else None):
@@ -297,7 +297,7 @@ class OrderSearch:
 
 def is_poor(problem: Problem, error: float) -> bool:
     """Tell whether a relative error is too large for a usable model, given the noise of the samples."""
-    return error > _POOR_ERROR or (error > DOUBTFUL and not problem.is_noise(error))
+    return error > _POOR_ERROR or (error > SUSPECT_ERROR and not problem.is_noise(error))
 
 
 def _fit_towards_goal(problem: Problem, guess: Modes, goal: float) -> Modes:

@@ -49,7 +49,7 @@ _NNLS_ITERATIONS_PER_CUT = 50
 def passive_outputs(problem: Problem, modes: Modes, kind: str) -> Modes | None:
     """Return a passive model that differs in the outputs and a free constant, or None if the rounds find none."""
     error = problem.error(modes)
-    fit = LinearFit(problem.guarded(error), modes.normalized(problem.response.omega), problem.ridge(error))
+    fit = LinearFit(problem.with_penalty_points(error), modes.normalized(problem.response.omega), problem.ridge(error))
     margin = np.clip(_MARGIN_FRACTION * error, _MIN_MARGIN, _MAX_MARGIN)
     grid = _first_grid(modes)
 

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 
-from pymor_spa.linalg.basics import TINY, Array, Matrix, norm, row_energy
+from pymor_spa.linalg.basics import TINY, Array, Matrix, norm, squared_row_norms
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.spa.compress.adi.iteration import Iteration
 
@@ -71,7 +71,7 @@ class ResidualEstimator:
         self._factorization = factorization
         self._sketch = _sketch(len(iteration.B))
         B = self._filtered(iteration.B)
-        self._initial_energies = row_energy(B), row_energy(iteration.E @ self._solve(B))
+        self._initial_energies = squared_row_norms(B), squared_row_norms(iteration.E @ self._solve(B))
 
     def size(self, weights: Array) -> float:
         """Return the larger relative residual. `weights` are those of the rows' squares in the norm."""
@@ -110,7 +110,7 @@ class ResidualEstimator:
         W = self._filtered(self.iteration.W)
         solved = self._solve(W)
         pairs = zip((W, self.iteration.E @ solved), self._initial_energies, strict=True)
-        return W, solved, [_weighted_ratio(row_energy(block), initial, weights) for block, initial in pairs]
+        return W, solved, [_weighted_ratio(squared_row_norms(block), initial, weights) for block, initial in pairs]
 
     def _solve(self, block: Array) -> Array:
         return self._factorization.solve(block, transposed=self.iteration.transposed)

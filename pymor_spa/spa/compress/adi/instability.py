@@ -12,7 +12,7 @@ Golub and Van Loan, "Matrix Computations", fourth edition, 2013, section 7.6.
 import numpy as np
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.failures import found_unstable
+from pymor_spa.failures import unstable_pole_found_error
 from pymor_spa.linalg.basics import norm, random_block
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.models.transforms.cayley import to_disc
@@ -43,7 +43,7 @@ _CYCLES_PER_ROUND = 12
 #: Neighbouring real shifts have this ratio.
 _SHIFT_SPACING = 4
 #: The search ends after so many rounds, which take out some thousand modes with 0.1% of damping.
-_MOST_ROUNDS = 400
+_MAX_SEARCH_ROUNDS = 400
 
 
 def search_for_unstable_poles(estimates: SpectralEstimates) -> bool:
@@ -52,11 +52,11 @@ def search_for_unstable_poles(estimates: SpectralEstimates) -> bool:
     cache = estimates.cache
     unit_weights = np.ones(pencil.order)
     probe = Iteration(pencil, estimates.probe, transposed=False, constraints=estimates.constraints, factor=None)
-    estimator = ResidualEstimator(probe, 0.0, estimates.static)
+    estimator = ResidualEstimator(probe, 0.0, estimates.A_factorization)
     detector = InstabilityDetector(pencil, estimates.discrete)
     slowest = min(estimates.slowest_magnitudes[0], estimates.fastest / 2)
     cycle = [complex(p) for p in wachspress_shifts(slowest, estimates.fastest, _SHIFT_SPACING)]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_SEARCH_ROUNDS):
         for shift in cycle * _CYCLES_PER_ROUND:
             probe.step(shift, cache[shift])
         residual = estimator.ritz_residual(unit_weights)
@@ -86,7 +86,7 @@ class InstabilityDetector:
         pole = self._inverse_iteration(complex(poles[is_suspect][np.argmin(misfits[is_suspect])]))
         if pole is not None and pole.real >= -undamped_ratio(self._pencil.precision) * abs(pole):
             place = f'z = {to_disc(pole):.4g}' if self._discrete else f's = {pole:.4g}'
-            raise found_unstable(f'it has a pole at {place}', pole)
+            raise unstable_pole_found_error(f'it has a pole at {place}', pole)
         self._misfit_limit = max(_MISFIT_LIMIT_FACTOR * self._misfit_limit, _MIN_MISFIT_LIMIT)
 
     def _inverse_iteration(self, guess: complex) -> complex | None:

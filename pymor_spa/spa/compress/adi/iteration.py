@@ -16,7 +16,7 @@ from collections import deque
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_spa.linalg.basics import TINY, Array, row_energy, triangular_factor
+from pymor_spa.linalg.basics import TINY, Array, squared_row_norms, triangular_factor
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.pencils.basis import Basis
 from pymor_spa.pencils.pencil import Pencil
@@ -54,7 +54,7 @@ class GrowingFactor:
         R = np.zeros((0, self._basis.size))
         for rows in map(self._basis.rows, self._basis.chunks()):
             # Normalized rows make the outcome independent of the states' units.
-            R = triangular_factor(np.vstack([R, rows / np.sqrt(row_energy(rows)).clip(TINY)[:, None]]))
+            R = triangular_factor(np.vstack([R, rows / np.sqrt(squared_row_norms(rows)).clip(TINY)[:, None]]))
         _, values, Vt = spla.svd(R, full_matrices=False)
         directions = Vt[values >= self._accuracy * values[0]].T
         self._basis = Basis(self._basis.shape[0], [self._basis @ directions])
@@ -97,7 +97,7 @@ class Iteration:
         self.W += update
         self.history.extendleft(blocks)
         for block in blocks:
-            self.diagonal += weight * row_energy(block)
+            self.diagonal += weight * squared_row_norms(block)
             if self.factor is not None:
                 self.factor.append(np.sqrt(weight) * block)
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from pymor.core.logger import getLogger
 
-from pymor_spa.failures import not_converged, unstable
+from pymor_spa.failures import gramians_not_converged_error, unstable_error
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import in_threads, serial_blas
 from pymor_spa.models.transforms.cayley import PORT_FACTOR
-from pymor_spa.progress import digits
+from pymor_spa.progress import describe_digits
 from pymor_spa.spa.balance.square_root import DENSE_RESOLUTION
 from pymor_spa.spa.compress.adi.adaptive_shifts import ResidualEstimator, RitzResidual, next_shifts
 from pymor_spa.spa.compress.adi.instability import InstabilityDetector
@@ -197,9 +197,9 @@ def _run_with_adaptive_shifts(
             targets = [estimators[i].estimator.ritz_residual(unit_weights) for i in unfinished]
         else:
             targets = [residuals[i] for i in unfinished]
-        shifts = next_shifts(targets, cache.alive, pencil.factorization_cost(estimates.width))
+        shifts = next_shifts(targets, cache.alive, pencil.factorization_cost(estimates.port_count))
         if not shifts or _has_stalled(history, tolerance, step_limit, _are_lightly_damped(cache.alive)):
-            raise not_converged(size, tolerance, f'and ADI has stalled at step {steps}')
+            raise gramians_not_converged_error(size, tolerance, f'and ADI has stalled at step {steps}')
 
 
 def _iterations(estimators: list[_WeightedEstimator]) -> list[Iteration]:
@@ -215,7 +215,7 @@ def _left_out(estimates: SpectralEstimates, iterations: list[Iteration]) -> tupl
     if len(iterations) < 2:
         return 0.0, 1.0
     controllability, observability = iterations
-    left_out = np.linalg.norm(abs(observability.W).T @ abs(estimates.static.solve(controllability.W)), 2)
+    left_out = np.linalg.norm(abs(observability.W).T @ abs(estimates.A_factorization.solve(controllability.W)), 2)
     held = np.sqrt(observability.diagonal) @ (abs(controllability.E) @ np.sqrt(controllability.diagonal))
     return float(left_out), float(held)
 
@@ -233,18 +233,18 @@ def _with_left_out(size: float, estimates: SpectralEstimates, iterations: list[I
 
 def _is_done(size: float, steps: int, tolerance: float, step_limit: int) -> bool:
     """Log the progress, and tell whether ADI has converged. Raise if it diverges or has run out of steps."""
-    logger.info(f'Step {steps}: {digits(size, tolerance)}')
+    logger.info(f'Step {steps}: {describe_digits(size, tolerance)}')
     if not size < _MAX_RESIDUAL:
-        raise unstable('the ADI iteration diverges')
+        raise unstable_error('the ADI iteration diverges')
     if size > tolerance and steps >= step_limit:
-        raise not_converged(size, tolerance, f'after {steps} ADI steps')
+        raise gramians_not_converged_error(size, tolerance, f'after {steps} ADI steps')
     return size <= tolerance
 
 
 def _expansion_points(estimates: SpectralEstimates) -> list[_ExpansionPoint]:
     """Return the point 0, or for a stiff model points all over the magnitudes of its poles."""
     if estimates.span <= _MAX_SINGLE_POINT_SPAN:
-        return [_ExpansionPoint(0.0, estimates.static)]
+        return [_ExpansionPoint(0.0, estimates.A_factorization)]
     number = 1 + int(np.ceil(np.log(estimates.span) / np.log(_EXPANSION_POINT_SPACING)))
     sigmas = np.geomspace(estimates.slowest_magnitudes[0], estimates.fastest, number)
     return [_ExpansionPoint(sigma, estimates.cache[complex(-sigma)]) for sigma in sigmas]

@@ -55,8 +55,8 @@ def schur_form_in(modes: EnergyModes, projected: StateSpace, symmetric: bool) ->
     if symmetric:
         poles = -modes.decay_rates
         if projected.discrete:  # its E is half the difference of the pencil's two matrices
-            poles = to_disc(poles)
             W = V * 2 / (1 - poles)
+            poles = to_disc(poles)
         return Projection(replace(projected, A=np.diag(poles), B=W.T @ projected.B, C=projected.C @ V, E=None), V, W)
     A = V.T @ projected.A @ V
     if projected.discrete:

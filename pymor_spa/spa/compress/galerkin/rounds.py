@@ -29,14 +29,14 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.core.logger import getLogger
 
-from pymor_spa.linalg.basics import TINY, Array, gains, row_energy, triangular_factor
+from pymor_spa.linalg.basics import TINY, Array, gains, squared_row_norms, triangular_factor
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.cayley import boundary_points, continuous_poles
 from pymor_spa.pencils.galerkin_space import GalerkinSpace
-from pymor_spa.progress import digits
+from pymor_spa.progress import describe_digits
 from pymor_spa.response.grids import PROJECTION_GRID
 from pymor_spa.spa.compress.adi.wachspress import wachspress_shifts
 from pymor_spa.spa.compress.compressed_model import CompressedModel, Convergence, ErrorEstimate
@@ -185,7 +185,7 @@ class _Rounds:
 
         balancing = latest.model.balancing
         scale = balancing.scale or TINY
-        logger.info(f'Step {self._steps}: {digits(estimate / scale, self._tolerance)}')
+        logger.info(f'Step {self._steps}: {describe_digits(estimate / scale, self._tolerance)}')
         goal = _TAIL_FACTOR * _TOLERANCE_FACTOR * self._tolerance * scale
         rounding = _TAIL_FACTOR * _ROUNDING_FLOOR * balancing.absolute_scale
         # The rate of a symmetric pencil is steady by the end.
@@ -343,7 +343,7 @@ def _independent_columns(block: Array, weights: Array) -> Array:
     """Drop zero and dependent columns, such as the second half of [B, Cᵀ] when C = Bᵀ."""
     touched = block.any(axis=1)
     weighted = block[touched] * weights[touched, None]
-    lengths = np.sqrt(row_energy(weighted.T)).clip(TINY**2)
+    lengths = np.sqrt(squared_row_norms(weighted.T)).clip(TINY**2)
     R, order = spla.qr(triangular_factor(weighted / lengths), mode='r', pivoting=True)
     keep = order[: len(R)][abs(R.diagonal()) > _RANK_TOLERANCE]
     return np.ascontiguousarray(block[:, keep] / lengths[keep])

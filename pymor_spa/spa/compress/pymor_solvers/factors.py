@@ -11,7 +11,7 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.errors import InputError, SingularModelError, warn
-from pymor_spa.failures import not_converged
+from pymor_spa.failures import gramians_not_converged_error
 from pymor_spa.models.operators import input_vectors, mass_operator, output_vectors
 from pymor_spa.models.transforms.cayley import PORT_FACTOR, transformed_pair
 from pymor_spa.spa.balance.residual import SUSPECT_RESIDUAL, relative_residual
@@ -74,7 +74,7 @@ def _check_residual(residual: float, solver: Any) -> None:
     adi_has_failed = is_adi and residual > max(_MAX_RESIDUAL_DRIFT * solver.adi_tol, SUSPECT_RESIDUAL)
     if adi_has_failed or not np.isfinite(residual):
         source = 'in the presets' if solver is None else f'with {type(solver).__name__}'
-        raise not_converged(residual, solver.adi_tol if is_adi else SUSPECT_RESIDUAL, source)
+        raise gramians_not_converged_error(residual, solver.adi_tol if is_adi else SUSPECT_RESIDUAL, source)
     if residual > SUSPECT_RESIDUAL:
         warn(
             f'A Gramian from your solver or presets has the relative residual {residual:.1e}. '

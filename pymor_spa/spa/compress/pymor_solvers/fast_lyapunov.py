@@ -8,7 +8,7 @@ from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_spa.errors import ConvergenceError, SingularModelError
-from pymor_spa.failures import unstable
+from pymor_spa.failures import unstable_error
 from pymor_spa.limits import DENSE_LIMIT, TINY_ORDER
 from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.hammarling import gramian_factors
@@ -92,7 +92,9 @@ def _dense_factor(system: StateSpace, transposed: bool) -> Array:
         raise SingularModelError('E is singular, so the Lyapunov equation has no unique solution. Use LRSPAReductor.')
     stable = divide_spectrum(system, None, False).stable
     if stable.order < system.order:
-        raise unstable(f'{system.order - stable.order} of its poles are not stable', 'LRSPAReductor keeps such poles.')
+        raise unstable_error(
+            f'{system.order - stable.order} of its poles are not stable', 'LRSPAReductor keeps such poles.'
+        )
     continuous = in_continuous_time(stable.system)
     U, L = gramian_factors(continuous.A, continuous.B, continuous.C)
     return stable.W @ L if transposed else stable.V @ U

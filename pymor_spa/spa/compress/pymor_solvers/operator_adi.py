@@ -10,7 +10,7 @@ from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_spa.failures import unstable
+from pymor_spa.failures import unstable_error
 from pymor_spa.linalg.basics import triangular_factor
 from pymor_spa.models.operators import inner
 
@@ -36,7 +36,7 @@ class CheckedADISolver(ADILyapunovSolver):
         """Return pyMOR's next shifts, unless the latest iterates show that the model is unstable."""
         latest = Z[-self.projection_shifts_subspace_columns * len(V) :]
         if not np.all(latest.norm() <= _MAX_GROWTH * Z[: len(V)].norm().max()):
-            raise unstable('the ADI iteration diverges')
+            raise unstable_error('the ADI iteration diverges')
         Q = gram_schmidt(latest, atol=0)
         poles, vectors = spla.eig(inner(Q, A.apply(Q)), inner(Q, E.apply(Q)))
         is_suspect = np.isfinite(poles) & (poles.real >= 0)
@@ -48,5 +48,5 @@ class CheckedADISolver(ADILyapunovSolver):
                 image = apply_A(modes)
                 misfits = (image - apply_E(modes) * poles).norm() / image.norm()
                 if misfits.min() < _EIGENPAIR_TOLERANCE:
-                    raise unstable(f'ADI found the eigenvalue {poles[np.argmin(misfits)]:.4g}')
+                    raise unstable_error(f'ADI found the eigenvalue {poles[np.argmin(misfits)]:.4g}')
         return super().projection_shifts(A, E, V, Z, prev_shifts)

@@ -24,14 +24,14 @@ from pymor.core.logger import getLogger
 from scipy.sparse.linalg import LinearOperator
 
 from pymor_spa.errors import ConvergenceError
-from pymor_spa.linalg.basics import Array, Matrix, gains, narrow_product, row_energy, svd, times
+from pymor_spa.linalg.basics import Array, Matrix, gains, narrow_product, squared_row_norms, stack_product, svd
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace
 from pymor_spa.models.transforms.cayley import discrete_pair
 from pymor_spa.pencils.basis import Basis, lazy_product
 from pymor_spa.pencils.pencil import Pencil
-from pymor_spa.progress import digits
+from pymor_spa.progress import describe_digits
 from pymor_spa.spa.compress.adi.instability import search_for_unstable_poles
 from pymor_spa.spa.compress.compressed_model import ACCURACIES, CompressedModel, ErrorEstimate
 from pymor_spa.spa.compress.rational_krylov.samples import ResolvedSamples, resolved_samples
@@ -60,8 +60,11 @@ logger = getLogger('pymor.spa.Krylov')
 def krylov_with_stability_search(sparse: SparseDecomposition) -> Iterator[CompressedModel]:
     """Search for unstable poles, and then project. The projections are stable whether the model is or not."""
     with serial_blas():
-        is_proven = sparse.is_dissipative() or search_for_unstable_poles(sparse.estimates)
-    return (replace(each, is_proven=is_proven) for each in krylov_projections(sparse.system, sparse.estimates))
+        is_stability_proven = sparse.is_dissipative() or search_for_unstable_poles(sparse.estimates)
+    return (
+        replace(each, is_stability_proven=is_stability_proven)
+        for each in krylov_projections(sparse.system, sparse.estimates)
+    )
 
 
 def krylov_projections(system: StateSpace, estimates: SpectralEstimates) -> Iterator[CompressedModel]:
@@ -82,7 +85,9 @@ def krylov_projections(system: StateSpace, estimates: SpectralEstimates) -> Iter
             reports_so_far = remainder.size // _STATES_PER_REPORT
             remainder.interpolate(_next_point(samples, remainder.values, int(errors.argmax())))
             if remainder.size // _STATES_PER_REPORT > reports_so_far:
-                logger.info(f'{remainder.size} of up to {max_states} states: {digits(errors.max() / peak, goal)}')
+                logger.info(
+                    f'{remainder.size} of up to {max_states} states: {describe_digits(errors.max() / peak, goal)}'
+                )
         error = ErrorEstimate(omega, samples.peak_factors * weights * gains(remainder.values))
         if not error.largest <= _MAX_RELATIVE_ERROR * peak:
             raise ConvergenceError(
@@ -117,7 +122,7 @@ class _Remainder:
 
     def frobenius_norms(self) -> Array:
         """Return the norm of each sample."""
-        return np.sqrt(row_energy(self.values.reshape(len(self.values), -1).view(float)))
+        return np.sqrt(squared_row_norms(self.values.reshape(len(self.values), -1).view(float)))
 
     @serial_blas()
     def interpolate(self, s: complex) -> None:
@@ -141,7 +146,7 @@ class _Remainder:
         """Replace the samples by (values − C V G Rᵀ) Θᴴ with G = (zI + Sᵀ)⁻¹. That is a change of the rank of R."""
         G = np.linalg.inv(self._points * np.eye(len(S)) + S.T)
         rows = self.values.reshape(-1, len(R))  # a view, so the samples change in place
-        CVG = times(CV, G).reshape(-1, len(S))
+        CVG = stack_product(CV, G).reshape(-1, len(S))
         difference_R = (rows @ R - CVG @ (R.T @ R)).reshape(len(G), -1, len(S))
         rows -= (CVG + (difference_R @ G.conj().swapaxes(1, 2)).reshape(CVG.shape)) @ R.T
 

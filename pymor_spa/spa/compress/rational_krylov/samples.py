@@ -24,7 +24,7 @@ _BUDGET_FACTOR = 100
 #: ... but at least this, ...
 _MIN_SAMPLES = 300
 #: ... and at most this.
-_MOST = 3000
+_MAX_SAMPLES = 3000
 #: A gap is not halved if even the tallest peak that it could hide has less than this fraction of the largest gain.
 _MIN_PEAK_FRACTION = 1e-4
 #: So many neighbouring samples share their pivots at most. The runs, and so the results, do not depend on the cores.
@@ -61,7 +61,7 @@ def resolved_samples(system: StateSpace, estimates: SpectralEstimates) -> Resolv
 
     def sample(sweep: Pencil, omega: float) -> tuple[Array, float]:
         """Return the value at iω, and the distance to the nearest pole."""
-        factorization = sweep.factorize(1, -1j * omega, threads=1) if omega else estimates.static
+        factorization = sweep.factorize(1, -1j * omega, threads=1) if omega else estimates.A_factorization
         X = np.ascontiguousarray(factorization.solve(B))
         x = factorization.solve(pencil.E @ (X @ input_mix))
         distance = norm(x) / max(norm(factorization.solve(pencil.E @ x)), TINY * norm(x), TINY**2)
@@ -70,7 +70,7 @@ def resolved_samples(system: StateSpace, estimates: SpectralEstimates) -> Resolv
 
     slowest = estimates.slowest_magnitudes[0]
     new = np.append(0, SAMPLING_GRID.over(slowest, max(estimates.fastest, slowest)))
-    budget = int(np.clip(_BUDGET_FACTOR * pencil.affordable_factorizations, _MIN_SAMPLES, _MOST))
+    budget = int(np.clip(_BUDGET_FACTOR * pencil.affordable_factorizations, _MIN_SAMPLES, _MAX_SAMPLES))
     found: dict[float, tuple[Array, float]] = {}
     while len(new):
         run_count = 2 * ceil(len(new) / (2 * _MAX_RUN_LENGTH))  # even a few points then keep two cores busy

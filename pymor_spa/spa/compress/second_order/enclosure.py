@@ -40,7 +40,9 @@ class EnclosingSolves(ModalSolves):
 
         # X is [x, x'] and R is [r, r']. The real matrices act on real and imaginary parts as separate columns.
         loads = np.hstack([structure.B @ inputs, (structure.Cp + s * structure.Cv).T])
-        modal_X = np.hstack([form.B @ inputs, (form.Cp + s * form.Cv).T]) / form.own_terms(np.array([s]))[0]
+        modal_X = (
+            np.hstack([form.B @ inputs, (form.Cp + s * form.Cv).T]) / form.dynamic_stiffness_diagonal(np.array([s]))[0]
+        )
         real_X = self.modes.shapes @ modal_X.view(float)
         X = _as_complex(real_X)
         KX = _as_complex(structure.K @ real_X)

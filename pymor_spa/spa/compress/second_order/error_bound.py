@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_spa.linalg.basics import TINY, Array, gains, times
+from pymor_spa.linalg.basics import TINY, Array, gains, stack_product
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.response.grids import STRUCTURE_GRID
@@ -147,10 +147,12 @@ class ErrorBound:
         The residual has one part outside the basis, and one in the modes that are not chosen.
         """
         s = points[:, None, None]
-        outside = (s**2 - self.prepared.shift) * times(self.S[:, chosen], y) + s * times(self.T[:, chosen], y)
+        outside = (s**2 - self.prepared.shift) * stack_product(self.S[:, chosen], y) + s * stack_product(
+            self.T[:, chosen], y
+        )
         inside = loads[:, ~chosen]
         if self.form.is_coupled.any():
-            inside = inside - s * times(damping[~chosen][:, chosen], y)
+            inside = inside - s * stack_product(damping[~chosen][:, chosen], y)
         return np.hypot(gains(outside), gains(inside))
 
     @cached_property

@@ -18,7 +18,7 @@ from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.models.normal_modes import NormalModes
 from pymor_spa.models.projection import Projection
 from pymor_spa.models.state_space import StateSpace
-from pymor_spa.progress import digits
+from pymor_spa.progress import describe_digits
 from pymor_spa.spa.compress.compressed_model import CompressedModel, ErrorEstimate
 from pymor_spa.spa.compress.rational_krylov.projection import krylov_projections
 from pymor_spa.spa.compress.second_order.enclosure import EnclosingSolves
@@ -34,9 +34,9 @@ from pymor_spa.spa.prepare.unstable_part import UnstablePart
 #: The first round takes so many vectors for each direction of the ports, ...
 _FIRST_STEPS = 10
 #: ... and so many vectors at least.
-_FEWEST_VECTORS = 36
+_MIN_FIRST_VECTORS = 36
 #: The first-order form of more vectors is too large for the dense stages.
-_MOST_VECTORS = SMALL_ORDER // 2
+_MAX_VECTORS = SMALL_ORDER // 2
 #: The error is estimated whenever the basis has grown by this factor.
 _GROWTH_FACTOR = 1.4
 #: If that has not lowered the estimate by this factor, Z is factorized where the error is largest.
@@ -46,7 +46,7 @@ _POINT_RANGE_FACTOR = 3
 #: With so many affordable factorizations, the error can be measured all along the axis instead of bounded.
 _MIN_KRYLOV_FACTORIZATIONS = 50
 #: Below this loop error no unstable mode is missing. It is far below 1, since the damping is only estimated.
-_LOOP_ERROR = 1e-2
+_MAX_LOOP_ERROR = 1e-2
 #: A basis that is accurate enough grows so many more times to get below that loop error.
 _MAX_STABILITY_ROUNDS = 2
 #: Hankel values that no request has asked for are settled once the error is this fraction of the peak gain.
@@ -70,7 +70,7 @@ class _Estimate(NamedTuple):
     #: The largest likely error, as a fraction of the peak gain.
     relative_error: float
     #: Whether no unstable mode is missing.
-    is_proven: bool
+    is_stability_proven: bool
     #: Whether the Hankel values are good enough to be shown without a request.
     is_settled: bool
     #: Whether the basis cannot grow any more, or would gain nothing by it.
@@ -83,7 +83,7 @@ def structure_projections(
     """Yield ever finer projections. Whether one is fine enough is for the request to say."""
     with serial_blas():
         space = StructureSpace(prepared)
-        first_vectors = np.clip(_FIRST_STEPS * space.width, _FEWEST_VECTORS, _MIN_SETTLED_VECTORS)
+        first_vectors = np.clip(_FIRST_STEPS * space.width, _MIN_FIRST_VECTORS, _MIN_SETTLED_VECTORS)
         can_grow = space.extend(space.size + first_vectors)
     point = 0.0
     previous_error = np.inf
@@ -109,14 +109,14 @@ def _estimate(prepared: PreparedStructure, space: StructureSpace, can_grow: bool
     with serial_blas():
         modes, bound = space.in_modes()
         errors = bound.errors()
-        is_proven = bound.loop_error() <= _LOOP_ERROR
+        is_stability_proven = bound.loop_error() <= _MAX_LOOP_ERROR
     relative_error = errors.likely.max() / (errors.peak or TINY)
-    logger.info(f'{space.size} of up to {_MOST_VECTORS} vectors: {digits(relative_error, _MIN_RELATIVE_ERROR)}')
+    logger.info(f'{space.size} of up to {_MAX_VECTORS} vectors: {describe_digits(relative_error, _MIN_RELATIVE_ERROR)}')
 
-    is_full = not can_grow or space.size >= _MOST_VECTORS
-    is_exact = is_proven and errors.bounds.max() <= _MIN_RELATIVE_ERROR * errors.peak
+    is_full = not can_grow or space.size >= _MAX_VECTORS
+    is_exact = is_stability_proven and errors.bounds.max() <= _MIN_RELATIVE_ERROR * errors.peak
     is_settled = _is_settled(prepared, space.size, relative_error)
-    return _Estimate(modes, bound, errors, relative_error, is_proven, is_settled, is_last=is_full or is_exact)
+    return _Estimate(modes, bound, errors, relative_error, is_stability_proven, is_settled, is_last=is_full or is_exact)
 
 
 def _is_settled(prepared: PreparedStructure, size: int, relative_error: float) -> bool:
@@ -133,8 +133,8 @@ def _is_worth_yielding(prepared: PreparedStructure, estimate: _Estimate, settled
         return True
     if prepared.negative_dampers.size:
         # Poles that negative dampers make grow are kept, so they need their digits at any order.
-        return estimate.is_proven and estimate.is_settled
-    return estimate.is_proven
+        return estimate.is_stability_proven and estimate.is_settled
+    return estimate.is_stability_proven
 
 
 @serial_blas()
@@ -156,7 +156,7 @@ def _approximation(prepared: PreparedStructure, estimate: _Estimate) -> tuple[De
     compressed = CompressedModel(
         Projection.identity(cast(StateSpace, decomposition.system)),  # that of the projected structure already
         error,
-        is_proven=estimate.is_proven,
+        is_stability_proven=estimate.is_stability_proven,
         likely_error=float(errors.likely.max()),
         is_preliminary=not (estimate.is_settled or estimate.is_last),
     )
@@ -191,7 +191,7 @@ def _next_point(
 @serial_blas()
 def _extend(prepared: PreparedStructure, space: StructureSpace, point: float) -> bool:
     """Grow the basis at the expansion point, and tell whether it can grow further."""
-    size = min(_MOST_VECTORS, _GROWTH_FACTOR * space.size)
+    size = min(_MAX_VECTORS, _GROWTH_FACTOR * space.size)
     if prepared.model.options.needs_modes:  # K itself resolves the low modes fastest
         space.extend((space.size + size) / 2)
     return space.extend(size, point)
@@ -206,7 +206,7 @@ def krylov_on_structure(
     """
     if _suits_krylov(prepared) and prepared.is_dissipative:  # the general methods search the others for unstable poles
         whole = prepared.model.first_order
-        estimates = SpectralEstimates(prepared.pencil, discrete=False, width=sum(whole.system.D.shape))
+        estimates = SpectralEstimates(prepared.pencil, discrete=False, port_count=sum(whole.system.D.shape))
         for compressed in krylov_projections(whole.system, estimates):
             yield Decomposition(whole, UnstablePart.none(whole.system), prepared.solves), compressed
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.failures import improper, singular_pencil
+from pymor_spa.failures import improper_error, singular_pencil_error
 from pymor_spa.linalg.basics import EPS, Array, norm, svd
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.scaling import logarithmic_scaling, scaled, two_sided_scaling
@@ -121,7 +121,7 @@ def _linear_term(system: StateSpace, G: Array, lifting: Array, index: int, *, is
         term = C @ right
         if norm(term) > rounding_error:
             if power > 1 or not is_allowed:
-                raise improper(power, system.discrete)
+                raise improper_error(power, system.discrete)
             linear_term = term
     return linear_term
 
@@ -199,7 +199,7 @@ def _staircase(A: Array, E: Array) -> _Staircase:
         Q, R = np.linalg.qr(A @ kernel, mode='complete')
         pivot = np.linalg.svd(R[:nullity], compute_uv=False)[-1]
         if pivot <= _MIN_PIVOT_GAP * tolerance * norm_A:
-            raise singular_pencil()
+            raise singular_pencil_error()
         kernels.append(right @ kernel)
 
         complement = Q[:, nullity:]

@@ -4,15 +4,22 @@ Its unstable poles are not known in advance. They are deflated as the solvers co
 slower than all others: their gain is so large that its rounding errors would swamp the rest of the model.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from pymor.core.logger import getLogger
 
-from pymor_spa.failures import UnstablePoleFound, found_unstable, is_nearly_all, sign_advice, too_many_unstable
+from pymor_spa.failures import (
+    UnstablePoleFound,
+    is_nearly_all_unstable,
+    sign_advice,
+    too_many_unstable_error,
+    unstable_pole_found_error,
+)
 from pymor_spa.linalg.basics import Array, Matrix
-from pymor_spa.linalg.machine import meanwhile
+from pymor_spa.linalg.machine import in_background
 from pymor_spa.linalg.precision import undamped_ratio
 from pymor_spa.linalg.refinement import accurate_residual
 from pymor_spa.models.projection import Projection
@@ -45,13 +52,20 @@ logger = getLogger('pymor.spa.prepare')
 class SparseDecomposition:
     """The decomposition of a large sparse model, which takes in its unstable poles as they are found."""
 
-    def __init__(self, model: PreparedModel, *, rescales: bool = True) -> None:
+    def __init__(
+        self,
+        model: PreparedModel,
+        *,
+        rescales: bool = True,
+        make_pencil: Callable[[StateSpace], Pencil] = continuous_pencil,
+    ) -> None:
+        """`make_pencil` chooses the linear solver. It returns the continuous-time pencil of a system."""
         self.model = model
         self._margin = model.options.stability_margin or 0.0
         first_order = replace(model.first_order, system=model.first_order.system.sparsified())
         if _grows_everywhere(first_order.system):
             advice = sign_advice(first_order.system.discrete)
-            raise too_many_unstable(MAX_DEFLATED_POLES, f'In fact no pole is stable. {advice}')
+            raise too_many_unstable_error(MAX_DEFLATED_POLES, f'In fact no pole is stable. {advice}')
         if rescales:
             first_order = equilibrate_pencil(first_order)
         #: The model with a B and a C that miss its infinite poles, and the indices of its semi-explicit constraints.
@@ -62,12 +76,12 @@ class SparseDecomposition:
         self._probe: Array | None = None
         system = self.finite.system
         #: The continuous-time pencil with all poles.
-        self._pencil = continuous_pencil(system)
+        self._pencil = make_pencil(system)
         self._solved = self.finite
         self._solves = MatrixSolves(system, self._pencil)
         if self._constraints is not None:
             return
-        with meanwhile(lambda: self._is_dissipative_flow):
+        with in_background(lambda: self._is_dissipative_flow):
             _ = self._pencil.A_factorization  # the next stage needs it
         if system.E is not None:
             # E is the difference of two definite matrices if multigrid has taken a model in discrete time.
@@ -123,7 +137,7 @@ class SparseDecomposition:
         if self._deflation.count or not self._pencil.is_direct:
             return estimates.slow_gap
         # The solves for it leave a processor core idle, which finds the steady state for the check meanwhile.
-        with meanwhile(lambda: self._solves.steady_state):
+        with in_background(lambda: self._solves.steady_state):
             return estimates.slow_gap
 
     @property
@@ -149,7 +163,7 @@ class SparseDecomposition:
     def has_wrong_sign(self) -> bool:
         """Whether the diagonals of A and E suggest that nearly all poles are unstable."""
         growing_count = int(np.sum(self._pencil.A.diagonal() * self._pencil.E.diagonal() > 0))
-        return is_nearly_all(growing_count, self._pencil.order)
+        return is_nearly_all_unstable(growing_count, self._pencil.order)
 
     def deflate(self, found: UnstablePoleFound) -> bool:
         """Split off the poles that a solver has met, and tell whether there were any."""
@@ -170,12 +184,12 @@ class SparseDecomposition:
         poles = continuous_poles(compressed)
         within_margin = poles[self._is_not_stable(poles)]
         if len(within_margin):
-            raise found_unstable('it has a pole within the stability margin', complex(within_margin[0]))
+            raise unstable_pole_found_error('it has a pole within the stability margin', complex(within_margin[0]))
         finite = self.finite
         deflation = self._deflation
         decomposition = self.without_deflation()
         if deflation.count == 0:
-            return replace(decomposition, shifts=self.estimates.cache), Projection.empty(finite.system)
+            return replace(decomposition, shift_cache=self.estimates.cache), Projection.empty(finite.system)
         self.estimates.cache.release()  # the check has no use for the factorizations of a deflated pencil
 
         zero = self._deflated_part(at_zero=True)

@@ -16,7 +16,7 @@ import scipy.linalg as spla
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from pymor_spa.errors import SingularModelError, UnstableModelError
-from pymor_spa.failures import singular_pencil, too_many_unstable
+from pymor_spa.failures import singular_pencil_error, too_many_unstable_error
 from pymor_spa.linalg.basics import EPS, TINY, Array, largest_pole_estimate, random_block
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.precision import undamped_ratio
@@ -120,7 +120,7 @@ class DeflatedPencil(Pencil):
     def for_sweep(self) -> Pencil:
         return DeflatedPencil(self.whole.for_sweep(), self.deflation)
 
-    def regular(self, a: complex, e: complex) -> Factorization | None:
+    def factorize_if_regular(self, a: complex, e: complex) -> Factorization | None:
         return self.factorize(a, e)
 
     @cached_property
@@ -143,7 +143,7 @@ def deflate_zero_poles(pencil: Pencil) -> Deflation:
     min_shift = _SEPARATION * singular_radius
     # Any closer to 0, the vectors of a chain would become parallel, and the later ones lose digits.
     shift = max(slowest / _SEPARATION, min_shift)
-    X, Y = _cluster(pencil, shift, centre=0, radius=max(singular_radius, shift / 3))
+    X, Y = _cluster_bases(pencil, shift, centre=0, radius=max(singular_radius, shift / 3))
     X, Y = _biorthogonal(pencil, X, Y)
     return Deflation(X, Y, zero_count=X.shape[1], offset=max(min_shift, _CLUSTER_RADIUS * slowest), slowest=slowest)
 
@@ -151,10 +151,10 @@ def deflate_zero_poles(pencil: Pencil) -> Deflation:
 def _singular_radius(pencil: Pencil, fastest: float) -> float:
     """Return the radius of the disc around 0 in which the errors in the entries could make the pencil singular."""
     radius = _MIN_SINGULAR_RADIUS * fastest
-    while pencil.regular(1, -radius) is None:
+    while pencil.factorize_if_regular(1, -radius) is None:
         radius *= _SINGULAR_RADIUS_GROWTH
         if radius > _MAX_SINGULAR_RADIUS * fastest:
-            raise singular_pencil()
+            raise singular_pencil_error()
     return radius
 
 
@@ -194,7 +194,7 @@ def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin:
         if is_covered:
             continue
         centres.append(pole)
-        X, Y = _cluster(deflated, pole + _SHIFT_OFFSET * abs(pole), pole, radius)
+        X, Y = _cluster_bases(deflated, pole + _SHIFT_OFFSET * abs(pole), pole, radius)
         if X.shape[1] == 0:
             continue
         X, Y = _biorthogonal(pencil, X, Y)
@@ -202,7 +202,7 @@ def deflate_around(pencil: Pencil, deflation: Deflation, point: complex, margin:
             deflation = deflation.extended(X, Y)
             deflated = DeflatedPencil(pencil, deflation)
         if deflation.count > MAX_DEFLATED_POLES:
-            raise too_many_unstable(MAX_DEFLATED_POLES)
+            raise too_many_unstable_error(MAX_DEFLATED_POLES)
     return deflation
 
 
@@ -210,7 +210,7 @@ def deflate_slow_poles(pencil: Pencil, deflation: Deflation, below: float, above
     """Add the poles beneath a gap between these two magnitudes, unless they are too many."""
     radius = min(_SEPARATION * below, np.sqrt(below * above))
     try:
-        X, Y = _cluster(DeflatedPencil(pencil, deflation), np.sqrt(below * radius), centre=0, radius=radius)
+        X, Y = _cluster_bases(DeflatedPencil(pencil, deflation), np.sqrt(below * radius), centre=0, radius=radius)
     except UnstableModelError:  # with that many poles, the gap was not there
         return deflation
     if deflation.count + X.shape[1] > MAX_DEFLATED_POLES:
@@ -248,7 +248,7 @@ def _surveyed_poles(
         unstable = found[is_not_stable(found)]
         count_with_conjugates = len(unstable) + np.count_nonzero(unstable.imag)
         if count_with_conjugates > max_unstable:
-            raise too_many_unstable(MAX_DEFLATED_POLES)
+            raise too_many_unstable_error(MAX_DEFLATED_POLES)
         distances = relative_distances(unstable)
         if distances.max(initial=0) < _RIM_FRACTION:
             return found
@@ -284,7 +284,7 @@ def _poles_near(pencil: Pencil, point: complex, count: int = _NEIGHBOUR_COUNT) -
     return point + 1 / values[is_finite_pole]
 
 
-def _cluster(pencil: Pencil, shift: complex, centre: complex, radius: float) -> tuple[Array, Array]:
+def _cluster_bases(pencil: Pencil, shift: complex, centre: complex, radius: float) -> tuple[Array, Array]:
     """Return real right and left bases of the poles within `radius` of `centre`, and of their conjugates."""
     factorization = pencil.factorize(1, -shift)
 
@@ -311,7 +311,7 @@ def _cluster(pencil: Pencil, shift: complex, centre: complex, radius: float) -> 
         if count < block_size and X.shape == Y.shape:
             return X, Y
         block_size *= 2
-    raise too_many_unstable(MAX_DEFLATED_POLES)
+    raise too_many_unstable_error(MAX_DEFLATED_POLES)
 
 
 def _biorthogonal(pencil: Pencil, X: Array, Y: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.failures import improper, singular_pencil
+from pymor_spa.failures import improper_error, singular_pencil_error
 from pymor_spa.linalg.basics import Array, largest_pole_estimate, random_block
 from pymor_spa.linalg.machine import in_threads
 from pymor_spa.linalg.refinement import solve_accurately
@@ -99,12 +99,12 @@ def _linear_term(system: StateSpace, terms: _LaurentTerms, radius: float) -> Arr
         return np.where(is_significant, term, 0) / radius**power
 
     if coefficient(2).any():
-        raise improper(2, system.discrete)
+        raise improper_error(2, system.discrete)
     linear = coefficient(1)
     if not linear.any():
         return None
     if system.discrete:
-        raise improper(1, system.discrete)
+        raise improper_error(1, system.discrete)
     return linear
 
 
@@ -115,11 +115,11 @@ def _laurent_terms(pencil: Pencil, B: Array, Ct: Array, radius: float) -> tuple[
         try:
             solve = pencil.factorize(-1, s).solve
         except SingularModelError as error:
-            raise singular_pencil() from error
+            raise singular_pencil_error() from error
         right, solve_error = solve_accurately(solve, pencil.A, pencil.E, s, B)
         is_solved = abs(solve_error).max() <= _MAX_SOLVE_ERROR * abs(right).max()
         if not is_solved:
-            raise singular_pencil()
+            raise singular_pencil_error()
         left, _ = solve_accurately(lambda rhs: solve(rhs, transposed=True), pencil.A.T, pencil.E.T, s, Ct)
         return right, left
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_spa.errors import SingularModelError
-from pymor_spa.failures import found_unstable, too_many_unstable, unstable
-from pymor_spa.linalg.basics import Array, Matrix, largest_pole_estimate, norm, random_block, row_energy
+from pymor_spa.failures import too_many_unstable_error, unstable_error, unstable_pole_found_error
+from pymor_spa.linalg.basics import Array, Matrix, largest_pole_estimate, norm, random_block, squared_row_norms
 from pymor_spa.linalg.factorization import Factorization
-from pymor_spa.linalg.machine import together
+from pymor_spa.linalg.machine import in_parallel
 from pymor_spa.models.quadratic_pencil import QuadraticPencil
-from pymor_spa.models.transforms.time_scales import SEPARATED
+from pymor_spa.models.transforms.time_scales import TIME_SCALE_GAP
 from pymor_spa.pencils.pencil import Pencil
 from pymor_spa.pencils.shift_cache import ShiftCache
 from pymor_spa.spa.prepare.sparse.deflation import MAX_DEFLATED_POLES, DeflatedPencil
@@ -52,13 +52,13 @@ class SpectralEstimates:
         self,
         pencil: Pencil,
         discrete: bool,
-        width: int,
+        port_count: int,
         memory_budget: float | None = None,
         *,
         constraints: Array | None = None,
         probe: Array | None = None,
     ) -> None:
-        """Factorize A and E. `width` is the number of inputs and outputs.
+        """Factorize A and E. `port_count` is the number of inputs and outputs.
 
         A pencil with a singular E comes with the indices of its `constraints`, or else with a `probe`: a random
         right-hand side that misses its infinite poles.
@@ -66,34 +66,34 @@ class SpectralEstimates:
         self.pencil = pencil
         self.discrete = discrete
         self.constraints = constraints
-        self.width = width
+        self.port_count = port_count
         self._needs_E_solver = constraints is None and probe is None and not isinstance(pencil, QuadraticPencil)
         #: A random right-hand side that excites only the poles of the stable part.
         self.probe = random_block(pencil.order, 1) if probe is None else probe
         if isinstance(pencil, DeflatedPencil):
             self.probe = pencil.projected(self.probe)
         #: The factorization of A, and a solver for E that is kept only until the fastest pole is known.
-        self.static, self._E_solver = together(self._factorize_A, self._factorize_E)
+        self.A_factorization, self._E_solver = in_parallel(self._factorize_A, self._factorize_E)
 
         E_is_definite = (
             pencil.symmetric and self._E_solver is not None and self._E_solver.positive_count == pencil.order
         )
-        unstable_count = self.static.positive_count  # by Sylvester's law of inertia, if E is definite
+        unstable_count = self.A_factorization.positive_count  # by Sylvester's law of inertia, if E is definite
         if E_is_definite and unstable_count:
             if unstable_count > MAX_DEFLATED_POLES:
-                raise too_many_unstable(MAX_DEFLATED_POLES)
+                raise too_many_unstable_error(MAX_DEFLATED_POLES)
             evidence = f'{unstable_count} of its {pencil.order} poles are unstable'
-            raise found_unstable(evidence, self._beyond_unstable_poles())
+            raise unstable_pole_found_error(evidence, self._beyond_unstable_poles())
         #: Whether the pencil is symmetric, with E positive and A negative definite.
         self.is_definite = E_is_definite and unstable_count == 0
-        self.cache = ShiftCache(pencil, memory_budget, self.static)
+        self.cache = ShiftCache(pencil, memory_budget, self.A_factorization)
 
     @cached_property
     def _extremes(self) -> _Extremes:
         # One multigrid cycle is close enough to A⁻¹.
-        find_slowest = partial(_slowest_magnitudes, self.static.precondition, self.pencil.E, _SLOW_POLE_COUNT)
+        find_slowest = partial(_slowest_magnitudes, self.A_factorization.precondition, self.pencil.E, _SLOW_POLE_COUNT)
         if self.pencil.is_direct:
-            extremes = _Extremes(*together(find_slowest, self._largest_magnitude))
+            extremes = _Extremes(*in_parallel(find_slowest, self._largest_magnitude))
         else:  # multigrid already spreads the columns of one solve over the processor cores
             extremes = _Extremes(find_slowest(), self._largest_magnitude())
         self._E_solver = None
@@ -101,8 +101,8 @@ class SpectralEstimates:
 
     @property
     def slowest_magnitudes(self) -> Array:
-        """The magnitudes of up to `width` of the slowest poles, in ascending order."""
-        return self._extremes.slowest[: self.width]
+        """The magnitudes of up to `port_count` of the slowest poles, in ascending order."""
+        return self._extremes.slowest[: self.port_count]
 
     @property
     def slow_gap(self) -> tuple[float, float] | None:
@@ -111,7 +111,7 @@ class SpectralEstimates:
         has_collapsed = len(magnitudes) < min(_SLOW_POLE_COUNT, self.pencil.order)
         if has_collapsed:
             magnitudes = np.append(magnitudes, _MIN_COLLAPSE_SPAN * magnitudes[0])
-        gaps = np.flatnonzero(magnitudes[1:] >= SEPARATED * magnitudes[:-1])
+        gaps = np.flatnonzero(magnitudes[1:] >= TIME_SCALE_GAP * magnitudes[:-1])
         if len(gaps) == 0:
             return None
         return magnitudes[gaps[0]], magnitudes[gaps[0] + 1]
@@ -136,7 +136,7 @@ class SpectralEstimates:
     def _factorize_A(self) -> Factorization:
         factorization = self.pencil.A_factorization
         if factorization is None:
-            raise unstable(
+            raise unstable_error(
                 'A (in discrete time, A - E) is singular to double precision, so it has an integrator, a pole too '
                 'slow to tell from one, or a singular pencil'
             )
@@ -149,7 +149,7 @@ class SpectralEstimates:
         if solver is not None:
             return solver
         if self.discrete:
-            raise unstable('it has a pole at z = -1')
+            raise unstable_error('it has a pole at z = -1')
         raise SingularModelError('E is singular. Use LRSPAReductor, which removes the algebraic part.')
 
     def _largest_magnitude(self) -> float:
@@ -166,7 +166,7 @@ def _slowest_magnitudes(solve: Callable[[Array], Array], E: Matrix, count: int) 
     """Estimate the magnitudes of the slowest poles, in ascending order, by subspace iteration with A⁻¹E."""
     X = random_block(E.shape[0], min(count, E.shape[0]))
     for _ in range(_SUBSPACE_STEPS):
-        previous = X / np.sqrt(row_energy(X.T))
+        previous = X / np.sqrt(squared_row_norms(X.T))
         X = solve(E @ previous)
     projected = np.linalg.lstsq(previous.T @ previous, previous.T @ X, rcond=None)[0]
     reciprocals = abs(np.linalg.eigvals(projected))

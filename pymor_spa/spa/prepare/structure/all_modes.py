@@ -16,7 +16,7 @@ from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.refinement import accurate_residual
 from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.models.normal_modes import NormalModes, rayleigh_damping
-from pymor_spa.models.second_order import SecondOrder, tolerance
+from pymor_spa.models.second_order import SecondOrder, max_entry_error
 from pymor_spa.response.solves import StructureSolves
 from pymor_spa.spa.prepare.decomposition import Decomposition
 from pymor_spa.spa.prepare.model import PreparedModel
@@ -65,7 +65,7 @@ def _eigenvectors(structure: SecondOrder) -> tuple[Array, Array, Array, Array]:
     """Return the modes from the lowest up, their mass and stiffness, and which have more mass than errors explain."""
     M = dense(structure.M)
     K = dense(structure.K)
-    shift = _definite_shift(M, K, tolerance(structure))
+    shift = _definite_shift(M, K, max_entry_error(structure))
     eigenvalues, X = spla.eigh(shift * M, K + shift * M)
     eigenvalues = eigenvalues[::-1]
     X = X[:, ::-1].copy()
@@ -73,7 +73,7 @@ def _eigenvectors(structure: SecondOrder) -> tuple[Array, Array, Array, Array]:
     mass = np.einsum('ij,ij->j', X, structure.M @ X)
     stiffness = np.einsum('ij,ij->j', X, structure.K @ X)
     absolute_mass = np.einsum('ij,ij->j', abs(X), abs(structure.M) @ abs(X))
-    if np.any(mass < -tolerance(structure) * absolute_mass - DOUBLE / shift):
+    if np.any(mass < -max_entry_error(structure) * absolute_mass - DOUBLE / shift):
         raise ConvergenceError('M is not positive semidefinite. Check the signs of the masses.')
     has_mass = (eigenvalues > DOUBLE * eigenvalues[0]) & (mass > structure.precision * absolute_mass)
     return X, mass, stiffness, has_mass

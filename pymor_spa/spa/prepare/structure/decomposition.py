@@ -10,7 +10,7 @@ from pymor_spa.linalg.basics import Array
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.models.modal_form import ModalForm
 from pymor_spa.models.normal_modes import NormalModes
-from pymor_spa.models.second_order import tolerance
+from pymor_spa.models.second_order import max_entry_error
 from pymor_spa.pencils.basis import lazy_product
 from pymor_spa.response.solves import Evaluation, StructureSolves
 from pymor_spa.spa.prepare.decomposition import Decomposition
@@ -27,7 +27,7 @@ def decompose_by_modes(model: PreparedModel, solves: StructureSolves, modes: Nor
 
     The modes that are not stable are split off only now, since dampers may couple them to the others.
     """
-    stable, unstable_part = divide_modes(modes.form, model.options.stability_margin, tolerance(solves.structure))
+    stable, unstable_part = divide_modes(modes.form, model.options.stability_margin, max_entry_error(solves.structure))
     V = lazy_product(model.free_states, _TrialBasis(modes.shapes))
     W = lazy_product(model.free_states, _TestBasis(modes.shapes, modes.form, solves))
     unstable_part = replace(unstable_part, projection=unstable_part.projection.embedded(V, W), warning=modes.warning)

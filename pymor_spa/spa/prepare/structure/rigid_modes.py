@@ -1,8 +1,8 @@
 """Telling the rigid-body modes from the lowest elastic ones, with the digits that K has.
 
 Errors in the entries give a rigid-body mode φ the stiffness φᵀδKφ, of either sign. If they are independent, that is
-within the `form_errors`. In a regular mesh they repeat from element to element, and may add up to the precision times
-|φ|ᵀ|K||φ|. A mode between the two levels could be of either kind, so there the widest gap decides.
+within the `bilinear_form_errors`. In a regular mesh they repeat from element to element, and may add up to the
+precision times |φ|ᵀ|K||φ|. A mode between the two levels could be of either kind, so there the widest gap decides.
 """
 
 from typing import NamedTuple
@@ -11,8 +11,8 @@ import numpy as np
 
 from pymor_spa.errors import InputError
 from pymor_spa.linalg.basics import TINY, Array
-from pymor_spa.linalg.precision import DOUBLE, form_errors
-from pymor_spa.models.second_order import ASSEMBLY_ERROR, SecondOrder, tolerance
+from pymor_spa.linalg.precision import DOUBLE, bilinear_form_errors
+from pymor_spa.models.second_order import ASSEMBLY_ERROR, SecondOrder, max_entry_error
 
 #: A mode that is negative by no more than the `tolerance` shows errors beyond `ASSEMBLY_ERROR`. Positive ones are
 #: then allowed this multiple of it.
@@ -41,7 +41,7 @@ def may_be_rigid(structure: SecondOrder, modes: Array, stiffness: Array) -> Arra
     """Tell which modes have a stiffness that the errors in K would explain if they all added up."""
     absolute_stiffness = np.einsum('ij,ij->j', abs(modes), abs(structure.K) @ abs(modes))
     relative_stiffness = stiffness / (absolute_stiffness + _stiffness_floor(structure, modes)).clip(TINY)
-    shown_error = -relative_stiffness[relative_stiffness >= -tolerance(structure)].min(initial=0)
+    shown_error = -relative_stiffness[relative_stiffness >= -max_entry_error(structure)].min(initial=0)
     return abs(relative_stiffness) <= max(structure.precision, ASSEMBLY_ERROR, _SCATTER_FACTOR * shown_error)
 
 
@@ -53,7 +53,9 @@ def rigid_modes(structure: SecondOrder, modes: Array, eigenvalues: Array, count:
     is_possible = may_be_rigid(structure, modes, eigenvalues)
     if count is not None:
         return RigidModes(_as_counted(eigenvalues, is_possible, count))
-    errors = form_errors(structure.K, modes, modes, structure.precision) + DOUBLE * _stiffness_floor(structure, modes)
+    errors = bilinear_form_errors(structure.K, modes, modes, structure.precision) + DOUBLE * _stiffness_floor(
+        structure, modes
+    )
     levels = abs(eigenvalues) / errors.clip(TINY)
     is_certain = is_possible & ((levels <= 1) | (eigenvalues <= 0))
     certain_count = int(is_certain.sum())

@@ -101,16 +101,16 @@ def _elastic_part(form: ModalForm) -> Projection:
     omega = form.frequencies
     delta = form.damping.diagonal() / (2 * form.mass)
     oscillates = delta < omega
-    fast_pole = -delta - np.sqrt((delta**2 - omega**2).clip(0))
-    slow_pole = omega**2 / fast_pole
+    fast_pole_advice = -delta - np.sqrt((delta**2 - omega**2).clip(0))
+    slow_pole = omega**2 / fast_pole_advice
 
     # These arrays have the shape (2, 2, modes).
     blocks = np.where(
         oscillates,
         [[-delta, omega - delta], [-omega - delta, -delta]],
-        [[slow_pole, 2 * omega], [0 * omega, fast_pole]],
+        [[slow_pole, 2 * omega], [0 * omega, fast_pole_advice]],
     )
-    angle = np.where(oscillates, np.pi / 4, np.arctan(omega / fast_pole))
+    angle = np.where(oscillates, np.pi / 4, np.arctan(omega / fast_pole_advice))
     rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     roots = np.sqrt([form.stiffness, form.mass])[:, None]
     right = rotation / roots

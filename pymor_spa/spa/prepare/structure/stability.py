@@ -16,13 +16,13 @@ from typing import cast
 import numpy as np
 
 from pymor_spa.errors import ConvergenceError, SingularModelError
-from pymor_spa.failures import unstable
+from pymor_spa.failures import unstable_error
 from pymor_spa.linalg.basics import Array, random_block
 from pymor_spa.linalg.factorization import Factorization
 from pymor_spa.linalg.machine import serial_blas
 from pymor_spa.linalg.precision import DOUBLE
 from pymor_spa.linalg.refinement import accurate_residual
-from pymor_spa.models.second_order import SecondOrder, tolerance
+from pymor_spa.models.second_order import SecondOrder, max_entry_error
 from pymor_spa.pencils.inertia import negative_count, negative_directions, negative_eigenpairs, row_weights
 from pymor_spa.response.solves import StructureSolves
 from pymor_spa.spa.prepare.model import PreparedModel
@@ -72,11 +72,11 @@ class PreparedStructure:
         if negative_directions(M, self.structure.precision):
             raise ConvergenceError('M is not positive semidefinite. Check the signs of the masses.')
         self.pencil = self.solves.pencil
-        self._min_shift = tolerance(self.structure) * abs(K.diagonal()).sum() / M.diagonal().sum()
+        self._min_shift = max_entry_error(self.structure) * abs(K.diagonal()).sum() / M.diagonal().sum()
         self.rayleigh = self.structure.rayleigh
         with serial_blas():
             if not self._try_without_shift():
-                self.pencil.forget()
+                self.pencil.release_factorization()
                 self.factorization = self.pencil.pattern.factorize((1, 0, self._min_shift))
                 self.shift = self._min_shift
                 self._set_modes(*self._lowest_modes())
@@ -174,7 +174,7 @@ class PreparedStructure:
         """How far below 0 an eigenvalue has to be for `_negative_modes` to find it."""
         if self.shift:
             return self.shift
-        return self._min_shift * DOUBLE / tolerance(self.structure)
+        return self._min_shift * DOUBLE / max_entry_error(self.structure)
 
     def _negative_modes(self) -> tuple[Array, Array]:
         """Return the negative eigenvalues that the inertia of the factorization shows, and their modes."""
@@ -183,7 +183,7 @@ class PreparedStructure:
             remedy = (
                 f'A large model may have {MAX_DEFLATED_POLES} unstable poles. Check the sign of K, and any prestress.'
             )
-            raise unstable(f'K has {count} negative eigenvalues', remedy)
+            raise unstable_error(f'K has {count} negative eigenvalues', remedy)
         if count == 0:
             return self._no_modes()
         return negative_eigenpairs(self.structure.K, self.structure.M, self._negative_threshold)

@@ -93,7 +93,9 @@ def extension(problem: Problem, modes: Modes, r: int) -> Modes | None:
     added = _admissible(problem, Modes.of(data.balanced_truncation(missing)), VISIBLE_WIDTH)
     error = problem.error(modes)
     joined = (modes + added).normalized(response.omega)
-    return alternating_least_squares(problem, LinearFit(problem.guarded(error), joined, problem.ridge(error)).modes)
+    return alternating_least_squares(
+        problem, LinearFit(problem.with_penalty_points(error), joined, problem.ridge(error)).modes
+    )
 
 
 def _admissible(problem: Problem, modes: Modes, min_width: float) -> Modes:
@@ -107,7 +109,7 @@ def backward_elimination(problem: Problem, modes: Modes, r: int) -> Modes:
     """Return a model of the order r, with the residues fitted again."""
     omega = problem.response.omega
     error = problem.error(modes)
-    penalized = problem.guarded(error)
+    penalized = problem.with_penalty_points(error)
     ridge = problem.ridge(error)
     fit = LinearFit(penalized, modes.normalized(omega), ridge)
     removed = removal_order(fit, modes.order - r)
