@@ -9,7 +9,9 @@ from support.data import ROOT
 
 
 def test_imports_point_down():
-    layers = re.findall(r'^\| `([a-z_]+)` \|', (ROOT / 'docs/architecture.md').read_text('utf-8'), re.MULTILINE)
+    cells = re.findall(r'^\| (`[^|]+`) \|', (ROOT / 'docs/architecture.md').read_text('utf-8'), re.MULTILINE)
+    layers = re.findall(r'`(\w+)`', ' '.join(cells))
+    assert set(layers) == {path.stem for path in ROOT.glob('pymor_spa/[a-z]*') if path.suffix != '.typed'}
     for depth, layer in enumerate(layers):
         for file in [*ROOT.glob(f'pymor_spa/{layer}/**/*.py'), *ROOT.glob(f'pymor_spa/{layer}.py')]:
             assert set(re.findall(r'(?m)^ *from pymor_spa\.(\w+)', file.read_text('utf-8'))) <= set(

@@ -30,7 +30,7 @@ fom = heat_model(20, dimension=3)
 limit = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize() + 150_000_000
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 assert machine.default_memory_budget() <= limit / 8
-factorization._ARENA = 0
+factorization._RSLAB_ARENA_BYTES = 0
 try:
     LRSPAReductor(fom).reduce(4)
 except MemoryError as error:

@@ -67,7 +67,7 @@ def test_signals_in_any_units(tmp_path_factory, seed, m, p, time, gain):
 def test_stiff_models_against_60_digits(path, seed):
     matrices = hard_models.hard_model(seed).block
     save_model(lti(matrices), path)
-    rates = blocks.block_form(lti(matrices)).rates
+    rates = blocks.block_form(lti(matrices)).pole_magnitudes
     s, values = measured(path, matrices[3].shape, 'signal', (rates.min() / 100, rates.max()))
     exact = hard_models.exact_response(*matrices, s[::9])
     assert peak(values[::9] - exact) <= 1e-9 * peak(exact)

@@ -119,3 +119,9 @@ def test_command_line(tmp_path, monkeypatch, capsys):
     assert 'expected a positive number' in capsys.readouterr().err
     (tmp_path / 'job.mas').unlink()
     assert main(['hsv', 'job.sti']) == 1 and '--mass' in capsys.readouterr().err
+
+
+def test_loads_from_a_generator_are_the_sensors_too(tmp_path):
+    model = load_model(write(tmp_path, CALCULIX), loads=(f'7.{axis}' for axis in 'xz'))
+    np.testing.assert_array_equal(model.Cp.matrix, model.B.matrix.T)
+    assert model.dim_input == 2

@@ -108,7 +108,7 @@ def galerkin_projections(
         yield compressed
         if compressed.convergence is None:
             return
-    logger.info('The projected model does not settle. Starting over with plain ADI.')
+    logger.info('The projected model does not settle. Starting over with another method.')
 
 
 @dataclass
